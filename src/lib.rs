@@ -1,0 +1,3 @@
+//! A token authority inside PostgreSQL.
+
+pub mod jose;
