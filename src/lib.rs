@@ -1,3 +1,4 @@
 //! A token authority inside PostgreSQL.
 
 pub mod jose;
+pub mod lifecycle;

@@ -1,5 +1,16 @@
 //! Algorithms, keys, compact tokens and claim rules. Nothing here knows PostgreSQL or reads a clock.
 
 mod algorithm;
+pub mod claims;
+pub mod compact;
+pub mod engine;
+pub mod identity;
+pub mod json;
+pub mod keys;
+pub mod mint;
+mod rejection;
+mod time;
 
 pub use algorithm::Algorithm;
+pub use rejection::{Reason, Rejection};
+pub use time::{SECOND, Span, Timestamp};

@@ -1,0 +1,178 @@
+//! The registered claims of RFC 7519, and the rules that a signed token must meet.
+
+use super::compact::{Header, Signed};
+use super::json::{Json, Object};
+use super::{Reason, Rejection, Timestamp};
+
+/// The registered claims of one object, checked for their types.
+pub struct Registered<'a> {
+    pub iss: Option<&'a str>,
+    pub sub: Option<&'a str>,
+    pub jti: Option<&'a str>,
+    /// A null `aud` reads as an empty list: present, and naming nobody.
+    pub aud: Option<Vec<&'a str>>,
+    pub exp: Option<Timestamp>,
+    pub nbf: Option<Timestamp>,
+    pub iat: Option<Timestamp>,
+}
+
+/// A registered claim of the wrong type.
+#[derive(Debug, PartialEq, Eq)]
+pub struct WrongType {
+    pub claim: &'static str,
+    pub expected: &'static str,
+}
+
+impl WrongType {
+    pub const AUD: Self = Self { claim: "aud", expected: "a string or an array of strings" };
+}
+
+impl<'a> Registered<'a> {
+    pub fn read(claims: &'a Object<'a>) -> Result<Self, WrongType> {
+        let text = |claim| {
+            let read = |value: &'a Json| value.as_str().ok_or(WrongType { claim, expected: "a string" });
+            claims.get(claim).map(read).transpose()
+        };
+        let time = |claim| {
+            let read = |value| numeric_date(value).ok_or(WrongType { claim, expected: "a number of seconds" });
+            claims.get(claim).map(read).transpose()
+        };
+        let aud = claims.get("aud").map(|value| match value {
+            Json::Null => Some(vec![]),
+            Json::Array(items) => items.iter().map(Json::as_str).collect(),
+            one => one.as_str().map(|one| vec![one]),
+        });
+        Ok(Self {
+            iss: text("iss")?,
+            sub: text("sub")?,
+            jti: text("jti")?,
+            aud: aud.map(|aud| aud.ok_or(WrongType::AUD)).transpose()?,
+            exp: time("exp")?,
+            nbf: time("nbf")?,
+            iat: time("iat")?,
+        })
+    }
+}
+
+fn numeric_date(value: &Json) -> Option<Timestamp> {
+    let Json::Number(text) = value else { return None };
+    text.parse().ok().filter(|seconds: &f64| seconds.is_finite()).map(Timestamp::from_seconds)
+}
+
+/// The tenant that a claim names: a string as it is, an integer by its digits.
+pub fn tenant_of<'a>(claims: &'a Object, tenant_claim: &str) -> Option<&'a str> {
+    match claims.get(tenant_claim)? {
+        Json::String(name) => Some(name),
+        Json::Number(number) if number.bytes().all(|b| b.is_ascii_digit() || b == b'-') => Some(number),
+        _ => None,
+    }
+}
+
+/// The claims of a token whose signature holds.
+pub struct Claims<'a>(Object<'a>);
+
+impl<'a> Claims<'a> {
+    pub fn of(token: &'a Signed) -> Result<Self, Rejection> {
+        token.claims_json().map(Self)
+    }
+
+    pub fn json(&self) -> &Object<'a> {
+        &self.0
+    }
+
+    /// The terms to judge on every use, and the claims they were read from.
+    pub fn terms(&self, header: &Header) -> Result<(Terms, Registered<'_>), Rejection> {
+        let registered = Registered::read(&self.0).map_err(|WrongType { claim, expected }| {
+            Reason::InvalidClaim.because(format!("Claim \"{claim}\" is not {expected}."))
+        })?;
+        let terms = Terms {
+            exp: registered.exp.ok_or_else(|| Reason::InvalidClaim.because("The token has no \"exp\" claim."))?,
+            not_before: registered.nbf.max(registered.iat),
+            iss: registered.iss.map(Into::into),
+            aud: registered.aud.as_ref().map(|aud| aud.iter().map(|&one| one.into()).collect()),
+            typ: header.typ.as_deref().map(Into::into),
+        };
+        Ok((terms, registered))
+    }
+}
+
+/// When, by whom and for whom a signed token says it is valid. Small and owned, so that it can be cached.
+pub struct Terms {
+    exp: Timestamp,
+    not_before: Option<Timestamp>,
+    iss: Option<Box<str>>,
+    aud: Option<Vec<Box<str>>>,
+    typ: Option<Box<str>>,
+}
+
+/// What a verifier demands of the terms.
+#[derive(Clone, Copy)]
+pub struct Expected<'a> {
+    pub now: Timestamp,
+    /// The moment at which the token must not have expired: `now`, or the start of the statement.
+    pub alive_at: Timestamp,
+    /// Microseconds.
+    pub leeway: i64,
+    pub issuer: Option<&'a str>,
+    pub issuer_aliases: &'a [String],
+    pub audience: Option<&'a str>,
+    pub typ: Option<&'a str>,
+}
+
+impl Terms {
+    pub fn expires_at(&self) -> Timestamp {
+        self.exp
+    }
+
+    /// Roughly the heap that these terms hold.
+    pub fn weight(&self) -> usize {
+        let texts = self.aud.iter().flatten().chain(&self.iss).chain(&self.typ);
+        texts.map(|text| text.len() + 48).sum()
+    }
+
+    pub fn check(&self, expected: &Expected) -> Result<(), Rejection> {
+        if expected.alive_at >= self.exp.plus(expected.leeway) {
+            return Err(Reason::Expired.because(format!("The token expired at {}.", self.exp)));
+        }
+        if let Some(start) = self.not_before.filter(|&start| start > expected.now.plus(expected.leeway)) {
+            return Err(Reason::NotYetValid.because(format!("The token is not valid before {start}.")));
+        }
+        self.check_issuer(expected.issuer, expected.issuer_aliases)?;
+        match (expected.audience, &self.aud) {
+            (None, None) => {}
+            (Some(wanted), Some(aud)) if aud.iter().any(|one| **one == *wanted) => {}
+            (Some(_), _) => return Err(Reason::WrongAudience.because("The token is not for the expected audience.")),
+            (None, Some(_)) => {
+                return Err(Reason::WrongAudience.because("The token has an \"aud\", but no audience is expected."));
+            }
+        }
+        match expected.typ {
+            Some(wanted) if !self.typ.as_ref().is_some_and(|typ| same_media_type(typ, wanted)) => {
+                Err(Reason::WrongType.because("The header's \"typ\" is not the expected one."))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn check_issuer(&self, issuer: Option<&str>, aliases: &[String]) -> Result<(), Rejection> {
+        match accepts_issuer(issuer, aliases, self.iss.as_deref()) {
+            true => Ok(()),
+            false => Err(Reason::WrongIssuer.because("The token's \"iss\" is absent or not the expected issuer.")),
+        }
+    }
+}
+
+pub(super) fn accepts_issuer(issuer: Option<&str>, aliases: &[String], iss: Option<&str>) -> bool {
+    issuer.is_none() || iss == issuer || aliases.iter().any(|alias| iss == Some(alias))
+}
+
+/// RFC 7515 section 4.1.9: case does not matter, and `application/` may be left out.
+fn same_media_type(a: &str, b: &str) -> bool {
+    fn short(typ: &str) -> &str {
+        match typ.split_once('/') {
+            Some((top, rest)) if top.eq_ignore_ascii_case("application") => rest,
+            _ => typ,
+        }
+    }
+    short(a).eq_ignore_ascii_case(short(b))
+}

@@ -1,0 +1,140 @@
+//! The compact serialization of RFC 7515: three base64url parts.
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use super::engine::{Signer, Verifier};
+use super::json::{Json, JsonError, Object};
+use super::keys::KeyError;
+use super::{Algorithm, Reason, Rejection, SECOND};
+
+pub const MAX_TOKEN_BYTES: usize = 256 * 1024;
+
+/// A private header parameter: the microsecond within `iat` at which a token was minted. See `identity`.
+pub const STAMP: &str = "iat_us";
+
+/// Drops surrounding white space and a `Bearer ` prefix, and refuses what is empty or too long.
+pub fn trim(input: &[u8]) -> Result<&[u8], Rejection> {
+    let input = input.trim_ascii();
+    let token = match input.split_at_checked(6) {
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case(b"bearer") && rest.first().is_none_or(|&b| b == b' ') => {
+            rest.trim_ascii_start()
+        }
+        _ => input,
+    };
+    match token.len() {
+        0 => Err(Reason::Missing.because("No token was given.")),
+        1..=MAX_TOKEN_BYTES => Ok(token),
+        _ => Err(Reason::TooLarge.because("The token is longer than 256 KiB.")),
+    }
+}
+
+pub fn sign(header: &[u8], payload: &[u8], signer: &Signer) -> Result<String, KeyError> {
+    let mut token = String::with_capacity((header.len() + payload.len() + 256) * 4 / 3 + 8);
+    URL_SAFE_NO_PAD.encode_string(header, &mut token);
+    token.push('.');
+    URL_SAFE_NO_PAD.encode_string(payload, &mut token);
+    let signature = signer.sign(token.as_bytes())?;
+    token.push('.');
+    URL_SAFE_NO_PAD.encode_string(signature, &mut token);
+    Ok(token)
+}
+
+/// A decoded token. Nothing in it can be trusted.
+pub struct Unverified<'a> {
+    signing_input: &'a [u8],
+    header: Vec<u8>,
+    payload: Vec<u8>,
+    signature: Vec<u8>,
+}
+
+/// The header parameters that are used. Those that point at a key (`jwk`, `jku`, `x5u`, `x5c`) never are.
+#[derive(Debug)]
+pub struct Header {
+    pub algorithm: Algorithm,
+    pub kid: Option<String>,
+    pub typ: Option<String>,
+    pub stamp: Option<i64>,
+}
+
+/// A token whose signature holds. Only [`Unverified::verify`] makes one.
+pub struct Signed<'a>(Unverified<'a>);
+
+impl<'a> Unverified<'a> {
+    /// Takes what [`trim`] returned.
+    pub fn decode(token: &'a [u8]) -> Result<Self, Rejection> {
+        let mut dots = memchr::memchr_iter(b'.', token);
+        let (Some(first), Some(second), None) = (dots.next(), dots.next(), dots.next()) else {
+            return Err(Reason::Malformed.because("A token has three parts, separated by dots."));
+        };
+        let decode = |part: &[u8]| {
+            let not_base64 = |_| Reason::Malformed.because("A part of the token is not unpadded base64url.");
+            URL_SAFE_NO_PAD.decode(part).map_err(not_base64)
+        };
+        Ok(Self {
+            signing_input: &token[..second],
+            header: decode(&token[..first])?,
+            payload: decode(&token[first + 1..second])?,
+            signature: decode(&token[second + 1..])?,
+        })
+    }
+
+    pub fn header_json(&self) -> Result<Object<'_>, Rejection> {
+        parse_part("header", &self.header)
+    }
+
+    pub fn claims_json(&self) -> Result<Object<'_>, Rejection> {
+        parse_part("payload", &self.payload)
+    }
+
+    pub fn header(&self) -> Result<Header, Rejection> {
+        let header = self.header_json()?;
+        let text = |name: &str| match header.get(name) {
+            None => Ok(None),
+            Some(Json::String(text)) => Ok(Some(text.as_ref())),
+            Some(_) => Err(Reason::Malformed.because(format!("Header parameter \"{name}\" is not a string."))),
+        };
+        let alg = text("alg")?.ok_or_else(|| Reason::Malformed.because("The header has no \"alg\"."))?;
+        let algorithm = Algorithm::from_name(alg).ok_or_else(|| {
+            Reason::UnsupportedAlgorithm.because("The header's \"alg\" is not a supported signature algorithm.")
+        })?;
+        if header.get("crit").is_some() || header.get("b64").is_some() {
+            return Err(Reason::Malformed.because("Header extensions (\"crit\", \"b64\") are not supported."));
+        }
+        let stamp = match header.get(STAMP) {
+            Some(Json::Number(micros)) => micros.parse().ok().filter(|micros| (0..SECOND).contains(micros)),
+            _ => None,
+        };
+        Ok(Header { algorithm, kid: text("kid")?.map(Into::into), typ: text("typ")?.map(Into::into), stamp })
+    }
+
+    /// The key fixes the algorithm; the header must only agree with it.
+    pub fn verify(self, header: &Header, key: &Verifier) -> Result<Signed<'a>, Rejection> {
+        if header.algorithm != key.algorithm() {
+            let detail = format!("The token says {}, but its key is for {}.", header.algorithm, key.algorithm());
+            return Err(Reason::AlgorithmMismatch.because(detail));
+        }
+        match key.verify(self.signing_input, &self.signature) {
+            true => Ok(Signed(self)),
+            false => Err(Reason::BadSignature.because("The signature does not match the header and payload.")),
+        }
+    }
+}
+
+impl Signed<'_> {
+    pub fn signing_input(&self) -> &[u8] {
+        self.0.signing_input
+    }
+
+    pub fn claims_json(&self) -> Result<Object<'_>, Rejection> {
+        self.0.claims_json()
+    }
+}
+
+fn parse_part<'a>(part: &str, text: &'a [u8]) -> Result<Object<'a>, Rejection> {
+    Object::parse(text).map_err(|error| match error {
+        JsonError::NotAnObject => Reason::Malformed.because(format!("The {part} is not a JSON object in UTF-8.")),
+        JsonError::DuplicateMember => Reason::Malformed.because(format!("The {part} has a member twice.")),
+        JsonError::TooDeep => Reason::TooLarge.because(format!("The {part} nests deeper than 64 levels.")),
+    })
+}

@@ -1,0 +1,65 @@
+//! RSA and ECDSA through aws-lc.
+
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, ParsedPublicKey, RsaKeyPair, VerificationAlgorithm};
+
+use crate::jose::Algorithm;
+
+pub enum Private {
+    Rsa(RsaKeyPair, &'static lc::RsaSignatureEncoding),
+    Ecdsa(EcdsaKeyPair),
+}
+
+impl Private {
+    pub fn new(algorithm: Algorithm, pkcs8: &[u8]) -> Option<Self> {
+        let rsa = |padding| RsaKeyPair::from_pkcs8(pkcs8).ok().map(|key| Self::Rsa(key, padding));
+        let ecdsa = |curve| EcdsaKeyPair::from_pkcs8(curve, pkcs8).ok().map(Self::Ecdsa);
+        match algorithm {
+            Algorithm::RS256 => rsa(&lc::RSA_PKCS1_SHA256),
+            Algorithm::RS384 => rsa(&lc::RSA_PKCS1_SHA384),
+            Algorithm::RS512 => rsa(&lc::RSA_PKCS1_SHA512),
+            Algorithm::PS256 => rsa(&lc::RSA_PSS_SHA256),
+            Algorithm::PS384 => rsa(&lc::RSA_PSS_SHA384),
+            Algorithm::PS512 => rsa(&lc::RSA_PSS_SHA512),
+            Algorithm::ES256 => ecdsa(&lc::ECDSA_P256_SHA256_FIXED_SIGNING),
+            Algorithm::ES384 => ecdsa(&lc::ECDSA_P384_SHA384_FIXED_SIGNING),
+            Algorithm::ES512 => ecdsa(&lc::ECDSA_P521_SHA512_FIXED_SIGNING),
+            _ => None,
+        }
+    }
+
+    pub fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {
+        match self {
+            Self::Rsa(key, padding) => {
+                let mut signature = vec![0; key.public_modulus_len()];
+                key.sign(*padding, &SystemRandom::new(), message, &mut signature).ok()?;
+                Some(signature)
+            }
+            Self::Ecdsa(key) => Some(key.sign(&SystemRandom::new(), message).ok()?.as_ref().to_vec()),
+        }
+    }
+}
+
+pub struct Public(ParsedPublicKey);
+
+impl Public {
+    pub fn new(algorithm: Algorithm, spki: &[u8]) -> Option<Self> {
+        let scheme: &dyn VerificationAlgorithm = match algorithm {
+            Algorithm::RS256 => &lc::RSA_PKCS1_2048_8192_SHA256,
+            Algorithm::RS384 => &lc::RSA_PKCS1_2048_8192_SHA384,
+            Algorithm::RS512 => &lc::RSA_PKCS1_2048_8192_SHA512,
+            Algorithm::PS256 => &lc::RSA_PSS_2048_8192_SHA256,
+            Algorithm::PS384 => &lc::RSA_PSS_2048_8192_SHA384,
+            Algorithm::PS512 => &lc::RSA_PSS_2048_8192_SHA512,
+            Algorithm::ES256 => &lc::ECDSA_P256_SHA256_FIXED,
+            Algorithm::ES384 => &lc::ECDSA_P384_SHA384_FIXED,
+            Algorithm::ES512 => &lc::ECDSA_P521_SHA512_FIXED,
+            _ => return None,
+        };
+        ParsedPublicKey::new(scheme, spki).ok().map(Self)
+    }
+
+    pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
+        self.0.verify_sig(message, signature).is_ok()
+    }
+}

@@ -1,0 +1,128 @@
+//! Signature primitives. RSA and ECDSA come from one of two engines; EdDSA and HMAC are the same in both.
+
+#[cfg(feature = "aws-lc")]
+mod aws_lc;
+#[cfg(any(test, not(feature = "aws-lc")))]
+mod rust;
+#[cfg(test)]
+mod tests;
+
+use ed25519_dalek::pkcs8::{DecodePrivateKey, DecodePublicKey};
+use ed25519_dalek::{Signer as _, Verifier as _};
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::{Sha256, Sha384, Sha512};
+
+#[cfg(feature = "aws-lc")]
+use self::aws_lc as chosen;
+#[cfg(not(feature = "aws-lc"))]
+use self::rust as chosen;
+use super::Algorithm;
+use super::keys::{Key, KeyError};
+
+pub const NAME: &str = if cfg!(feature = "aws-lc") { "aws-lc" } else { "pure-rust" };
+
+/// A private key or secret, parsed and ready to sign with its one algorithm.
+pub struct Signer(Algorithm, Private);
+
+enum Private {
+    Engine(chosen::Private),
+    Ed25519(Box<ed25519_dalek::SigningKey>),
+    Hmac(Box<Keyed>),
+}
+
+impl Signer {
+    pub fn new(key: &Key) -> Result<Self, KeyError> {
+        let (algorithm, secret) = (key.algorithm(), key.secret().ok_or(KeyError::NoPrivateHalf)?);
+        let private = match algorithm {
+            Algorithm::EdDSA => DecodePrivateKey::from_pkcs8_der(secret).ok().map(Box::new).map(Private::Ed25519),
+            _ if algorithm.is_symmetric() => Keyed::new(algorithm, secret).map(Box::new).map(Private::Hmac),
+            _ => chosen::Private::new(algorithm, secret).map(Private::Engine),
+        };
+        Ok(Self(algorithm, private.ok_or(KeyError::Damaged("private key"))?))
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        self.0
+    }
+
+    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
+        match &self.1 {
+            Private::Engine(key) => key.sign(message).ok_or(KeyError::Damaged("private key")),
+            Private::Ed25519(key) => Ok(key.sign(message).to_bytes().to_vec()),
+            Private::Hmac(key) => Ok(key.sign(message)),
+        }
+    }
+}
+
+/// A public key or secret, parsed and ready to verify with its one algorithm.
+pub struct Verifier(Algorithm, Public);
+
+enum Public {
+    Engine(chosen::Public),
+    Ed25519(Box<ed25519_dalek::VerifyingKey>),
+    Hmac(Box<Keyed>),
+}
+
+impl Verifier {
+    pub fn new(key: &Key) -> Result<Self, KeyError> {
+        let algorithm = key.algorithm();
+        let public = match (algorithm, key.public()) {
+            (Algorithm::EdDSA, Some(spki)) => {
+                DecodePublicKey::from_public_key_der(spki).ok().map(Box::new).map(Public::Ed25519)
+            }
+            (_, Some(spki)) => chosen::Public::new(algorithm, spki).map(Public::Engine),
+            (_, None) => key.secret().and_then(|secret| Keyed::new(algorithm, secret)).map(Box::new).map(Public::Hmac),
+        };
+        Ok(Self(algorithm, public.ok_or(KeyError::Damaged("public key"))?))
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        self.0
+    }
+
+    pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
+        match &self.1 {
+            Public::Engine(key) => key.verify(message, signature),
+            // Weak keys, which `verify_strict` would look for on every call, are refused when a key is read.
+            Public::Ed25519(key) => {
+                ed25519_dalek::Signature::from_slice(signature).is_ok_and(|s| key.verify(message, &s).is_ok())
+            }
+            Public::Hmac(key) => key.verify(message, signature),
+        }
+    }
+}
+
+/// An HMAC that has already absorbed its key.
+enum Keyed {
+    Sha256(Hmac<Sha256>),
+    Sha384(Hmac<Sha384>),
+    Sha512(Hmac<Sha512>),
+}
+
+impl Keyed {
+    fn new(algorithm: Algorithm, secret: &[u8]) -> Option<Self> {
+        match algorithm {
+            Algorithm::HS256 => Hmac::new_from_slice(secret).ok().map(Self::Sha256),
+            Algorithm::HS384 => Hmac::new_from_slice(secret).ok().map(Self::Sha384),
+            Algorithm::HS512 => Hmac::new_from_slice(secret).ok().map(Self::Sha512),
+            _ => None,
+        }
+    }
+
+    fn sign(&self, message: &[u8]) -> Vec<u8> {
+        match self {
+            Self::Sha256(mac) => mac.clone().chain_update(message).finalize().as_bytes().to_vec(),
+            Self::Sha384(mac) => mac.clone().chain_update(message).finalize().as_bytes().to_vec(),
+            Self::Sha512(mac) => mac.clone().chain_update(message).finalize().as_bytes().to_vec(),
+        }
+    }
+
+    /// Compares in constant time.
+    fn verify(&self, message: &[u8], tag: &[u8]) -> bool {
+        match self {
+            Self::Sha256(mac) => mac.clone().chain_update(message).verify_slice(tag).is_ok(),
+            Self::Sha384(mac) => mac.clone().chain_update(message).verify_slice(tag).is_ok(),
+            Self::Sha512(mac) => mac.clone().chain_update(message).verify_slice(tag).is_ok(),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! RSA and ECDSA through the RustCrypto crates.
+
+use p256::ecdsa::signature::{Signer, Verifier};
+use pkcs8::{DecodePrivateKey, DecodePublicKey};
+use rsa::traits::PublicKeyParts;
+use sha2::{Sha256, Sha384, Sha512};
+
+use crate::jose::Algorithm;
+
+pub struct Private(Box<SignFn>);
+type SignFn = dyn Fn(&[u8]) -> Option<Vec<u8>>;
+
+impl Private {
+    pub fn new(algorithm: Algorithm, pkcs8: &[u8]) -> Option<Self> {
+        let rsa = |sign: fn(&rsa::PrivateKey, &[u8]) -> rsa::Result<Vec<u8>>| {
+            let key = rsa::PrivateKey::from_pkcs8_der(pkcs8).ok()?;
+            Some(Self(Box::new(move |message| sign(&key, message).ok())))
+        };
+        macro_rules! ecdsa {
+            ($curve:ident) => {{
+                let key = $curve::ecdsa::SigningKey::from_pkcs8_der(pkcs8).ok()?;
+                Some(Self(Box::new(move |message| {
+                    key.try_sign(message).ok().map(|signature: $curve::ecdsa::Signature| signature.to_vec())
+                })))
+            }};
+        }
+        match algorithm {
+            Algorithm::RS256 => rsa(rsa::PrivateKey::pkcs1v15_sign::<Sha256>),
+            Algorithm::RS384 => rsa(rsa::PrivateKey::pkcs1v15_sign::<Sha384>),
+            Algorithm::RS512 => rsa(rsa::PrivateKey::pkcs1v15_sign::<Sha512>),
+            Algorithm::PS256 => rsa(rsa::PrivateKey::pss_sign::<Sha256>),
+            Algorithm::PS384 => rsa(rsa::PrivateKey::pss_sign::<Sha384>),
+            Algorithm::PS512 => rsa(rsa::PrivateKey::pss_sign::<Sha512>),
+            Algorithm::ES256 => ecdsa!(p256),
+            Algorithm::ES384 => ecdsa!(p384),
+            Algorithm::ES512 => ecdsa!(p521),
+            _ => None,
+        }
+    }
+
+    pub fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {
+        self.0(message)
+    }
+}
+
+pub struct Public(Box<VerifyFn>);
+type VerifyFn = dyn Fn(&[u8], &[u8]) -> bool;
+
+impl Public {
+    pub fn new(algorithm: Algorithm, spki: &[u8]) -> Option<Self> {
+        let rsa = |verify: fn(&rsa::PublicKey, &[u8], &[u8]) -> rsa::Result<()>| {
+            let key = rsa::PublicKey::from_public_key_der(spki).ok()?;
+            // One width only, as in aws-lc, so that a signature has one spelling.
+            Some(Self(Box::new(move |message, signature| {
+                signature.len() == key.size() && verify(&key, message, signature).is_ok()
+            })))
+        };
+        macro_rules! ecdsa {
+            ($curve:ident) => {{
+                let key = $curve::ecdsa::VerifyingKey::from_public_key_der(spki).ok()?;
+                Some(Self(Box::new(move |message, signature| {
+                    $curve::ecdsa::Signature::from_slice(signature).is_ok_and(|s| key.verify(message, &s).is_ok())
+                })))
+            }};
+        }
+        match algorithm {
+            Algorithm::RS256 => rsa(rsa::PublicKey::pkcs1v15_verify::<Sha256>),
+            Algorithm::RS384 => rsa(rsa::PublicKey::pkcs1v15_verify::<Sha384>),
+            Algorithm::RS512 => rsa(rsa::PublicKey::pkcs1v15_verify::<Sha512>),
+            Algorithm::PS256 => rsa(rsa::PublicKey::pss_verify::<Sha256>),
+            Algorithm::PS384 => rsa(rsa::PublicKey::pss_verify::<Sha384>),
+            Algorithm::PS512 => rsa(rsa::PublicKey::pss_verify::<Sha512>),
+            Algorithm::ES256 => ecdsa!(p256),
+            Algorithm::ES384 => ecdsa!(p384),
+            Algorithm::ES512 => ecdsa!(p521),
+            _ => None,
+        }
+    }
+
+    pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
+        self.0(message, signature)
+    }
+}

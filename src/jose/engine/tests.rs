@@ -1,0 +1,25 @@
+use super::{chosen, rust};
+use crate::jose::Algorithm;
+use crate::jose::keys::Key;
+
+const MESSAGE: &[u8] = b"header.payload";
+
+#[test]
+fn each_engine_verifies_the_signatures_of_the_other_and_nothing_else() {
+    for algorithm in Algorithm::ALL.into_iter().filter(|a| !a.is_symmetric() && *a != Algorithm::EdDSA) {
+        let key = Key::generate(algorithm, 2048, &|| {}).unwrap();
+        let (pkcs8, spki) = (key.secret().unwrap(), key.public().unwrap());
+        let (ours, theirs) = (rust::Public::new(algorithm, spki).unwrap(), chosen::Public::new(algorithm, spki).unwrap());
+        let verdicts = |message: &[u8], signature: &[u8]| [ours.verify(message, signature), theirs.verify(message, signature)];
+        for signature in [
+            rust::Private::new(algorithm, pkcs8).unwrap().sign(MESSAGE).unwrap(),
+            chosen::Private::new(algorithm, pkcs8).unwrap().sign(MESSAGE).unwrap(),
+        ] {
+            assert_eq!(verdicts(MESSAGE, &signature), [true; 2], "{algorithm}");
+            assert_eq!(verdicts(b"another message", &signature), [false; 2], "{algorithm}");
+            for wrong in [&[&[0], &signature[..]].concat(), &signature[1..], &vec![0; signature.len()], &[]] {
+                assert_eq!(verdicts(MESSAGE, wrong), [false; 2], "{algorithm}");
+            }
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! How revocation names a token and its subject, and places it in time.
+//!
+//! `iat` has whole seconds, which cannot order a password change and the login right after it. So a generated `jti`
+//! is a version 7 UUID that holds the microsecond (RFC 9562, section 6.2, method 3). When the caller chose the `jti`
+//! and the order matters, the microsecond goes into the header instead.
+
+use sha2::{Digest, Sha256};
+use uuid::{Uuid, Variant};
+
+use super::Timestamp;
+use super::claims::Registered;
+use super::compact::{Header, Signed};
+
+pub struct Identity {
+    pub token: Uuid,
+    pub subject: Option<Uuid>,
+    /// The earliest moment at which the token can have been minted.
+    pub issued_at: Timestamp,
+}
+
+impl Identity {
+    /// Only a token that we could have minted is believed about fractions of a second.
+    pub fn of(token: &Signed, header: &Header, claims: &Registered, foreign: bool) -> Self {
+        let issued_at = claims.iat.map_or(Timestamp::MIN, |iat| {
+            let second = iat.start_of_second();
+            let stamped = header.stamp.map(|micros| second.plus(micros));
+            let exact = stamped.or_else(|| time_within(claims.jti?, second));
+            exact.filter(|_| !foreign).unwrap_or(second)
+        });
+        // Never the signature: an ECDSA signature has a twin that anyone can compute.
+        let token = claims.jti.map_or_else(|| digest(b"jws", token.signing_input()), token_id);
+        Self { token, subject: claims.sub.map(subject_id), issued_at }
+    }
+}
+
+/// A UUID stands for itself, which keeps recent tokens together in the index. Anything else is hashed.
+pub fn token_id(jti: &str) -> Uuid {
+    canonical_uuid(jti).unwrap_or_else(|| digest(b"jti", jti.as_bytes()))
+}
+
+pub fn subject_id(subject: &str) -> Uuid {
+    digest(b"sub", subject.as_bytes())
+}
+
+pub(super) fn new_jti(now: Timestamp) -> Uuid {
+    let micros = now.0.unsigned_abs();
+    let time = ((micros / 1000) << 16) | 0x7000 | ((micros % 1000) * 4096).div_ceil(1000);
+    Uuid::from_u64_pair(time, (rand::random::<u64>() >> 2) | (1 << 63))
+}
+
+/// The moment in a time-ordered `jti`, if it lies in the second that starts at `second`.
+pub(super) fn time_within(jti: &str, second: Timestamp) -> Option<Timestamp> {
+    let uuid = canonical_uuid(jti).filter(|u| u.get_version_num() == 7 && u.get_variant() == Variant::RFC4122)?;
+    let (time, _) = uuid.as_u64_pair();
+    let at = Timestamp(((time >> 16) * 1000 + (time & 0xfff) * 1000 / 4096) as i64);
+    (at.start_of_second() == second).then_some(at)
+}
+
+/// One spelling only, so that two different `jti` never share an id.
+fn canonical_uuid(text: &str) -> Option<Uuid> {
+    let canonical = text.len() == 36 && !text.bytes().any(|b| b.is_ascii_uppercase());
+    canonical.then(|| Uuid::try_parse(text).ok())?
+}
+
+fn digest(domain: &[u8; 3], text: &[u8]) -> Uuid {
+    let hash = Sha256::new().chain_update(domain).chain_update(text).finalize();
+    Uuid::from_bytes(std::array::from_fn(|i| hash[i]))
+}

@@ -1,0 +1,62 @@
+//! New keys, from the operating system's random generator.
+
+use rand::rngs::{SysError, SysRng};
+use rand::{TryCryptoRng, TryRng};
+use rsa::Generate;
+use zeroize::Zeroizing;
+
+use super::material::{Curve, Kind, Material, on_curve};
+use super::{Key, KeyError, hash_bytes};
+use crate::jose::Algorithm;
+
+impl Key {
+    /// Finding RSA primes can take seconds. `tick` is called along the way, and may unwind to cancel the search.
+    pub fn generate(algorithm: Algorithm, rsa_bits: usize, tick: &dyn Fn()) -> Result<Self, KeyError> {
+        let mut rng = Ticking(tick);
+        let mut random = |length| {
+            let mut bytes = Zeroizing::new(vec![0; length]);
+            rng.try_fill_bytes(&mut bytes).map(|()| bytes).map_err(|_| KeyError::NoRandomness)
+        };
+        let kind = Kind::of(algorithm);
+        let Material { public, secret, .. } = match kind {
+            Kind::Secret => Material::from_secret(&random(hash_bytes(algorithm))?),
+            Kind::Ed25519 => Material::from_ed25519_seed(&random(32)?)?,
+            Kind::Ec(curve) => on_curve!(curve, c => {
+                let key = c::SecretKey::try_generate_from_rng(&mut rng).map_err(|_| KeyError::NoRandomness)?;
+                Material::pair(kind, &key.public_key(), &key)?
+            }),
+            Kind::Rsa | Kind::RsaPss => {
+                let key = rsa::PrivateKey::new(&mut rng, rsa_bits).map_err(|_| KeyError::NoRandomness)?;
+                Material::pair(kind, key.as_public_key(), &key)?
+            }
+        };
+        Ok(Self { algorithm, public, secret })
+    }
+}
+
+struct Ticking<'a>(&'a dyn Fn());
+
+impl Ticking<'_> {
+    fn source(&self) -> SysRng {
+        self.0();
+        SysRng
+    }
+}
+
+impl TryRng for Ticking<'_> {
+    type Error = SysError;
+
+    fn try_next_u32(&mut self) -> Result<u32, SysError> {
+        self.source().try_next_u32()
+    }
+
+    fn try_next_u64(&mut self) -> Result<u64, SysError> {
+        self.source().try_next_u64()
+    }
+
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), SysError> {
+        self.source().try_fill_bytes(bytes)
+    }
+}
+
+impl TryCryptoRng for Ticking<'_> {}

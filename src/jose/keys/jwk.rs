@@ -1,0 +1,165 @@
+//! JSON Web Keys (RFC 7517, 7518 and 8037) and their thumbprints (RFC 7638).
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use pkcs8::der::Decode;
+use pkcs8::{PrivateKeyInfoRef, SubjectPublicKeyInfoRef};
+use rsa::pkcs1;
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use super::material::{Curve, Kind, Material, left_padded};
+use super::{Key, KeyError, NamedKey, Secret, check_kid};
+use crate::jose::Algorithm;
+use crate::jose::json::{Json, Object};
+
+pub fn read(jwk: &Object, asked: Option<Algorithm>) -> Result<NamedKey, KeyError> {
+    let algorithm = match (own_algorithm(jwk)?, asked) {
+        (Some(own), Some(asked)) if own != asked => return Err(KeyError::AlgorithmConflict { asked, own }),
+        (own, asked) => own.or(asked),
+    };
+    let kid = text(jwk, "kid")?.filter(|kid| !kid.is_empty());
+    kid.map(check_kid).transpose()?;
+    Ok(NamedKey { key: Key::new(material(jwk)?, algorithm)?, kid: kid.map(Into::into) })
+}
+
+/// Fails if `use`, `key_ops` or `alg` say that the key is not for signatures.
+fn own_algorithm(jwk: &Object) -> Result<Option<Algorithm>, KeyError> {
+    let signs = |op: &Json| matches!(op.as_str(), Some("sign" | "verify"));
+    let other_operations = matches!(jwk.get("key_ops"), Some(Json::Array(ops)) if !ops.iter().any(signs));
+    if other_operations || text(jwk, "use")?.is_some_and(|usage| usage != "sig") {
+        return Err(KeyError::ForEncryption);
+    }
+    let Some(name) = text(jwk, "alg")? else { return Ok(None) };
+    let encrypts = ["RSA", "ECDH", "A1", "A2", "PBES2", "dir"].iter().any(|prefix| name.starts_with(prefix));
+    let otherwise = if encrypts { KeyError::ForEncryption } else { KeyError::UnsupportedAlgorithm };
+    Algorithm::from_name(name).map(Some).ok_or(otherwise)
+}
+
+fn material(jwk: &Object) -> Result<Material, KeyError> {
+    let required = |name| bytes(jwk, name)?.ok_or(KeyError::BadMember(name));
+    let d = bytes(jwk, "d")?;
+    let (public, private) = match (text(jwk, "kty")?.ok_or(KeyError::BadMember("kty"))?, text(jwk, "crv")?) {
+        ("oct", _) => return Ok(Material::from_secret(&required("k")?)),
+        ("RSA", _) => {
+            let primes = bytes(jwk, "p")?.zip(bytes(jwk, "q")?);
+            let primes: Vec<&[u8]> = primes.iter().flat_map(|(p, q)| [&p[..], &q[..]]).collect();
+            return Material::from_rsa(&required("n")?, &required("e")?, d.as_ref().map(|d| &d[..]), &primes);
+        }
+        ("EC", crv) => {
+            let curve = Curve::ALL.into_iter().find(|curve| Some(curve.name_and_width().0) == crv);
+            let curve = curve.ok_or(KeyError::UnsupportedType)?;
+            let coordinate = |name| left_padded(&required(name)?, curve.name_and_width().1).ok_or(KeyError::OffCurve);
+            let point = [&[4], &coordinate("x")?[..], &coordinate("y")?[..]].concat();
+            (Material::from_ec_point(curve, &point)?, d.map(|d| Material::from_ec_scalar(curve, &d)))
+        }
+        ("OKP", Some("Ed25519")) => {
+            (Material::from_ed25519_point(&required("x")?)?, d.map(|d| Material::from_ed25519_seed(&d)))
+        }
+        ("OKP", Some("X25519" | "X448")) => return Err(KeyError::ForEncryption),
+        _ => return Err(KeyError::UnsupportedType),
+    };
+    match private {
+        Some(private) => private?.matching(&public),
+        None => Ok(public),
+    }
+}
+
+fn text<'a>(jwk: &'a Object, name: &'static str) -> Result<Option<&'a str>, KeyError> {
+    match jwk.get(name) {
+        None | Some(Json::Null) => Ok(None),
+        Some(value) => value.as_str().map(Some).ok_or(KeyError::BadMember(name)),
+    }
+}
+
+/// Providers do publish padded and standard base64. Either means only one thing, so both are taken.
+fn bytes(jwk: &Object, name: &'static str) -> Result<Option<Secret>, KeyError> {
+    let Some(encoded) = text(jwk, name)? else { return Ok(None) };
+    let url_safe = encoded.trim_end_matches('=').bytes().map(|byte| match byte {
+        b'+' => b'-',
+        b'/' => b'_',
+        other => other,
+    });
+    let decoded = URL_SAFE_NO_PAD.decode(Zeroizing::new(url_safe.collect::<Vec<u8>>()));
+    decoded.map(|bytes| Some(Zeroizing::new(bytes))).map_err(|_| KeyError::BadMember(name))
+}
+
+type Members = Vec<(&'static str, Zeroizing<String>)>;
+
+impl Key {
+    /// What a key set publishes. Nothing but the members listed here can get into one. `None` for an HMAC key.
+    pub fn public_jwk(&self, kid: &str) -> Result<Option<Object<'static>>, KeyError> {
+        if self.algorithm.is_symmetric() {
+            return Ok(None);
+        }
+        let members = self.required_members()?.into_iter().chain(self.labels(kid));
+        Ok(Some(Object(members.map(|(name, value)| (name.into(), Json::string(value.to_string()))).collect())))
+    }
+
+    pub fn private_jwk(&self, kid: &str) -> Result<Secret, KeyError> {
+        let private = self.private_members(self.secret().ok_or(KeyError::NoPrivateHalf)?);
+        Ok(write(&[self.required_members()?, private.ok_or(KeyError::Damaged("private key"))?, self.labels(kid)].concat()))
+    }
+
+    pub fn thumbprint(&self) -> Result<String, KeyError> {
+        Ok(URL_SAFE_NO_PAD.encode(Sha256::digest(write(&self.required_members()?))))
+    }
+
+    fn labels(&self, kid: &str) -> Members {
+        vec![plain("kid", kid), plain("alg", self.algorithm.name()), plain("use", "sig")]
+    }
+
+    /// In the order that a thumbprint needs.
+    fn required_members(&self) -> Result<Members, KeyError> {
+        let read = || {
+            let public = || SubjectPublicKeyInfoRef::from_der(self.public()?).ok()?.subject_public_key.as_bytes();
+            Some(match Kind::of(self.algorithm) {
+                Kind::Secret => vec![encoded("k", self.secret()?), plain("kty", "oct")],
+                Kind::Ed25519 => vec![plain("crv", "Ed25519"), plain("kty", "OKP"), encoded("x", public()?)],
+                Kind::Ec(curve) => {
+                    let (name, width) = curve.name_and_width();
+                    let (x, y) = public()?.get(1..)?.split_at_checked(width)?;
+                    vec![plain("crv", name), plain("kty", "EC"), encoded("x", x), encoded("y", y)]
+                }
+                Kind::Rsa | Kind::RsaPss => {
+                    let key = pkcs1::RsaPublicKeyRef::from_der(public()?).ok()?;
+                    let (e, n) = (key.public_exponent.as_bytes(), key.modulus.as_bytes());
+                    vec![encoded("e", e), plain("kty", "RSA"), encoded("n", n)]
+                }
+            })
+        };
+        read().ok_or(KeyError::Damaged("public key"))
+    }
+
+    fn private_members(&self, secret: &[u8]) -> Option<Members> {
+        let info = || PrivateKeyInfoRef::from_der(secret).ok();
+        Some(match Kind::of(self.algorithm) {
+            Kind::Secret => vec![],
+            Kind::Ed25519 => vec![encoded("d", &ed25519_dalek::pkcs8::KeypairBytes::try_from(info()?).ok()?.secret_key)],
+            Kind::Ec(_) => {
+                vec![encoded("d", sec1::EcPrivateKey::from_der(info()?.private_key.as_bytes()).ok()?.private_key)]
+            }
+            Kind::Rsa | Kind::RsaPss => {
+                let key = pkcs1::RsaPrivateKeyRef::from_der(info()?.private_key.as_bytes()).ok()?;
+                let numbers = [key.private_exponent, key.prime1, key.prime2, key.exponent1, key.exponent2, key.coefficient];
+                let names = ["d", "p", "q", "dp", "dq", "qi"];
+                names.into_iter().zip(numbers).map(|(name, number)| encoded(name, number.as_bytes())).collect()
+            }
+        })
+    }
+}
+
+fn plain(name: &'static str, value: &str) -> (&'static str, Zeroizing<String>) {
+    (name, Zeroizing::new(value.into()))
+}
+
+fn encoded(name: &'static str, value: &[u8]) -> (&'static str, Zeroizing<String>) {
+    (name, Zeroizing::new(URL_SAFE_NO_PAD.encode(value)))
+}
+
+fn write(members: &Members) -> Secret {
+    // Room for all of it, because growing would leave a copy behind.
+    let mut text = Zeroizing::new(Vec::with_capacity(members.iter().map(|(_, value)| 6 * value.len() + 16).sum()));
+    Object(members.iter().map(|(name, value)| ((*name).into(), Json::string(value.as_str()))).collect()).write(&mut text);
+    text
+}

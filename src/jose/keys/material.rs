@@ -1,0 +1,259 @@
+//! Key material, validated and re-encoded so that equal keys have equal bytes.
+
+use pkcs8::der::Decode;
+use pkcs8::{AssociatedOid, EncodePrivateKey, EncodePublicKey, ObjectIdentifier};
+use pkcs8::{PrivateKeyInfoRef, SubjectPublicKeyInfoRef};
+use rsa::{BoxedUint, pkcs1};
+use zeroize::Zeroizing;
+
+use super::{KeyError, Secret};
+use crate::jose::Algorithm;
+
+const RSA_PSS: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.10");
+const X25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.110");
+const X448: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.111");
+const BAD_PRIVATE: KeyError = KeyError::Damaged("private key");
+const BAD_PUBLIC: KeyError = KeyError::Damaged("public key");
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Curve {
+    P256,
+    P384,
+    P521,
+}
+
+/// Evaluates `$body` with `$module` naming the crate of the curve.
+macro_rules! on_curve {
+    ($curve:expr, $module:ident => $body:expr) => {
+        match $curve {
+            Curve::P256 => on_curve!(@with p256, $module, $body),
+            Curve::P384 => on_curve!(@with p384, $module, $body),
+            Curve::P521 => on_curve!(@with p521, $module, $body),
+        }
+    };
+    (@with $krate:ident, $module:ident, $body:expr) => {{
+        use $krate as $module;
+        $body
+    }};
+}
+pub(super) use on_curve;
+
+impl Curve {
+    pub const ALL: [Self; 3] = [Self::P256, Self::P384, Self::P521];
+
+    /// The JWK name, and the bytes in a coordinate.
+    pub fn name_and_width(self) -> (&'static str, usize) {
+        match self {
+            Self::P256 => ("P-256", 32),
+            Self::P384 => ("P-384", 48),
+            Self::P521 => ("P-521", 66),
+        }
+    }
+
+    fn from_oid(oid: Option<ObjectIdentifier>) -> Result<Self, KeyError> {
+        match oid {
+            Some(p256::NistP256::OID) => Ok(Self::P256),
+            Some(p384::NistP384::OID) => Ok(Self::P384),
+            Some(p521::NistP521::OID) => Ok(Self::P521),
+            _ => Err(KeyError::UnsupportedType),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Rsa,
+    /// An RSA key whose file restricts it to PSS.
+    RsaPss,
+    Ec(Curve),
+    Ed25519,
+    Secret,
+}
+
+impl Kind {
+    pub fn of(algorithm: Algorithm) -> Self {
+        use Algorithm::*;
+        match algorithm {
+            RS256 | RS384 | RS512 | PS256 | PS384 | PS512 => Self::Rsa,
+            ES256 => Self::Ec(Curve::P256),
+            ES384 => Self::Ec(Curve::P384),
+            ES512 => Self::Ec(Curve::P521),
+            EdDSA => Self::Ed25519,
+            HS256 | HS384 | HS512 => Self::Secret,
+        }
+    }
+
+    pub fn fits(self, algorithm: Algorithm) -> bool {
+        match self {
+            Self::RsaPss => matches!(algorithm, Algorithm::PS256 | Algorithm::PS384 | Algorithm::PS512),
+            _ => self == Self::of(algorithm),
+        }
+    }
+
+    pub fn usual_algorithm(self) -> Algorithm {
+        Algorithm::ALL.into_iter().find(|&a| self.fits(a)).expect("every kind has an algorithm")
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rsa => "an RSA key",
+            Self::RsaPss => "an RSA-PSS key",
+            Self::Ec(Curve::P256) => "a P-256 key",
+            Self::Ec(Curve::P384) => "a P-384 key",
+            Self::Ec(Curve::P521) => "a P-521 key",
+            Self::Ed25519 => "an Ed25519 key",
+            Self::Secret => "an HMAC secret",
+        }
+    }
+
+    fn from_identifier(id: &pkcs8::AlgorithmIdentifierRef) -> Result<Self, KeyError> {
+        match id.oid {
+            pkcs1::ALGORITHM_OID => Ok(Self::Rsa),
+            RSA_PSS => Ok(Self::RsaPss),
+            p256::elliptic_curve::ALGORITHM_OID => Curve::from_oid(id.parameters_oid().ok()).map(Self::Ec),
+            ed25519_dalek::pkcs8::ALGORITHM_OID => Ok(Self::Ed25519),
+            X25519 | X448 => Err(KeyError::ForEncryption),
+            _ => Err(KeyError::UnsupportedType),
+        }
+    }
+}
+
+/// A key that is not yet bound to an algorithm.
+pub struct Material {
+    pub kind: Kind,
+    pub public: Option<Vec<u8>>,
+    pub secret: Option<Secret>,
+}
+
+impl Material {
+    pub fn from_secret(secret: &[u8]) -> Self {
+        Self { kind: Kind::Secret, public: None, secret: Some(Zeroizing::new(secret.to_vec())) }
+    }
+
+    fn public(kind: Kind, key: &impl EncodePublicKey) -> Result<Self, KeyError> {
+        Ok(Self { kind, public: Some(key.to_public_key_der().map_err(|_| BAD_PUBLIC)?.into_vec()), secret: None })
+    }
+
+    pub fn pair(kind: Kind, public: &impl EncodePublicKey, private: &impl EncodePrivateKey) -> Result<Self, KeyError> {
+        let secret = Some(private.to_pkcs8_der().map_err(|_| BAD_PRIVATE)?.to_bytes());
+        Ok(Self { secret, ..Self::public(kind, public)? })
+    }
+
+    /// Fails unless `other` is the public half of this key.
+    pub fn matching(self, other: &Self) -> Result<Self, KeyError> {
+        if self.public == other.public { Ok(self) } else { Err(KeyError::HalvesDiffer) }
+    }
+
+    pub fn from_spki(der: &[u8]) -> Result<Self, KeyError> {
+        let info = SubjectPublicKeyInfoRef::from_der(der).map_err(|_| BAD_PUBLIC)?;
+        let key = info.subject_public_key.as_bytes().ok_or(BAD_PUBLIC)?;
+        match Kind::from_identifier(&info.algorithm)? {
+            Kind::Ec(curve) => Self::from_ec_point(curve, key),
+            Kind::Ed25519 => Self::from_ed25519_point(key),
+            kind => Ok(Self { kind, ..Self::from_pkcs1_public(key)? }),
+        }
+    }
+
+    pub fn from_certificate(der: &[u8]) -> Result<Self, KeyError> {
+        let spki = x509_cert::Certificate::from_der(der)
+            .and_then(|cert| pkcs8::der::Encode::to_der(cert.tbs_certificate().subject_public_key_info()));
+        Self::from_spki(&spki.map_err(|_| KeyError::Damaged("certificate"))?)
+    }
+
+    pub fn from_pkcs8(der: &[u8]) -> Result<Self, KeyError> {
+        let info = PrivateKeyInfoRef::from_der(der).map_err(|_| BAD_PRIVATE)?;
+        match Kind::from_identifier(&info.algorithm)? {
+            Kind::Ec(curve) => Self::from_sec1(info.private_key.as_bytes(), Some(curve)),
+            Kind::Ed25519 => {
+                let pair = ed25519_dalek::pkcs8::KeypairBytes::try_from(info).map_err(|_| BAD_PRIVATE)?;
+                let material = Self::from_ed25519_seed(&pair.secret_key)?;
+                match pair.public_key {
+                    Some(point) => material.matching(&Self::from_ed25519_point(point.as_ref())?),
+                    None => Ok(material),
+                }
+            }
+            kind => Ok(Self { kind, ..Self::from_pkcs1_private(info.private_key.as_bytes())? }),
+        }
+    }
+
+    pub fn from_pkcs1_public(der: &[u8]) -> Result<Self, KeyError> {
+        let key = pkcs1::RsaPublicKeyRef::from_der(der).map_err(|_| BAD_PUBLIC)?;
+        Self::from_rsa(key.modulus.as_bytes(), key.public_exponent.as_bytes(), None, &[])
+    }
+
+    pub fn from_pkcs1_private(der: &[u8]) -> Result<Self, KeyError> {
+        let key = pkcs1::RsaPrivateKeyRef::from_der(der).map_err(|_| BAD_PRIVATE)?;
+        if key.other_prime_infos.is_some() {
+            return Err(KeyError::UnsupportedType);
+        }
+        let (n, e, d) = (key.modulus.as_bytes(), key.public_exponent.as_bytes(), key.private_exponent.as_bytes());
+        Self::from_rsa(n, e, Some(d), &[key.prime1.as_bytes(), key.prime2.as_bytes()])
+    }
+
+    /// Big-endian numbers. With `d` and no primes, the primes are recovered.
+    pub fn from_rsa(n: &[u8], e: &[u8], d: Option<&[u8]>, primes: &[&[u8]]) -> Result<Self, KeyError> {
+        let n = without_leading_zeros(n);
+        let bits = n.first().map_or(0, |top| n.len() * 8 - top.leading_zeros() as usize);
+        if !(2048..=8192).contains(&bits) {
+            return Err(KeyError::RsaSize(bits));
+        }
+        // A fixed width bounds the arithmetic, however long the input is.
+        let number = |bytes, width: usize| BoxedUint::from_be_slice(without_leading_zeros(bytes), width as u32 * 8).ok();
+        let (modulus, exponent) = number(n, n.len()).zip(number(e, 8)).ok_or(BAD_PUBLIC)?;
+        let public = rsa::PublicKey::new(modulus.clone(), exponent.clone()).map_err(|_| BAD_PUBLIC)?;
+        let Some(d) = d else { return Self::public(Kind::Rsa, &public) };
+        let primes = primes.iter().map(|prime| number(prime, n.len())).collect();
+        let (d, primes) = number(d, n.len()).zip(primes).ok_or(KeyError::HalvesDiffer)?;
+        let private = rsa::PrivateKey::from_components(modulus, exponent, d, primes);
+        Self::pair(Kind::Rsa, &public, &private.map_err(|_| KeyError::HalvesDiffer)?)
+    }
+
+    /// `curve` is what a PKCS#8 wrapper says; a bare SEC1 key names its own.
+    pub fn from_sec1(der: &[u8], curve: Option<Curve>) -> Result<Self, KeyError> {
+        let key = sec1::EcPrivateKey::from_der(der).map_err(|_| BAD_PRIVATE)?;
+        let curve = curve.map_or_else(|| Curve::from_oid(key.parameters.and_then(|p| p.named_curve())), Ok)?;
+        let material = Self::from_ec_scalar(curve, key.private_key)?;
+        match key.public_key {
+            Some(point) => material.matching(&Self::from_ec_point(curve, point)?),
+            None => Ok(material),
+        }
+    }
+
+    pub fn from_ec_point(curve: Curve, sec1_point: &[u8]) -> Result<Self, KeyError> {
+        on_curve!(curve, c => {
+            Self::public(Kind::Ec(curve), &c::PublicKey::from_sec1_bytes(sec1_point).map_err(|_| KeyError::OffCurve)?)
+        })
+    }
+
+    pub fn from_ec_scalar(curve: Curve, scalar: &[u8]) -> Result<Self, KeyError> {
+        let scalar = left_padded(scalar, curve.name_and_width().1).ok_or(BAD_PRIVATE)?;
+        on_curve!(curve, c => {
+            let key = c::SecretKey::from_slice(&scalar).map_err(|_| BAD_PRIVATE)?;
+            Self::pair(Kind::Ec(curve), &key.public_key(), &key)
+        })
+    }
+
+    pub fn from_ed25519_point(point: &[u8]) -> Result<Self, KeyError> {
+        let key = ed25519_dalek::VerifyingKey::try_from(point).ok().filter(|key| !key.is_weak());
+        Self::public(Kind::Ed25519, &key.ok_or(KeyError::OffCurve)?)
+    }
+
+    pub fn from_ed25519_seed(seed: &[u8]) -> Result<Self, KeyError> {
+        let key = ed25519_dalek::SigningKey::try_from(seed).map_err(|_| BAD_PRIVATE)?;
+        // PKCS#8 version 1, without the public key: OpenSSL reads no other.
+        let private = ed25519_dalek::pkcs8::KeypairBytes { secret_key: key.to_bytes(), public_key: None };
+        Self::pair(Kind::Ed25519, &key.verifying_key(), &private)
+    }
+}
+
+fn without_leading_zeros(number: &[u8]) -> &[u8] {
+    &number[number.iter().take_while(|&&byte| byte == 0).count()..]
+}
+
+/// Some writers drop a number's leading zeros, and some add a sign byte.
+pub fn left_padded(number: &[u8], width: usize) -> Option<Secret> {
+    let number = without_leading_zeros(number);
+    let mut padded = Zeroizing::new(vec![0; width]);
+    padded[width.checked_sub(number.len())?..].copy_from_slice(number);
+    Some(padded)
+}

@@ -1,0 +1,124 @@
+//! Turns a caller's claims and headers into a signed token.
+
+use super::claims::{Registered, WrongType, accepts_issuer};
+use super::compact::{self, MAX_TOKEN_BYTES, STAMP};
+use super::engine::Signer;
+use super::identity::{new_jti, time_within};
+use super::json::{Json, Object};
+use super::keys::KeyError;
+use super::{Span, Timestamp};
+
+/// What the caller asks for.
+pub struct Request<'a> {
+    pub claims: Object<'a>,
+    pub headers: Object<'a>,
+    pub expires_in: Option<Span>,
+}
+
+/// What the signing side lays down.
+pub struct Issuer<'a> {
+    pub signer: &'a Signer,
+    pub kid: Option<&'a str>,
+    pub name: Option<&'a str>,
+    pub aliases: &'a [String],
+    pub audience: Option<&'a str>,
+    pub lifetime: Span,
+    /// No token expires later than this.
+    pub latest_expiry: Timestamp,
+    /// The subject was revoked earlier in this second, and the token's own `jti` cannot show that it came after.
+    pub needs_stamp: bool,
+}
+
+pub struct Minted {
+    pub token: String,
+    /// Set when the expiry asked for was later than the issuer allows.
+    pub clamped_to: Option<Timestamp>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum MintError {
+    WrongType(WrongType),
+    ForeignIssuer,
+    TwoExpiries,
+    ExpiryOutOfRange,
+    ReservedHeader(&'static str),
+    HeaderNotText(&'static str),
+    TooLarge,
+    Key(KeyError),
+}
+
+pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Result<Minted, MintError> {
+    let Request { mut claims, headers, expires_in } = request;
+    let iat = now.start_of_second();
+    let given = Registered::read(&claims).map_err(MintError::WrongType)?;
+    if claims.get("aud") == Some(&Json::Null) {
+        return Err(MintError::WrongType(WrongType::AUD));
+    }
+    if given.iss.is_some() && !accepts_issuer(issuer.name, issuer.aliases, given.iss) {
+        return Err(MintError::ForeignIssuer);
+    }
+    let wanted = match (given.exp, expires_in) {
+        (Some(_), Some(_)) => return Err(MintError::TwoExpiries),
+        (Some(exp), None) => exp,
+        (None, lifetime) => iat.after(lifetime.unwrap_or(issuer.lifetime)),
+    };
+    let exp = wanted.min(issuer.latest_expiry);
+    let keeps_exp = given.exp == Some(exp);
+    if !keeps_exp && exp.0.unsigned_abs() > FARTHEST_EXPIRY {
+        return Err(MintError::ExpiryOutOfRange);
+    }
+    // A caller's own time-ordered jti was made by another clock, and must not be read as ours.
+    let stamped = issuer.needs_stamp || given.jti.is_some_and(|jti| time_within(jti, iat).is_some());
+    let header = header(headers, issuer, stamped.then(|| now.0 - iat.0))?;
+
+    let defaults = [
+        ("iss", issuer.name.filter(|_| given.iss.is_none()).map(Json::string)),
+        ("aud", issuer.audience.filter(|_| given.aud.is_none()).map(Json::string)),
+        ("jti", given.jti.is_none().then(|| Json::string(new_jti(now).to_string()))),
+        ("iat", Some(Json::integer(iat.whole_seconds()))),
+        ("exp", (!keeps_exp).then(|| Json::integer(exp.whole_seconds()))),
+    ];
+    for (name, value) in defaults {
+        if let Some(value) = value {
+            claims.set(name, value);
+        }
+    }
+    let mut payload = Vec::with_capacity(512);
+    claims.write(&mut payload);
+
+    let token = compact::sign(&header, &payload, issuer.signer).map_err(MintError::Key)?;
+    if token.len() > MAX_TOKEN_BYTES {
+        return Err(MintError::TooLarge);
+    }
+    Ok(Minted { token, clamped_to: (exp < wanted).then_some(exp) })
+}
+
+/// The end of the year 9999. Beyond it a computed expiry is a mistake, or has saturated.
+const FARTHEST_EXPIRY: u64 = 253_402_300_800_000_000;
+
+fn header<'a>(extra: Object<'a>, issuer: &Issuer<'a>, stamp: Option<i64>) -> Result<Vec<u8>, MintError> {
+    // A key with no id of its own leaves `kid` to the caller.
+    let mut reserved = ["alg", "crit", "b64", STAMP].into_iter().chain(issuer.kid.map(|_| "kid"));
+    if let Some(name) = reserved.find(|name| extra.get(name).is_some()) {
+        return Err(MintError::ReservedHeader(name));
+    }
+    let not_text = |name: &&str| extra.get(name).is_some_and(|value| value.as_str().is_none());
+    if let Some(name) = ["typ", "kid"].into_iter().find(not_text) {
+        return Err(MintError::HeaderNotText(name));
+    }
+    let mut header = Object(Vec::with_capacity(4));
+    header.set("alg", Json::string(issuer.signer.algorithm().name()));
+    if let Some(kid) = issuer.kid {
+        header.set("kid", Json::string(kid));
+    }
+    if extra.get("typ").is_none() {
+        header.set("typ", Json::string("JWT"));
+    }
+    if let Some(micros) = stamp {
+        header.set(STAMP, Json::integer(micros));
+    }
+    header.0.extend(extra.0);
+    let mut text = Vec::with_capacity(128);
+    header.write(&mut text);
+    Ok(text)
+}

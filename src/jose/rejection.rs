@@ -1,0 +1,60 @@
+//! Why a token was refused.
+
+use std::borrow::Cow;
+
+/// The names of these reasons are part of the SQL interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    Missing,
+    Malformed,
+    TooLarge,
+    UnsupportedAlgorithm,
+    UnknownKey,
+    KeyRevoked,
+    AlgorithmMismatch,
+    BadSignature,
+    InvalidClaim,
+    Expired,
+    NotYetValid,
+    WrongIssuer,
+    WrongAudience,
+    WrongType,
+    WrongTenant,
+    ClaimMismatch,
+    Revoked,
+}
+
+impl Reason {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Missing => "missing",
+            Self::Malformed => "malformed",
+            Self::TooLarge => "too_large",
+            Self::UnsupportedAlgorithm => "unsupported_algorithm",
+            Self::UnknownKey => "unknown_key",
+            Self::KeyRevoked => "key_revoked",
+            Self::AlgorithmMismatch => "algorithm_mismatch",
+            Self::BadSignature => "bad_signature",
+            Self::InvalidClaim => "invalid_claim",
+            Self::Expired => "expired",
+            Self::NotYetValid => "not_yet_valid",
+            Self::WrongIssuer => "wrong_issuer",
+            Self::WrongAudience => "wrong_audience",
+            Self::WrongType => "wrong_type",
+            Self::WrongTenant => "wrong_tenant",
+            Self::ClaimMismatch => "claim_mismatch",
+            Self::Revoked => "revoked",
+        }
+    }
+
+    pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Rejection {
+        Rejection { reason: self, detail: detail.into() }
+    }
+}
+
+/// A reason for programs and a sentence for people. The sentence reaches logs, so it quotes no text of the token.
+#[derive(Clone, Debug)]
+pub struct Rejection {
+    pub reason: Reason,
+    pub detail: Cow<'static, str>,
+}

@@ -1,0 +1,83 @@
+//! From the settings, the keys of one app or tenant, and the time, to the steps that should be taken.
+
+use super::{Life, Origin, Settings, State};
+use crate::jose::{Algorithm, Timestamp};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Goal<'a> {
+    /// One current and one next key for each algorithm in the settings, and none for any other.
+    Conform,
+    /// Conform, rotate the lines that are due, and remove retired keys whose time is up.
+    RotateDue,
+    /// The same, but every line is due.
+    RotateNow,
+    /// Revoke the keys at these positions, and conform.
+    Revoke(&'a [usize]),
+}
+
+/// Positions refer to the keys that were given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Create(Life),
+    Change(usize, Life),
+    Remove(usize),
+}
+
+/// A forced rotation would surprise verifiers before this time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NotBefore(pub Timestamp);
+
+pub fn plan(settings: &Settings, keys: &[Life], now: Timestamp, goal: Goal) -> Result<Vec<Step>, NotBefore> {
+    let mut after: Vec<Life> = keys.iter().map(|key| key.under(settings)).collect();
+    for (i, key) in after.iter_mut().enumerate() {
+        if matches!(goal, Goal::Revoke(positions) if positions.contains(&i)) {
+            *key = key.entering(State::Revoked, settings, now);
+        } else if matches!(key.state, State::Current | State::Next) && !settings.algorithms.contains(&key.algorithm) {
+            *key = key.entering(State::Retired, settings, now);
+        }
+    }
+    if goal == Goal::RotateNow {
+        let waiting = after.iter().filter(|key| key.state == State::Next).map(|key| key.may_sign_from(settings));
+        if let Some(earliest) = waiting.max().filter(|&earliest| earliest > now) {
+            return Err(NotBefore(earliest));
+        }
+    }
+    for &algorithm in &settings.algorithms {
+        advance_line(&mut after, algorithm, settings, now, goal);
+    }
+
+    let removes = matches!(goal, Goal::RotateDue | Goal::RotateNow);
+    let step = |(i, key): (usize, Life)| match keys.get(i) {
+        None => Some(Step::Create(key)),
+        // Never in the call that retires it, whose transaction may stay open.
+        Some(old) if removes && old.state == State::Retired && key.keep_until < Some(now) => Some(Step::Remove(i)),
+        Some(old) => (*old != key).then_some(Step::Change(i, key)),
+    };
+    Ok(after.into_iter().enumerate().filter_map(step).collect())
+}
+
+/// When a line with these two keys should rotate.
+pub fn rotates_at(current: &Life, next: &Life, settings: &Settings) -> Timestamp {
+    settings.due_after(current.since).max(next.may_sign_from(settings))
+}
+
+fn advance_line(keys: &mut Vec<Life>, algorithm: Algorithm, settings: &Settings, now: Timestamp, goal: Goal) {
+    let find = |state| keys.iter().position(|key| key.is(state, algorithm));
+    let new = |state| Life::new(algorithm, Origin::Generated, state, settings, now);
+    let promoted = match (find(State::Current), find(State::Next)) {
+        (None, None) => return keys.extend([new(State::Current), Life { ready_at: None, ..new(State::Next) }]),
+        (Some(_), None) => return keys.push(new(State::Next)),
+        // The current key was revoked: the next one signs at once, ready or not.
+        (None, Some(next)) => next,
+        (Some(current), Some(next)) => {
+            let due = goal == Goal::RotateDue && rotates_at(&keys[current], &keys[next], settings) <= now;
+            if !due && goal != Goal::RotateNow {
+                return;
+            }
+            keys[current] = keys[current].entering(State::Retired, settings, now);
+            next
+        }
+    };
+    keys[promoted] = keys[promoted].entering(State::Current, settings, now);
+    keys.push(new(State::Next));
+}

@@ -1,0 +1,57 @@
+//! The documents and HTTP headers through which verifiers learn an app's keys.
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use sha2::{Digest, Sha256};
+
+use super::Settings;
+use crate::jose::json::{Json, Object};
+use crate::jose::{Algorithm, SECOND};
+
+/// A key set as it is served.
+pub struct KeySet {
+    pub body: String,
+    pub etag: String,
+}
+
+impl KeySet {
+    /// The keys are sorted by `kid`, so that the text changes only when the set does.
+    pub fn new(mut keys: Vec<Object>) -> Self {
+        keys.sort_by_cached_key(|key| key.get("kid").and_then(Json::as_str).map(String::from));
+        let mut body = vec![];
+        Object(vec![("keys".into(), Json::Array(keys.into_iter().map(Json::Object).collect()))]).write(&mut body);
+        let etag = format!("\"{}\"", URL_SAFE_NO_PAD.encode(Sha256::digest(&body)));
+        Self { body: String::from_utf8(body).expect("JSON is written in UTF-8"), etag }
+    }
+
+    /// The weak comparison that RFC 9110 prescribes for `If-None-Match`.
+    pub fn matches(&self, if_none_match: &[u8]) -> bool {
+        let tags = if_none_match.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
+        if_none_match.trim_ascii() == b"*"
+            || tags.map(|tag| tag.strip_prefix(b"W/").unwrap_or(tag)).any(|tag| tag == self.etag.as_bytes())
+    }
+
+    pub fn headers(&self, settings: &Settings) -> Object<'_> {
+        let (fresh, stale) = (settings.jwks_max_age.at_most() / SECOND, settings.jwks_stale_if_error.at_most() / SECOND);
+        let cache_control = match stale {
+            0 => format!("public, max-age={fresh}, must-revalidate"),
+            _ => format!("public, max-age={fresh}, s-maxage={fresh}, stale-if-error={stale}"),
+        };
+        Object(vec![
+            ("Content-Type".into(), Json::string("application/json")),
+            ("Cache-Control".into(), Json::string(cache_control)),
+            ("ETag".into(), Json::string(&self.etag)),
+        ])
+    }
+}
+
+/// The part of an OpenID Connect discovery document that is true of a database.
+pub fn discovery(issuer: &str, jwks_uri: Option<&str>, algorithms: &[Algorithm]) -> Object<'static> {
+    let usual_uri = || format!("{}/.well-known/jwks.json", issuer.trim_end_matches('/'));
+    let algorithms = algorithms.iter().map(|algorithm| Json::string(algorithm.name())).collect();
+    Object(vec![
+        ("issuer".into(), Json::string(issuer.to_owned())),
+        ("jwks_uri".into(), Json::string(jwks_uri.map_or_else(usual_uri, Into::into))),
+        ("id_token_signing_alg_values_supported".into(), Json::Array(algorithms)),
+    ])
+}
