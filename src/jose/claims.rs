@@ -68,6 +68,22 @@ pub fn tenant_of<'a>(claims: &'a Object, tenant_claim: &str) -> Option<&'a str> 
     }
 }
 
+/// Whether the claim `name` is `wanted`, is an array with it, or is a space-separated scope list with it.
+pub fn has(name: &str, claim: &Json, wanted: &str) -> bool {
+    let equals = |value: &Json| match value {
+        Json::String(text) | Json::Number(text) => text == wanted,
+        Json::Bool(truth) => wanted.parse() == Ok(*truth),
+        _ => false,
+    };
+    match claim {
+        Json::Array(items) => items.iter().any(equals),
+        Json::String(words) if matches!(name, "scope" | "scp") => {
+            equals(claim) || words.split(' ').any(|word| !word.is_empty() && word == wanted)
+        }
+        _ => equals(claim),
+    }
+}
+
 /// The claims of a token whose signature holds.
 pub struct Claims<'a>(Object<'a>);
 

@@ -69,8 +69,16 @@ pub struct Life {
 
 impl Life {
     pub fn new(algorithm: Algorithm, origin: Origin, state: State, settings: &Settings, now: Timestamp) -> Self {
-        let born =
-            Self { algorithm, origin, state, created_at: now, since: now, ready_at: None, keep_until: None, longest_lifetime: 0 };
+        let born = Self {
+            algorithm,
+            origin,
+            state,
+            created_at: now,
+            since: now,
+            ready_at: None,
+            keep_until: None,
+            longest_lifetime: 0,
+        };
         born.entering(state, settings, now)
     }
 
@@ -97,13 +105,9 @@ impl Life {
     }
 
     /// Others see a change only when its transaction commits: until then they sign with the retired key, and serve
-    /// key sets without the next one. So both clocks start again at the commit.
-    pub fn committed_at(self, settings: &Settings, now: Timestamp) -> Self {
-        match self.state {
-            State::Retired => self.entering(State::Retired, settings, now),
-            State::Next if self.ready_at.is_some() => self.entering(State::Next, settings, now),
-            _ => self,
-        }
+    /// key sets without the next one. So such a key must enter its state again at the commit.
+    pub fn waits_for_commit(&self) -> bool {
+        self.state == State::Retired || self.ready_at.is_some()
     }
 
     pub fn is(&self, state: State, algorithm: Algorithm) -> bool {

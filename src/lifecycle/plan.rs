@@ -24,7 +24,7 @@ pub enum Step {
 }
 
 /// A forced rotation would surprise verifiers before this time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NotBefore(pub Timestamp);
 
 pub fn plan(settings: &Settings, keys: &[Life], now: Timestamp, goal: Goal) -> Result<Vec<Step>, NotBefore> {

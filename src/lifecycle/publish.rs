@@ -24,6 +24,10 @@ impl KeySet {
         Self { body: String::from_utf8(body).expect("JSON is written in UTF-8"), etag }
     }
 
+    pub fn json(&self) -> Object<'_> {
+        Object::parse(self.body.as_bytes()).expect("`new` wrote an object")
+    }
+
     /// The weak comparison that RFC 9110 prescribes for `If-None-Match`.
     pub fn matches(&self, if_none_match: &[u8]) -> bool {
         let tags = if_none_match.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
@@ -32,7 +36,8 @@ impl KeySet {
     }
 
     pub fn headers(&self, settings: &Settings) -> Object<'_> {
-        let (fresh, stale) = (settings.jwks_max_age.at_most() / SECOND, settings.jwks_stale_if_error.at_most() / SECOND);
+        let (fresh, stale) =
+            (settings.jwks_max_age.at_most() / SECOND, settings.jwks_stale_if_error.at_most() / SECOND);
         let cache_control = match stale {
             0 => format!("public, max-age={fresh}, must-revalidate"),
             _ => format!("public, max-age={fresh}, s-maxage={fresh}, stale-if-error={stale}"),

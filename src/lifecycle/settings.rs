@@ -122,13 +122,27 @@ impl Settings {
             span.months >= 0 && span.micros >= 0 && (least..=most.at_most()).contains(&span.at_most())
         };
 
-        for (name, text) in [("issuer", &self.issuer), ("audience", &self.audience), ("tenant_claim", &self.tenant_claim)] {
-            demand(text.as_ref().is_none_or(|text| text.len() <= MAX_TEXT_BYTES), name, "must have at most 1024 bytes")?;
+        for (name, text) in
+            [("issuer", &self.issuer), ("audience", &self.audience), ("tenant_claim", &self.tenant_claim)]
+        {
+            demand(
+                text.as_ref().is_none_or(|text| text.len() <= MAX_TEXT_BYTES),
+                name,
+                "must have at most 1024 bytes",
+            )?;
         }
         let aliases = &self.issuer_aliases;
         let plausible = aliases.iter().all(|alias| (1..=MAX_TEXT_BYTES).contains(&alias.len()));
-        demand(plausible && aliases.len() <= MAX_ALIASES, "issuer_aliases", "must be at most 32 names of 1 to 1024 bytes")?;
-        demand(aliases.is_empty() || self.issuer.is_some(), "issuer_aliases", "must be empty while there is no issuer")?;
+        demand(
+            plausible && aliases.len() <= MAX_ALIASES,
+            "issuer_aliases",
+            "must be at most 32 names of 1 to 1024 bytes",
+        )?;
+        demand(
+            aliases.is_empty() || self.issuer.is_some(),
+            "issuer_aliases",
+            "must be empty while there is no issuer",
+        )?;
         let generated = matches!(self.tenant_claim.as_deref(), Some("iat" | "exp" | "nbf" | "jti"));
         demand(!generated, "tenant_claim", "must not be iat, exp, nbf or jti")?;
 
@@ -151,7 +165,11 @@ impl Settings {
             demand(within(span, 0, CENTURY), name, "must be between 0 and 100 years")?;
         }
         demand(within(self.leeway, 0, MAX_LEEWAY), "leeway", "must be between 0 and 10 minutes")?;
-        demand(within(self.token_lifetime, 0, self.max_token_lifetime), "token_lifetime", "must not exceed max_token_lifetime")?;
+        demand(
+            within(self.token_lifetime, 0, self.max_token_lifetime),
+            "token_lifetime",
+            "must not exceed max_token_lifetime",
+        )?;
         demand(ANCHORS.contains(&self.rotation_anchor.0), "rotation_anchor", "must lie in the years 1 to 9999")
     }
 
@@ -183,8 +201,20 @@ impl Settings {
             ($($name:ident),*) => { [$((self.$name != other.$name).then_some(stringify!($name))),*] };
         }
         let names = differing!(
-            issuer, issuer_aliases, audience, algorithms, rsa_bits, token_lifetime, max_token_lifetime, leeway,
-            rotation_interval, rotation_anchor, min_key_age, jwks_max_age, jwks_stale_if_error, tenant_claim
+            issuer,
+            issuer_aliases,
+            audience,
+            algorithms,
+            rsa_bits,
+            token_lifetime,
+            max_token_lifetime,
+            leeway,
+            rotation_interval,
+            rotation_anchor,
+            min_key_age,
+            jwks_max_age,
+            jwks_stale_if_error,
+            tenant_claim
         );
         names.into_iter().flatten().collect()
     }

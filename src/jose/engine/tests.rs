@@ -9,8 +9,10 @@ fn each_engine_verifies_the_signatures_of_the_other_and_nothing_else() {
     for algorithm in Algorithm::ALL.into_iter().filter(|a| !a.is_symmetric() && *a != Algorithm::EdDSA) {
         let key = Key::generate(algorithm, 2048, &|| {}).unwrap();
         let (pkcs8, spki) = (key.secret().unwrap(), key.public().unwrap());
-        let (ours, theirs) = (rust::Public::new(algorithm, spki).unwrap(), chosen::Public::new(algorithm, spki).unwrap());
-        let verdicts = |message: &[u8], signature: &[u8]| [ours.verify(message, signature), theirs.verify(message, signature)];
+        let (ours, theirs) =
+            (rust::Public::new(algorithm, spki).unwrap(), chosen::Public::new(algorithm, spki).unwrap());
+        let verdicts =
+            |message: &[u8], signature: &[u8]| [ours.verify(message, signature), theirs.verify(message, signature)];
         for signature in [
             rust::Private::new(algorithm, pkcs8).unwrap().sign(MESSAGE).unwrap(),
             chosen::Private::new(algorithm, pkcs8).unwrap().sign(MESSAGE).unwrap(),

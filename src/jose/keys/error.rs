@@ -17,13 +17,22 @@ pub enum KeyError {
     BadKid,
     UnsupportedType,
     UnsupportedAlgorithm,
-    WrongAlgorithm { algorithm: Algorithm, kind: &'static str },
-    AlgorithmConflict { asked: Algorithm, own: Algorithm },
+    WrongAlgorithm {
+        algorithm: Algorithm,
+        kind: &'static str,
+    },
+    AlgorithmConflict {
+        asked: Algorithm,
+        own: Algorithm,
+    },
     ForEncryption,
     RsaSize(usize),
     OffCurve,
     HalvesDiffer,
-    ShortSecret { algorithm: Algorithm, needed: usize },
+    ShortSecret {
+        algorithm: Algorithm,
+        needed: usize,
+    },
     NoPrivateHalf,
     NoPemForm,
     NeedsPassword,
@@ -93,7 +102,9 @@ impl KeyError {
     /// What mends it.
     pub fn hint(&self) -> Option<&'static str> {
         Some(match self {
-            Self::NotAKey => "Text is never taken as an HMAC secret. Pass a secret as bytea: convert_to(secret, 'UTF8').",
+            Self::NotAKey => {
+                "Text is never taken as an HMAC secret. Pass a secret as bytea: convert_to(secret, 'UTF8')."
+            }
             Self::SeveralKeys => "Pass one key at a time. For another issuer's key set, use jwt.trust_jwks().",
             Self::UnsupportedType => "Supported keys are RSA, P-256, P-384, P-521, Ed25519 and HMAC secrets.",
             Self::NeedsPassword => "Pass password to jwt.import_key().",

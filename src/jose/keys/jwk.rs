@@ -98,7 +98,9 @@ impl Key {
 
     pub fn private_jwk(&self, kid: &str) -> Result<Secret, KeyError> {
         let private = self.private_members(self.secret().ok_or(KeyError::NoPrivateHalf)?);
-        Ok(write(&[self.required_members()?, private.ok_or(KeyError::Damaged("private key"))?, self.labels(kid)].concat()))
+        Ok(write(
+            &[self.required_members()?, private.ok_or(KeyError::Damaged("private key"))?, self.labels(kid)].concat(),
+        ))
     }
 
     pub fn thumbprint(&self) -> Result<String, KeyError> {
@@ -135,13 +137,16 @@ impl Key {
         let info = || PrivateKeyInfoRef::from_der(secret).ok();
         Some(match Kind::of(self.algorithm) {
             Kind::Secret => vec![],
-            Kind::Ed25519 => vec![encoded("d", &ed25519_dalek::pkcs8::KeypairBytes::try_from(info()?).ok()?.secret_key)],
+            Kind::Ed25519 => {
+                vec![encoded("d", &ed25519_dalek::pkcs8::KeypairBytes::try_from(info()?).ok()?.secret_key)]
+            }
             Kind::Ec(_) => {
                 vec![encoded("d", sec1::EcPrivateKey::from_der(info()?.private_key.as_bytes()).ok()?.private_key)]
             }
             Kind::Rsa | Kind::RsaPss => {
                 let key = pkcs1::RsaPrivateKeyRef::from_der(info()?.private_key.as_bytes()).ok()?;
-                let numbers = [key.private_exponent, key.prime1, key.prime2, key.exponent1, key.exponent2, key.coefficient];
+                let numbers =
+                    [key.private_exponent, key.prime1, key.prime2, key.exponent1, key.exponent2, key.coefficient];
                 let names = ["d", "p", "q", "dp", "dq", "qi"];
                 names.into_iter().zip(numbers).map(|(name, number)| encoded(name, number.as_bytes())).collect()
             }
@@ -160,6 +165,7 @@ fn encoded(name: &'static str, value: &[u8]) -> (&'static str, Zeroizing<String>
 fn write(members: &Members) -> Secret {
     // Room for all of it, because growing would leave a copy behind.
     let mut text = Zeroizing::new(Vec::with_capacity(members.iter().map(|(_, value)| 6 * value.len() + 16).sum()));
-    Object(members.iter().map(|(name, value)| ((*name).into(), Json::string(value.as_str()))).collect()).write(&mut text);
+    Object(members.iter().map(|(name, value)| ((*name).into(), Json::string(value.as_str()))).collect())
+        .write(&mut text);
     text
 }

@@ -198,7 +198,8 @@ impl Material {
             return Err(KeyError::RsaSize(bits));
         }
         // A fixed width bounds the arithmetic, however long the input is.
-        let number = |bytes, width: usize| BoxedUint::from_be_slice(without_leading_zeros(bytes), width as u32 * 8).ok();
+        let number =
+            |bytes, width: usize| BoxedUint::from_be_slice(without_leading_zeros(bytes), width as u32 * 8).ok();
         let (modulus, exponent) = number(n, n.len()).zip(number(e, 8)).ok_or(BAD_PUBLIC)?;
         let public = rsa::PublicKey::new(modulus.clone(), exponent.clone()).map_err(|_| BAD_PUBLIC)?;
         let Some(d) = d else { return Self::public(Kind::Rsa, &public) };

@@ -102,7 +102,7 @@ pub fn check_kid(kid: &str) -> Result<(), KeyError> {
     }
 }
 
-fn check_size(input: &[u8]) -> Result<(), KeyError> {
+pub fn check_size(input: &[u8]) -> Result<(), KeyError> {
     if input.len() > MAX_INPUT_BYTES { Err(KeyError::TooLarge) } else { Ok(()) }
 }
 

@@ -73,7 +73,8 @@ fn decrypt(der: &[u8], password: &str) -> Result<Material, KeyError> {
     let affordable = match info.encryption_algorithm.pbes2().map(|scheme| &scheme.kdf) {
         Some(Kdf::Pbkdf2(kdf)) => kdf.iteration_count <= MAX_ITERATIONS,
         Some(Kdf::Scrypt(kdf)) => {
-            u128::from(kdf.cost_parameter) * u128::from(kdf.block_size) * u128::from(kdf.parallelization) <= MAX_SCRYPT_COST
+            u128::from(kdf.cost_parameter) * u128::from(kdf.block_size) * u128::from(kdf.parallelization)
+                <= MAX_SCRYPT_COST
         }
         _ => return Err(KeyError::UnsupportedEncryption),
     };

@@ -1,0 +1,40 @@
+# PG_CONFIG names the server to build for. ENGINE is aws-lc or pure-rust. TESTS is passed to pytest.
+ENGINE ?= aws-lc
+export PG_CONFIG ENGINE
+
+.PHONY: build install demo psql test test-all lint bench fuzz package
+.NOTPARALLEL:
+
+build:
+	@scripts/setup build
+	@scripts/build
+
+install: build
+	@scripts/install
+
+demo: build
+	@scripts/throwaway --quiet --set ON_ERROR_STOP=1 --file examples/demo.sql
+
+psql: build
+	@scripts/throwaway
+
+lint:
+	@scripts/setup test
+	@scripts/lint
+
+test: lint
+	@scripts/test $(TESTS)
+
+test-all: test
+	@scripts/test-all $(TESTS)
+
+bench:
+	@scripts/setup test
+	@scripts/bench
+
+fuzz:
+	@scripts/setup build
+	@scripts/fuzz
+
+package: build
+	@scripts/package

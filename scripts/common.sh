@@ -1,0 +1,69 @@
+# shellcheck shell=bash disable=SC2034
+# What the other scripts share. Sourcing it moves to the root of the checkout.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+TARGET=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+TOOLS=$TARGET/tools
+ENGINE=${ENGINE:-aws-lc}
+VERSION=$(sed -n "s/^default_version = '\(.*\)'/\1/p" pg_jwt_keys.control)
+DEBIAN_PG_CONFIG=/usr/lib/postgresql/15/bin/pg_config
+PATH=$TOOLS/bin:$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
+
+die() {
+    echo "error: $*" >&2
+    exit 1
+}
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# Sets PG_CONFIG, PG_MAJOR, FEATURES (for cargo) and BUILT (where scripts/build leaves the extension's files).
+find_server() {
+    if [ -z "${PG_CONFIG:-}" ]; then
+        if [ -x "$DEBIAN_PG_CONFIG" ]; then PG_CONFIG=$DEBIAN_PG_CONFIG; else PG_CONFIG=pg_config; fi
+    fi
+    PG_CONFIG=$(command -v "$PG_CONFIG") || die "pg_config was not found; set PG_CONFIG to its path"
+    PG_MAJOR=$("$PG_CONFIG" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/')
+    grep -q "^pg$PG_MAJOR = " Cargo.toml || die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to that of 15, 16 or 18"
+    case $ENGINE in
+        aws-lc) ENGINE_FEATURE=aws-lc ;;
+        pure-rust) ENGINE_FEATURE= ;;
+        *) die "ENGINE must be aws-lc or pure-rust" ;;
+    esac
+    FEATURES=pg$PG_MAJOR,$ENGINE_FEATURE
+    BUILT=$TARGET/built/$PG_MAJOR-$ENGINE
+    export PG_CONFIG PGRX_PG_CONFIG_PATH=$PG_CONFIG
+}
+
+# Copies the built extension to where the server looks for it, under the root $1. Further arguments prefix each command.
+copy_extension() {
+    local root=$1 libraries extensions
+    shift
+    libraries=$root$("$PG_CONFIG" --pkglibdir) extensions=$root$("$PG_CONFIG" --sharedir)/extension
+    "$@" install -D -m 755 -t "$libraries" "$BUILT/pg_jwt_keys.so"
+    "$@" install -D -m 644 -t "$extensions" "$BUILT"/*.control "$BUILT"/*.sql
+}
+
+# Sets SCRATCH to a directory that is removed on exit, and that the server's user can enter.
+make_scratch() {
+    SCRATCH=$(mktemp -d /tmp/pg_jwt_keys.XXXXXX)
+    chmod 755 "$SCRATCH"
+    trap 'rm -rf "$SCRATCH"' EXIT
+}
+
+# Copies the server and the built extension under $1, and prints the copy's bindir. PostgreSQL finds its files
+# relative to its binary, so the installed server and its clusters are never touched.
+stage_server() {
+    local root=$1 bindir
+    bindir=$("$PG_CONFIG" --bindir)
+    mkdir -p "$root"
+    {
+        "$PG_CONFIG" --bindir --pkglibdir --sharedir
+        ldd "$bindir/psql" "$bindir/postgres" | awk '$3 ~ /^\// && $3 !~ /^\/(usr\/)?lib/ { print $3 }' | xargs -r -d '\n' realpath -s
+    } | sort -u | tar -C / -c -h --ignore-failed-read --exclude=bitcode --exclude=man -P -T - | tar -C "$root" -x --no-same-owner 2>/dev/null
+    copy_extension "$root"
+    chmod -R a+rX "$root"
+    echo "$root$bindir"
+}

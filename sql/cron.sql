@@ -1,0 +1,112 @@
+-- pg_cron lives in one database of a cluster and may come and go, so it is looked for at each call.
+-- These helpers have the caller's rights; the library calls them as the extension's owner.
+
+CREATE FUNCTION jwt._has_cron() RETURNS boolean LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM pg_catalog.pg_extension e WHERE e.extname = 'pg_cron');
+COMMENT ON FUNCTION jwt._has_cron IS 'internal: whether pg_cron is in this database';
+
+-- Without the library loaded, the setting is only a placeholder that anyone may have set.
+CREATE FUNCTION jwt._cron_database() RETURNS text LANGUAGE sql STABLE
+RETURN (SELECT s.setting FROM pg_catalog.pg_settings s WHERE s.name = 'cron.database_name');
+COMMENT ON FUNCTION jwt._cron_database IS 'internal: the database that pg_cron runs in, if it is loaded';
+
+-- Names are shared by all databases, and pg_cron 1.4 cuts them at 63 bytes.
+CREATE FUNCTION jwt._job_name(app text) RETURNS text LANGUAGE sql STABLE SET quote_all_identifiers = off
+RETURN (
+    SELECT 'jwt_rotate ' || CASE WHEN pg_catalog.octet_length(n) <= 52 THEN n ELSE pg_catalog.left(
+        pg_catalog.encode(pg_catalog.sha256(pg_catalog.convert_to(n, 'UTF8')), 'hex'), 32) END
+    FROM pg_catalog.format('%I.%I', pg_catalog.current_database(), app) n);
+COMMENT ON FUNCTION jwt._job_name IS 'internal: the name of an app''s pg_cron job';
+
+CREATE FUNCTION jwt._job_command(app text) RETURNS text LANGUAGE sql STABLE
+RETURN pg_catalog.format('SELECT jwt.rotate(%L)', app);
+COMMENT ON FUNCTION jwt._job_command IS 'internal: the command of an app''s pg_cron job';
+
+CREATE FUNCTION jwt._require_cron(command_elsewhere text) RETURNS void
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    home text := jwt._cron_database();
+    libraries text;
+BEGIN
+    IF home IS NULL THEN
+        SELECT string_agg(quote_literal(btrim(l, ' "')), ', ') INTO libraries
+        FROM unnest(string_to_array(current_setting('shared_preload_libraries'), ',') || '{pg_cron}') l;
+        RAISE 'pg_cron is not loaded in this server' USING ERRCODE = '55000', HINT = format(
+            'Install pg_cron and run: ALTER SYSTEM SET shared_preload_libraries = %s; Add cron.database_name = %L to '
+            'postgresql.conf, restart the server, and run: CREATE EXTENSION pg_cron;', libraries, current_database());
+    ELSIF home <> current_database() THEN
+        RAISE 'pg_cron lives in database "%"', home USING ERRCODE = '55000',
+            HINT = format('Connect to that database and run: %s', command_elsewhere);
+    ELSIF NOT jwt._has_cron() THEN
+        RAISE 'extension pg_cron is not created in this database' USING ERRCODE = '55000',
+            HINT = 'Run: CREATE EXTENSION pg_cron;';
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION jwt._require_cron IS 'internal: fails, with the command to run, unless pg_cron is here';
+
+CREATE FUNCTION jwt._schedule(app text, schedule text, role_oid text) RETURNS bigint
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    role pg_roles := (SELECT r FROM pg_roles r WHERE r.oid = role_oid::oid);
+    name text := jwt._job_name(app);
+BEGIN
+    PERFORM jwt._require_cron(format('SELECT cron.schedule_in_database(%L, %L, %L, %L, %L);',
+                                     name, schedule, jwt._job_command(app), current_database(), role.rolname));
+    IF NOT role.rolcanlogin OR NOT has_database_privilege(role.oid, current_database(), 'CONNECT') THEN
+        RAISE 'role "%" cannot connect to this database, so its job could not run', role.rolname USING
+            ERRCODE = '55000', HINT = 'Schedule as a login role that has the rotate privilege.';
+    END IF;
+    IF octet_length(schedule) > 200 THEN
+        RAISE 'schedule must have at most 200 bytes' USING ERRCODE = '22023';
+    END IF;
+    PERFORM cron.unschedule(j.jobid) FROM cron.job j
+    WHERE j.jobname = name AND (j.username <> role.rolname OR j.database <> current_database() OR NOT j.active);
+    RETURN cron.schedule_in_database(
+        name, schedule, jwt._job_command(app), current_database()::text, role.rolname::text, true);
+END
+$$;
+COMMENT ON FUNCTION jwt._schedule IS 'internal: creates or replaces an app''s pg_cron job';
+
+CREATE FUNCTION jwt._unschedule(app text, insist boolean = false) RETURNS bigint
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF insist THEN
+        PERFORM jwt._require_cron(
+            format('SELECT cron.unschedule(jobid) FROM cron.job WHERE jobname = %L;', jwt._job_name(app)));
+    ELSIF NOT jwt._has_cron() THEN
+        RETURN 0;
+    END IF;
+    RETURN (SELECT count(cron.unschedule(j.jobid)) FROM cron.job j WHERE j.jobname = jwt._job_name(app));
+END
+$$;
+COMMENT ON FUNCTION jwt._unschedule IS 'internal: removes an app''s pg_cron job, and says how many there were';
+
+CREATE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity text, problem text, hint text)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+DECLARE
+    jobs bigint[];
+BEGIN
+    IF jwt._cron_database() <> current_database() THEN
+        RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
+                             format('Look in cron.job of database %I.', jwt._cron_database()));
+        RETURN;
+    END IF;
+    IF jwt._has_cron() THEN
+        -- Hand-written jobs count too.
+        SELECT array_agg(j.jobid) INTO jobs FROM cron.job j
+        WHERE j.active AND j.database = current_database() AND (
+            j.command ~* 'jwt\.rotate_all\s*\('
+            OR j.command ~* 'jwt\.rotate\s*\(' AND strpos(j.command, quote_literal(app)) > 0
+            OR strpos(regexp_replace(j.command, '\s+', ' ', 'g'), format(' %I.jwt_rotate', app)) > 0);
+    END IF;
+    IF jobs IS NULL THEN
+        RETURN QUERY VALUES ('warning', 'no rotation job is scheduled',
+                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    ELSIF (SELECT d.status FROM cron.job_run_details d WHERE d.jobid = ANY (jobs) AND d.status IN ('succeeded', 'failed')
+           ORDER BY d.runid DESC LIMIT 1) = 'failed' THEN
+        RETURN QUERY VALUES ('warning', 'the last run of the rotation job failed', 'See cron.job_run_details.');
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION jwt._job_findings IS 'internal: what jwt.health says about an app''s job';

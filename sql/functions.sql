@@ -1,0 +1,224 @@
+-- The public functions. They run with the caller's rights and check jwt.grant themselves.
+-- Each argument list must match the one in src/api/.
+
+-- Apps
+
+CREATE FUNCTION jwt.version() RETURNS text
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_version';
+COMMENT ON FUNCTION jwt.version IS 'the version and the signature engine';
+
+CREATE FUNCTION jwt.create_app(
+    app text,
+    issuer text = NULL, issuer_aliases text[] = NULL, audience text = NULL, algorithms text[] = NULL,
+    rsa_bits integer = NULL, token_lifetime interval = NULL, max_token_lifetime interval = NULL, leeway interval = NULL,
+    rotation_interval interval = NULL, rotation_anchor timestamptz = NULL, min_key_age interval = NULL,
+    jwks_max_age interval = NULL, jwks_stale_if_error interval = NULL, tenant_claim text = NULL
+) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_app';
+COMMENT ON FUNCTION jwt.create_app IS 'creates an app: its schema if missing, its keys and the schema''s functions';
+
+CREATE FUNCTION jwt.alter_app(
+    app text,
+    issuer text = NULL, issuer_aliases text[] = NULL, audience text = NULL, algorithms text[] = NULL,
+    rsa_bits integer = NULL, token_lifetime interval = NULL, max_token_lifetime interval = NULL, leeway interval = NULL,
+    rotation_interval interval = NULL, rotation_anchor timestamptz = NULL, min_key_age interval = NULL,
+    jwks_max_age interval = NULL, jwks_stale_if_error interval = NULL, tenant_claim text = NULL
+) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_alter_app';
+COMMENT ON FUNCTION jwt.alter_app IS 'changes the settings named; NULL keeps one and '''' clears a text setting';
+
+CREATE FUNCTION jwt.drop_app(app text) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_drop_app';
+COMMENT ON FUNCTION jwt.drop_app IS 'removes an app''s keys, grants, cron job and functions, but not its schema';
+
+CREATE FUNCTION jwt.grant(app text, privilege text, role regrole) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_grant';
+COMMENT ON FUNCTION jwt.grant IS 'gives a role the sign, revoke, rotate or admin privilege on an app';
+
+CREATE FUNCTION jwt.revoke_grant(app text, privilege text, role regrole) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_grant';
+COMMENT ON FUNCTION jwt.revoke_grant IS 'takes back what jwt.grant gave';
+
+CREATE FUNCTION jwt.add_tenant(app text, tenant text) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_add_tenant';
+COMMENT ON FUNCTION jwt.add_tenant IS 'gives an organisation key lines and a key set of its own';
+
+CREATE FUNCTION jwt.drop_tenant(app text, tenant text) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_drop_tenant';
+COMMENT ON FUNCTION jwt.drop_tenant IS 'removes a tenant''s keys; the tokens they signed stop verifying';
+
+-- Tokens
+
+CREATE FUNCTION jwt.sign(
+    app text, claims jsonb = '{}', expires_in interval = NULL, algorithm text = NULL, static_key boolean = false,
+    headers jsonb = NULL
+) RETURNS text
+    LANGUAGE c VOLATILE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign';
+COMMENT ON FUNCTION jwt.sign IS 'mints a token';
+
+CREATE FUNCTION jwt.verify(app text, token text, audience text = NULL, require jsonb = NULL, typ text = NULL)
+    RETURNS jsonb
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify';
+COMMENT ON FUNCTION jwt.verify IS 'the claims of a valid token; raises 28000 for any other';
+
+CREATE FUNCTION jwt.try_verify(
+    app text, token text, audience text = NULL, require jsonb = NULL, typ text = NULL,
+    OUT valid boolean, OUT reason text, OUT claims jsonb
+) RETURNS record
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_try_verify';
+COMMENT ON FUNCTION jwt.try_verify IS 'like jwt.verify, but gives the reason for a refusal instead of raising it';
+
+CREATE FUNCTION jwt.decode_unverified(token text, OUT header jsonb, OUT claims jsonb) RETURNS record
+    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_decode_unverified';
+COMMENT ON FUNCTION jwt.decode_unverified IS 'what a token says, with no check at all';
+
+-- Keys
+
+CREATE FUNCTION jwt.rotate(app text, force boolean = false)
+    RETURNS TABLE (app text, tenant text, algorithm text, kid text, action text)
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_rotate';
+COMMENT ON FUNCTION jwt.rotate IS 'rotates what is due, or with force every line, and removes what has run out';
+
+CREATE FUNCTION jwt.rotate_all() RETURNS TABLE (app text, tenant text, algorithm text, kid text, action text)
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_rotate_all';
+COMMENT ON FUNCTION jwt.rotate_all IS
+    'jwt.rotate for every app that the caller may rotate; one app''s failure stops no other';
+
+CREATE FUNCTION jwt.schedule_rotation(app text, schedule text = '0 * * * *') RETURNS bigint
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_schedule_rotation';
+COMMENT ON FUNCTION jwt.schedule_rotation IS 'creates or replaces the app''s pg_cron job, and gives its id';
+
+CREATE FUNCTION jwt.unschedule_rotation(app text) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_unschedule_rotation';
+COMMENT ON FUNCTION jwt.unschedule_rotation IS 'removes the app''s pg_cron job';
+
+CREATE FUNCTION jwt.add_static_key(app text, algorithm text = NULL) RETURNS text
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_add_static_key';
+COMMENT ON FUNCTION jwt.add_static_key IS 'adds a key that never rotates, for long-lived tokens, and gives its kid';
+
+CREATE FUNCTION jwt.revoke_key(app text, kid text, reason text = NULL) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_key';
+COMMENT ON FUNCTION jwt.revoke_key IS 'unpublishes a key and erases its secret at once; its tokens stop verifying';
+
+CREATE FUNCTION jwt.reseal() RETURNS bigint
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_reseal';
+COMMENT ON FUNCTION jwt.reseal IS 'seals every private key under the first master key, and gives their number';
+
+CREATE FUNCTION jwt.jwks(app text, tenant text = NULL) RETURNS jsonb
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_jwks';
+COMMENT ON FUNCTION jwt.jwks IS 'the public key set of an app or tenant';
+
+CREATE FUNCTION jwt.jwks_response(
+    app text, if_none_match text = NULL, tenant text = NULL, OUT status integer, OUT headers jsonb, OUT body text
+) RETURNS record
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_jwks_response';
+COMMENT ON FUNCTION jwt.jwks_response IS 'the key set as an HTTP response';
+
+CREATE FUNCTION jwt.discovery(app text, jwks_uri text = NULL) RETURNS jsonb
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_discovery';
+COMMENT ON FUNCTION jwt.discovery IS 'the app''s discovery document';
+
+-- Row-level security
+
+CREATE FUNCTION jwt.authenticate(app text, token text) RETURNS jsonb
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_authenticate';
+COMMENT ON FUNCTION jwt.authenticate IS 'verifies a token and makes it the identity of this transaction';
+
+CREATE FUNCTION jwt.claims(app text) RETURNS jsonb
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_claims';
+COMMENT ON FUNCTION jwt.claims IS 'the verified claims of this transaction''s token, or NULL';
+
+CREATE FUNCTION jwt.claim(app text, name text) RETURNS text
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_claim';
+COMMENT ON FUNCTION jwt.claim IS 'one verified claim as text, or NULL';
+
+CREATE FUNCTION jwt.claim_uuid(app text, name text) RETURNS uuid
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_claim_uuid';
+COMMENT ON FUNCTION jwt.claim_uuid IS 'one verified claim as a uuid, or NULL';
+
+CREATE FUNCTION jwt.claim_bigint(app text, name text) RETURNS bigint
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_claim_bigint';
+COMMENT ON FUNCTION jwt.claim_bigint IS 'one verified claim as a bigint, or NULL';
+
+CREATE FUNCTION jwt.has_claim(app text, name text, value text) RETURNS boolean
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_has_claim';
+COMMENT ON FUNCTION jwt.has_claim IS
+    'whether a verified claim is the value, an array with it, or a scope list with it';
+
+-- Revocation
+
+CREATE FUNCTION jwt.revoke_token(app text, token text) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_token';
+COMMENT ON FUNCTION jwt.revoke_token(text, text) IS 'revokes a token that verifies under one of the app''s keys';
+
+CREATE FUNCTION jwt.revoke_token(app text, jti text, expires_at timestamptz) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_jti';
+COMMENT ON FUNCTION jwt.revoke_token(text, text, timestamptz) IS
+    'revokes the token with this jti, which expires at the time given';
+
+CREATE FUNCTION jwt.revoke_subject(app text, subject text) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_subject';
+COMMENT ON FUNCTION jwt.revoke_subject IS 'revokes every token issued to this sub so far';
+
+CREATE FUNCTION jwt.consume(app text, token text, audience text = NULL, require jsonb = NULL, typ text = NULL)
+    RETURNS jsonb
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_consume';
+COMMENT ON FUNCTION jwt.consume IS 'verifies and revokes in one step, for single-use tokens';
+
+-- Keys from elsewhere
+
+CREATE FUNCTION jwt.import_key(
+    app text, key text, state text = 'static', kid text = NULL, algorithm text = NULL, password text = NULL,
+    matches_no_kid boolean = false
+) RETURNS text
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key';
+COMMENT ON FUNCTION jwt.import_key IS 'imports a JWK, PEM or SuperTokens key, and gives its kid';
+
+CREATE FUNCTION jwt.import_keystore(
+    app text, keystore bytea, password text, alias text = NULL, state text = 'static', kid text = NULL
+) RETURNS text
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_keystore';
+COMMENT ON FUNCTION jwt.import_keystore IS 'imports one entry of a PKCS#12 keystore, and gives its kid';
+
+CREATE FUNCTION jwt.import_secret(
+    app text, secret bytea, state text = 'static', kid text = NULL, algorithm text = NULL,
+    matches_no_kid boolean = false
+) RETURNS text
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_secret';
+COMMENT ON FUNCTION jwt.import_secret IS 'imports an HMAC secret, and gives its kid';
+
+CREATE FUNCTION jwt.export_key(app text, kid text, format text = 'jwk') RETURNS text
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_export_key';
+COMMENT ON FUNCTION jwt.export_key IS 'a private key as jwk or pem';
+
+CREATE FUNCTION jwt.trust_jwks(app text, jwks text) RETURNS TABLE (kid text, action text, reason text)
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_trust_jwks';
+COMMENT ON FUNCTION jwt.trust_jwks IS 'replaces the set of another issuer''s keys that the app trusts';
+
+CREATE FUNCTION jwt.sign_with(
+    claims jsonb, key text, algorithm text = NULL, expires_in interval = NULL, headers jsonb = NULL
+) RETURNS text
+    LANGUAGE c VOLATILE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with';
+COMMENT ON FUNCTION jwt.sign_with(jsonb, text, text, interval, jsonb) IS
+    'mints a token with a JWK or PEM key, and no app';
+
+CREATE FUNCTION jwt.verify_with(
+    token text, key text, algorithm text = NULL, issuer text = NULL, audience text = NULL, as_of timestamptz = NULL
+) RETURNS jsonb
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with';
+COMMENT ON FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) IS
+    'verifies a token with a JWK or PEM key or a key set, and no app';
+
+CREATE FUNCTION jwt.sign_with(
+    claims jsonb, key bytea, algorithm text = NULL, expires_in interval = NULL, headers jsonb = NULL
+) RETURNS text
+    LANGUAGE c VOLATILE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with_secret';
+COMMENT ON FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) IS
+    'mints a token with an HMAC secret, and no app';
+
+CREATE FUNCTION jwt.verify_with(
+    token text, key bytea, algorithm text = NULL, issuer text = NULL, audience text = NULL, as_of timestamptz = NULL
+) RETURNS jsonb
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with_secret';
+COMMENT ON FUNCTION jwt.verify_with(text, bytea, text, text, text, timestamptz) IS
+    'verifies a token with an HMAC secret, and no app';

@@ -1,0 +1,154 @@
+-- The library reads and writes these tables directly, by column position and index name: see src/store/schema.rs.
+-- There are no foreign keys and no sequences, so that the tables restore and replicate in any order.
+
+CREATE TYPE jwt._role;
+CREATE FUNCTION jwt._role_in(pg_catalog.cstring) RETURNS jwt._role
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_in';
+CREATE FUNCTION jwt._role_out(jwt._role) RETURNS pg_catalog.cstring
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_out';
+CREATE TYPE jwt._role (INPUT = jwt._role_in, OUTPUT = jwt._role_out, LIKE = pg_catalog.oid);
+CREATE CAST (jwt._role AS pg_catalog.oid) WITHOUT FUNCTION AS IMPLICIT;
+COMMENT ON TYPE jwt._role IS 'internal: a role, stored by OID and dumped by name; a missing role is nobody';
+COMMENT ON FUNCTION jwt._role_in IS 'internal: input of jwt._role';
+COMMENT ON FUNCTION jwt._role_out IS 'internal: output of jwt._role';
+COMMENT ON CAST (jwt._role AS pg_catalog.oid) IS 'internal: the OID in a jwt._role';
+
+CREATE TABLE jwt._app (
+    id                  bigint NOT NULL,
+    name                text COLLATE "C" PRIMARY KEY,
+    created_at          timestamptz NOT NULL,
+    issuer              text,
+    issuer_aliases      text[] NOT NULL,
+    audience            text,
+    algorithms          text[] NOT NULL,
+    rsa_bits            integer NOT NULL,
+    token_lifetime      interval NOT NULL,
+    max_token_lifetime  interval NOT NULL,
+    leeway              interval NOT NULL,
+    rotation_interval   interval NOT NULL,
+    rotation_anchor     timestamptz NOT NULL,
+    min_key_age         interval NOT NULL,
+    jwks_max_age        interval NOT NULL,
+    jwks_stale_if_error interval NOT NULL,
+    tenant_claim        text,
+    caches_until        timestamptz NOT NULL
+) USING heap;
+COMMENT ON TABLE jwt._app IS 'internal: apps and their settings; see the view jwt.apps';
+
+-- No NOT NULL and no CHECK: a failed one prints the whole row, secret and all.
+CREATE TABLE jwt._key (
+    app_id           bigint,
+    kid              text COLLATE "C",
+    tenant           text COLLATE "C",  -- '' for the app's own keys
+    algorithm        text,
+    origin           text,
+    state            text COLLATE "C",
+    created_at       timestamptz,
+    since            timestamptz,
+    ready_at         timestamptz,
+    keep_until       timestamptz,
+    longest_lifetime interval,
+    matches_no_kid   boolean,
+    thumbprint       text COLLATE "C",
+    public_key       bytea,             -- SubjectPublicKeyInfo
+    sealed           boolean,
+    secret           bytea,             -- PKCS#8 or an HMAC secret
+    PRIMARY KEY (app_id, kid)
+) USING heap;
+CREATE INDEX _key_by_state ON jwt._key (app_id, tenant, state);
+CREATE INDEX _key_by_thumbprint ON jwt._key (app_id, thumbprint);
+CREATE INDEX _key_by_sealed ON jwt._key (sealed);
+-- pg_read_all_data can read pg_statistic and TOAST tables, where row security does not reach. A thumbprint would let
+-- it test guesses at an HMAC secret.
+ALTER TABLE jwt._key
+    ALTER secret SET STORAGE PLAIN, ALTER secret SET STATISTICS 0,
+    ALTER thumbprint SET STORAGE PLAIN, ALTER thumbprint SET STATISTICS 0,
+    ALTER kid SET STATISTICS 0;
+COMMENT ON TABLE jwt._key IS 'internal: keys; see the view jwt.keys';
+
+CREATE TABLE jwt._grant (
+    app_id    bigint,
+    id        bigint,
+    role      jwt._role NOT NULL,
+    privilege text NOT NULL,
+    PRIMARY KEY (app_id, id)
+) USING heap;
+COMMENT ON TABLE jwt._grant IS 'internal: privileges on apps; see the view jwt.grants';
+
+CREATE TABLE jwt._tenant (
+    app_id     bigint,
+    name       text COLLATE "C",
+    created_at timestamptz NOT NULL,
+    PRIMARY KEY (app_id, name)
+) USING heap;
+COMMENT ON TABLE jwt._tenant IS 'internal: tenants; see the view jwt.tenants';
+
+CREATE TABLE jwt._event (
+    app_id bigint,
+    id     bigint,
+    app    text NOT NULL,
+    at     timestamptz NOT NULL,
+    actor  text NOT NULL,
+    login  text NOT NULL,
+    action text NOT NULL,
+    tenant text,
+    kid    text,
+    detail text,
+    PRIMARY KEY (app_id, id)
+) USING heap;
+ALTER TABLE jwt._event ALTER kid SET STATISTICS 0;
+COMMENT ON TABLE jwt._event IS 'internal: the latest events of each app; see the view jwt.events';
+
+CREATE TABLE jwt._revoked_token (
+    app_id     bigint,
+    id         uuid,
+    expires_at timestamptz,
+    PRIMARY KEY (app_id, id, expires_at)
+) USING heap;
+COMMENT ON TABLE jwt._revoked_token IS 'internal: revoked and consumed tokens, by jti or by a hash';
+
+CREATE TABLE jwt._revoked_subject (
+    app_id     bigint,
+    id         uuid,
+    revoked_at timestamptz,
+    PRIMARY KEY (app_id, id, revoked_at)
+) USING heap;
+COMMENT ON TABLE jwt._revoked_subject IS 'internal: subjects whose earlier tokens are revoked, by a hash';
+
+CREATE TYPE jwt._revocation_signal AS ();
+COMMENT ON TYPE jwt._revocation_signal IS 'internal: invalidated to tell every connection of a revocation';
+
+CREATE FUNCTION jwt._changed() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'pg_jwt_keys_changed';
+COMMENT ON FUNCTION jwt._changed IS 'internal: tells every connection of a row written by replication, a restore or SQL';
+
+CREATE FUNCTION jwt._guard_truncate() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT pg_has_role((SELECT c.relowner FROM pg_class c WHERE c.oid = TG_RELID), 'USAGE') THEN
+        RAISE 'permission denied for table %', TG_TABLE_NAME USING ERRCODE = '42501';
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION jwt._guard_truncate IS 'internal: keeps TRUNCATE, which row security lets through, to the owner';
+
+DO $$
+DECLARE
+    name pg_catalog.text;
+BEGIN
+    FOREACH name IN ARRAY '{_app,_key,_grant,_tenant,_event,_revoked_token,_revoked_subject}'::pg_catalog.text[] LOOP
+        PERFORM pg_catalog.pg_extension_config_dump(pg_catalog.format('jwt.%I', name)::pg_catalog.regclass, '');
+        -- With no policy, row security closes a table to pg_read_all_data and pg_write_all_data too.
+        EXECUTE pg_catalog.format($ddl$
+            ALTER TABLE jwt.%1$I ENABLE ROW LEVEL SECURITY;
+            CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt.%1$I EXECUTE FUNCTION jwt._guard_truncate();
+        $ddl$, name);
+        -- Logical replication fires only triggers that are enabled always.
+        CONTINUE WHEN name = '_event';
+        EXECUTE pg_catalog.format($ddl$
+            CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON jwt.%1$I
+                FOR EACH ROW EXECUTE FUNCTION jwt._changed();
+            ALTER TABLE jwt.%1$I ENABLE ALWAYS TRIGGER changed;
+        $ddl$, name);
+    END LOOP;
+END
+$$;

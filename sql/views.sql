@@ -1,0 +1,74 @@
+-- A view reads with its owner's rights, and would write with them too. Each has two things in its FROM, so that it is
+-- not automatically updatable and pg_write_all_data cannot write through it.
+
+CREATE FUNCTION jwt._is_visible(app_id bigint) RETURNS boolean
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_is_visible';
+COMMENT ON FUNCTION jwt._is_visible IS 'internal: whether the caller holds any privilege on an app';
+
+CREATE FUNCTION jwt._public_jwk(public_key bytea, algorithm text, kid text) RETURNS jsonb
+    LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_public_jwk';
+COMMENT ON FUNCTION jwt._public_jwk IS 'internal: a stored public key as a JWK';
+
+CREATE FUNCTION jwt._public_pem(public_key bytea, algorithm text) RETURNS text
+    LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_public_pem';
+COMMENT ON FUNCTION jwt._public_pem IS 'internal: a stored public key as PEM';
+
+CREATE FUNCTION jwt._findings() RETURNS TABLE (app text, severity text, problem text, hint text)
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_findings';
+COMMENT ON FUNCTION jwt._findings IS 'internal: the rows of jwt.health';
+
+CREATE FUNCTION jwt._surroundings(app text, rotates text) RETURNS TABLE (severity text, problem text, hint text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT * FROM jwt._job_findings(app) WHERE rotates::boolean
+    UNION ALL
+    SELECT 'warning', 'the app''s schema lacks some of its functions',
+           'If the schema was renamed, rename it back. The jwt functions that take the app''s name still work.'
+    WHERE EXISTS (
+        SELECT FROM jwt._app_functions() f WHERE NOT EXISTS (
+            SELECT FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
+            WHERE n.nspname = app AND p.proname = ('jwt_' || f.name)::name))
+    UNION ALL
+    SELECT 'critical', 'a role other than their owner may change the extension''s tables',
+           format('Run: REVOKE ALL ON %s FROM %s;', string_agg(DISTINCT c.oid::regclass::text, ', '),
+                  string_agg(DISTINCT CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END, ', '))
+    FROM pg_class c, aclexplode(c.relacl) a
+    WHERE c.relnamespace = 'jwt'::regnamespace AND c.relkind = 'r'
+      AND a.grantee <> c.relowner AND a.privilege_type <> 'SELECT'
+    HAVING count(*) > 0
+$$;
+COMMENT ON FUNCTION jwt._surroundings IS 'internal: what jwt.health finds outside the extension''s own rows';
+
+CREATE VIEW jwt.apps WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, a.issuer, a.issuer_aliases, a.audience, a.algorithms, a.rsa_bits,
+       a.token_lifetime, a.max_token_lifetime, a.leeway, a.rotation_interval, a.rotation_anchor, a.min_key_age,
+       a.jwks_max_age, a.jwks_stale_if_error, a.tenant_claim, a.created_at
+FROM jwt._app a, jwt._is_visible(a.id) visible WHERE visible;
+COMMENT ON VIEW jwt.apps IS 'the settings of the apps on which the caller holds a privilege';
+
+CREATE VIEW jwt.keys WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, NULLIF(k.tenant, '') COLLATE "default" AS tenant,
+       k.kid COLLATE "default" AS kid, k.algorithm, k.state COLLATE "default" AS state, k.created_at, k.keep_until,
+       CASE WHEN k.secret IS NOT NULL THEN k.sealed END AS sealed,
+       jwt._public_jwk(k.public_key, k.algorithm, k.kid) AS public_jwk,
+       jwt._public_pem(k.public_key, k.algorithm) AS public_pem
+FROM jwt._app a JOIN jwt._key k ON k.app_id = a.id WHERE jwt._is_visible(a.id);
+COMMENT ON VIEW jwt.keys IS 'keys and their states, with public halves only';
+
+CREATE VIEW jwt.grants WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, g.privilege, r.oid::pg_catalog.regrole AS role
+FROM jwt._app a JOIN jwt._grant g ON g.app_id = a.id JOIN pg_catalog.pg_roles r ON r.oid = g.role::pg_catalog.oid
+WHERE jwt._is_visible(a.id);
+COMMENT ON VIEW jwt.grants IS 'which role holds which privilege on which app';
+
+CREATE VIEW jwt.tenants WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, t.name COLLATE "default" AS tenant, t.created_at
+FROM jwt._app a JOIN jwt._tenant t ON t.app_id = a.id WHERE jwt._is_visible(a.id);
+COMMENT ON VIEW jwt.tenants IS 'the organisations that have keys of their own';
+
+CREATE VIEW jwt.events WITH (security_barrier) AS
+SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid, e.detail
+FROM jwt._event e, jwt._is_visible(e.app_id) visible WHERE visible;
+COMMENT ON VIEW jwt.events IS 'who changed what, and when: the latest 10,000 events of each app';
+
+CREATE VIEW jwt.health AS SELECT f.app, f.severity, f.problem, f.hint FROM jwt._findings() f;
+COMMENT ON VIEW jwt.health IS 'problems to alert on; no row means none';

@@ -1,0 +1,74 @@
+//! Apps, grants and tenants.
+
+use pgrx::pg_sys::Oid;
+
+use crate::jose::engine;
+use crate::lifecycle::Changes;
+use crate::store::edit::Edit;
+use crate::store::error::Result;
+use crate::store::grant::Privilege;
+use crate::store::pg::call::{Arguments, sql_functions};
+use crate::store::setup;
+
+sql_functions! {
+    version();
+    create_app(app; settings);
+    alter_app(app; settings);
+    drop_app(app);
+    grant(app, privilege, role);
+    revoke_grant(app, privilege, role);
+    add_tenant(app, tenant);
+    drop_tenant(app, tenant);
+}
+
+fn version() -> Result<String> {
+    Ok(format!("pg_jwt_keys {} ({})", env!("CARGO_PKG_VERSION"), engine::NAME))
+}
+
+/// The arguments that `create_app` and `alter_app` share.
+fn settings(arguments: &mut Arguments) -> Result<Changes> {
+    Ok(Changes {
+        issuer: arguments.take("issuer")?,
+        issuer_aliases: arguments.take("issuer_aliases")?,
+        audience: arguments.take("audience")?,
+        algorithms: arguments.take("algorithms")?,
+        rsa_bits: arguments.take("rsa_bits")?,
+        token_lifetime: arguments.take("token_lifetime")?,
+        max_token_lifetime: arguments.take("max_token_lifetime")?,
+        leeway: arguments.take("leeway")?,
+        rotation_interval: arguments.take("rotation_interval")?,
+        rotation_anchor: arguments.take("rotation_anchor")?,
+        min_key_age: arguments.take("min_key_age")?,
+        jwks_max_age: arguments.take("jwks_max_age")?,
+        jwks_stale_if_error: arguments.take("jwks_stale_if_error")?,
+        tenant_claim: arguments.take("tenant_claim")?,
+    })
+}
+
+fn create_app(app: &str, settings: Changes) -> Result<()> {
+    setup::create_app(app, settings)
+}
+
+fn alter_app(app: &str, settings: Changes) -> Result<()> {
+    Edit::begin(app, Privilege::Admin, "alter_app")?.alter_app(settings)
+}
+
+fn drop_app(app: &str) -> Result<()> {
+    Edit::begin(app, Privilege::Admin, "drop_app")?.drop_app()
+}
+
+fn grant(app: &str, privilege: &str, role: Oid) -> Result<()> {
+    Edit::begin(app, Privilege::Admin, "grant")?.grant(Privilege::from_name(privilege)?, role)
+}
+
+fn revoke_grant(app: &str, privilege: &str, role: Oid) -> Result<()> {
+    Edit::begin(app, Privilege::Admin, "revoke_grant")?.revoke_grant(Privilege::from_name(privilege)?, role)
+}
+
+fn add_tenant(app: &str, tenant: &str) -> Result<()> {
+    Edit::begin(app, Privilege::Admin, "add_tenant")?.add_tenant(tenant)
+}
+
+fn drop_tenant(app: &str, tenant: &str) -> Result<()> {
+    Edit::begin(app, Privilege::Admin, "drop_tenant")?.drop_tenant(tenant)
+}

@@ -1,0 +1,125 @@
+//! Keys from elsewhere.
+
+use pgrx::pg_sys::Datum;
+
+use super::tokens::{Token, request};
+use crate::jose::claims::Expected;
+use crate::jose::keys::{Key, Secret, read_key, read_keystore};
+use crate::jose::{Algorithm, Span, Timestamp};
+use crate::lifecycle::Settings;
+use crate::store::edit::Edit;
+use crate::store::error::{Error, Result};
+use crate::store::grant::Privilege;
+use crate::store::import::Placement;
+use crate::store::own_key::{OwnKey, Source};
+use crate::store::pg::call::{Arguments, Record, sql_functions};
+use crate::store::pg::datum::ToSql;
+use crate::store::pg::jsonb::Jsonb;
+use crate::store::pg::session;
+
+sql_functions! {
+    import_key(app, key, state, kid, algorithm, password, matches_no_kid);
+    import_keystore(app, keystore, password, alias, state, kid);
+    import_secret(app, secret, state, kid, algorithm, matches_no_kid);
+    export_key(app, kid, format);
+    trust_jwks(app, jwks);
+    sign_with(claims, key, algorithm, expires_in, headers);
+    sign_with_secret(claims, key, algorithm, expires_in, headers);
+    verify_with(token, key, algorithm; expected);
+    verify_with_secret(token, key, algorithm; expected);
+}
+
+fn import_key(
+    app: &str,
+    key: &str,
+    state: &str,
+    kid: Option<&str>,
+    algorithm: Option<Algorithm>,
+    password: Option<&str>,
+    matches_no_kid: bool,
+) -> Result<String> {
+    let edit = Edit::begin(app, Privilege::Admin, "import_key")?;
+    let read = read_key(key, algorithm, password)?;
+    edit.import(read.key, &Placement { state, kid: kid.or(read.kid.as_deref()), matches_no_kid })
+}
+
+fn import_keystore(
+    app: &str,
+    keystore: &[u8],
+    password: &str,
+    alias: Option<&str>,
+    state: &str,
+    kid: Option<&str>,
+) -> Result<String> {
+    let edit = Edit::begin(app, Privilege::Admin, "import_keystore")?;
+    edit.import(read_keystore(keystore, password, alias)?, &Placement { state, kid, matches_no_kid: false })
+}
+
+fn import_secret(
+    app: &str,
+    secret: &[u8],
+    state: &str,
+    kid: Option<&str>,
+    algorithm: Option<Algorithm>,
+    matches_no_kid: bool,
+) -> Result<String> {
+    let edit = Edit::begin(app, Privilege::Admin, "import_secret")?;
+    edit.import(Key::from_secret(secret, algorithm)?, &Placement { state, kid, matches_no_kid })
+}
+
+struct Exported(Secret);
+
+impl ToSql for Exported {
+    fn to_datum(&self) -> Result<Option<Datum>> {
+        str::from_utf8(&self.0).map_err(|_| Error::not_utf8())?.to_datum()
+    }
+}
+
+fn export_key(app: &str, kid: &str, format: &str) -> Result<Exported> {
+    Edit::begin(app, Privilege::Admin, "export_key")?.export(kid, format).map(Exported)
+}
+
+fn trust_jwks(app: &str, jwks: &str) -> Result<Vec<Record>> {
+    let verdicts = Edit::begin(app, Privilege::Admin, "trust_jwks")?.trust(jwks)?;
+    verdicts.iter().map(|verdict| Record::of(&[&verdict.kid, &verdict.action, &verdict.reason])).collect()
+}
+
+fn sign_with(
+    claims: Jsonb,
+    key: &str,
+    algorithm: Option<Algorithm>,
+    expires_in: Option<Span>,
+    headers: Option<Jsonb>,
+) -> Result<String> {
+    OwnKey { source: Source::Text(key), algorithm }.sign(request(claims, expires_in, headers)?)
+}
+
+fn sign_with_secret(
+    claims: Jsonb,
+    key: &[u8],
+    algorithm: Option<Algorithm>,
+    expires_in: Option<Span>,
+    headers: Option<Jsonb>,
+) -> Result<String> {
+    OwnKey { source: Source::Secret(key), algorithm }.sign(request(claims, expires_in, headers)?)
+}
+
+fn expected<'a>(arguments: &mut Arguments<'a>) -> Result<Expected<'a>> {
+    let (issuer, audience) = (arguments.take("issuer")?, arguments.take("audience")?);
+    let now = arguments.take::<Option<Timestamp>>("as_of")?.unwrap_or_else(session::now);
+    let leeway = Settings::DEFAULT_LEEWAY.micros;
+    Ok(Expected { now, alive_at: now, leeway, issuer, issuer_aliases: &[], audience, typ: None })
+}
+
+fn verify_with<'a>(token: Token, key: &str, algorithm: Option<Algorithm>, expected: Expected) -> Result<Jsonb<'a>> {
+    OwnKey { source: Source::Text(key), algorithm }.verify(token.unwrap_or_default(), &expected)
+}
+
+fn verify_with_secret<'a>(
+    token: Token,
+    key: &[u8],
+    algorithm: Option<Algorithm>,
+    expected: Expected,
+) -> Result<Jsonb<'a>> {
+    OwnKey { source: Source::Secret(key), algorithm }.verify(token.unwrap_or_default(), &expected)
+}

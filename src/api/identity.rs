@@ -1,0 +1,67 @@
+//! The identity of a transaction, for row-level security.
+
+use uuid::Uuid;
+
+use super::tokens::Token;
+use crate::jose::json::Json;
+use crate::store::app::App;
+use crate::store::error::{Error, Result, quoted};
+use crate::store::pg::call::sql_functions;
+use crate::store::pg::jsonb::{Jsonb, Text};
+use crate::store::verification::{self, Verified};
+
+sql_functions! {
+    authenticate(app, token);
+}
+
+sql_functions! {
+    per_statement:
+    claims(app);
+    claim(app, name);
+    claim_uuid(app, name);
+    claim_bigint(app, name);
+    has_claim(app, name, value);
+}
+
+fn authenticate(app: &str, token: Token) -> Result<Verified> {
+    verification::authenticate(&*App::get(app)?, token.unwrap_or_default())
+}
+
+fn claims(app: &str) -> Result<Option<Verified>> {
+    verification::identity(&*App::get(app)?)
+}
+
+fn claim(app: &str, name: Option<&str>) -> Result<Option<Text>> {
+    read(app, name, |claims, name| claims.member_text(name))
+}
+
+fn claim_uuid(app: &str, name: Option<&str>) -> Result<Option<Uuid>> {
+    typed(app, name, "a UUID", |value| Uuid::try_parse(value.as_str()?).ok())
+}
+
+/// Takes a string too, because `sub` is always one; but only in the one spelling that the number has.
+fn claim_bigint(app: &str, name: Option<&str>) -> Result<Option<i64>> {
+    typed(app, name, "a bigint", |value| match value {
+        Json::Number(digits) | Json::String(digits) => digits.parse().ok().filter(|n: &i64| n.to_string() == *digits),
+        _ => None,
+    })
+}
+
+fn has_claim(app: &str, name: Option<&str>, value: Option<&str>) -> Result<bool> {
+    let found = read(app, name, |claims, name| {
+        Ok(claims.member(name)?.zip(value).map(|(claim, value)| crate::jose::claims::has(name, &claim, value)))
+    })?;
+    Ok(found.unwrap_or(false))
+}
+
+fn read<T>(app: &str, name: Option<&str>, get: impl FnOnce(Jsonb, &str) -> Result<Option<T>>) -> Result<Option<T>> {
+    claims(app)?.zip(name).map_or(Ok(None), |(token, name)| get(token.claims(), name))
+}
+
+fn typed<T>(app: &str, name: Option<&str>, expected: &str, convert: fn(&Json) -> Option<T>) -> Result<Option<T>> {
+    read(app, name, |claims, name| {
+        let wrong_type = || Error::bad_argument(format!("claim {} is not {expected}", quoted(name)));
+        let value = claims.member(name)?.filter(|value| *value != Json::Null);
+        value.map(|value| convert(&value).ok_or_else(wrong_type)).transpose()
+    })
+}

@@ -1,0 +1,89 @@
+//! Rotating and publishing keys.
+
+use crate::jose::Algorithm;
+use crate::jose::json::Object;
+use crate::store::app::App;
+use crate::store::edit::{Change, Edit};
+use crate::store::error::{Result, quoted};
+use crate::store::grant::Privilege;
+use crate::store::pg::call::{Record, sql_functions};
+use crate::store::pg::jsonb::Jsonb;
+use crate::store::pg::report::Report;
+use crate::store::{publish, rotation, seal};
+
+sql_functions! {
+    rotate(app, force);
+    rotate_all();
+    schedule_rotation(app, schedule);
+    unschedule_rotation(app);
+    add_static_key(app, algorithm);
+    revoke_key(app, kid, reason);
+    reseal();
+    jwks(app, tenant);
+    jwks_response(app, if_none_match, tenant);
+    discovery(app, jwks_uri);
+}
+
+fn rotate(app: &str, force: bool) -> Result<Vec<Record>> {
+    rows(app, &rotation::rotate(app, force)?)
+}
+
+fn rotate_all() -> Result<Vec<Record>> {
+    let mut all = vec![];
+    for (app, outcome) in rotation::rotate_all()? {
+        let nothing = None::<&str>;
+        let summary = |action: &str| Record::of(&[&app, &nothing, &nothing, &nothing, &action]);
+        match outcome {
+            Ok(changes) if changes.is_empty() => all.push(summary("unchanged")?),
+            Ok(changes) => all.extend(rows(&app, &changes)?),
+            Err(cause) => {
+                // pg_cron throws result rows away.
+                Report::new(b"01000", format!("could not rotate app {}: {cause}", quoted(&app))).warn();
+                all.push(summary(&format!("failed: {cause}"))?);
+            }
+        }
+    }
+    Ok(all)
+}
+
+fn rows(app: &str, changes: &[Change]) -> Result<Vec<Record>> {
+    changes.iter().map(|it| Record::of(&[&app, &it.tenant, &it.algorithm, &it.kid, &it.action])).collect()
+}
+
+fn schedule_rotation(app: &str, schedule: &str) -> Result<i64> {
+    Edit::begin(app, Privilege::Rotate, "schedule_rotation")?.schedule(schedule)
+}
+
+fn unschedule_rotation(app: &str) -> Result<()> {
+    Edit::begin(app, Privilege::Rotate, "unschedule_rotation")?.unschedule()
+}
+
+fn add_static_key(app: &str, algorithm: Option<Algorithm>) -> Result<String> {
+    Edit::begin(app, Privilege::Admin, "add_static_key")?.add_static_key(algorithm)
+}
+
+fn revoke_key(app: &str, kid: &str, reason: Option<&str>) -> Result<()> {
+    Edit::begin(app, Privilege::Admin, "revoke_key")?.revoke_key(kid, reason)
+}
+
+fn reseal() -> Result<i64> {
+    seal::reseal()
+}
+
+fn jwks<'a>(app: &str, tenant: Option<&str>) -> Result<Jsonb<'a>> {
+    Jsonb::of(&publish::key_set(&*App::get(app)?, tenant)?.json())
+}
+
+fn jwks_response(app: &str, if_none_match: Option<&[u8]>, tenant: Option<&str>) -> Result<Record> {
+    let app = App::get(app)?;
+    let set = publish::key_set(&app, tenant)?;
+    let (status, body) = match if_none_match.is_some_and(|tags| set.matches(tags)) {
+        true => (304, None),
+        false => (200, Some(&set.body)),
+    };
+    Record::of(&[&status, &set.headers(&app.settings), &body])
+}
+
+fn discovery(app: &str, jwks_uri: Option<&str>) -> Result<Object<'static>> {
+    publish::discovery(&*App::get(app)?, jwks_uri)
+}

@@ -1,0 +1,32 @@
+//! Revoking tokens.
+
+use super::tokens::{Token, demands};
+use crate::jose::Timestamp;
+use crate::store::app::App;
+use crate::store::error::Result;
+use crate::store::pg::call::sql_functions;
+use crate::store::revocation;
+use crate::store::verification::{Demands, Verified};
+
+sql_functions! {
+    revoke_token(app, token);
+    revoke_jti(app, jti, expires_at);
+    revoke_subject(app, subject);
+    consume(app, token; demands);
+}
+
+fn revoke_token(app: &str, token: Token) -> Result<()> {
+    revocation::revoke_token(&*App::get(app)?, token.unwrap_or_default())
+}
+
+fn revoke_jti(app: &str, jti: &str, expires_at: Timestamp) -> Result<()> {
+    revocation::revoke_jti(&*App::get(app)?, jti, expires_at)
+}
+
+fn revoke_subject(app: &str, subject: &str) -> Result<()> {
+    revocation::revoke_subject(&*App::get(app)?, subject)
+}
+
+fn consume(app: &str, token: Token, demands: Demands) -> Result<Verified> {
+    revocation::consume(&*App::get(app)?, token.unwrap_or_default(), &demands)
+}

@@ -1,0 +1,33 @@
+//! What the views in `sql/views.sql` call.
+
+use crate::jose::Algorithm;
+use crate::jose::json::Object;
+use crate::jose::keys::Key;
+use crate::store::error::Result;
+use crate::store::pg::call::{Record, sql_functions};
+use crate::store::{grant, health};
+
+sql_functions! {
+    is_visible(app_id);
+    public_jwk(public_key, algorithm, kid);
+    public_pem(public_key, algorithm);
+    findings();
+}
+
+fn is_visible(app_id: i64) -> Result<bool> {
+    grant::is_visible(app_id)
+}
+
+fn public_jwk(public_key: &[u8], algorithm: Algorithm, kid: &str) -> Result<Option<Object<'static>>> {
+    Ok(Key::from_stored(algorithm, Some(public_key.into()), None).public_jwk(kid)?)
+}
+
+fn public_pem(public_key: &[u8], algorithm: Algorithm) -> Result<Option<String>> {
+    Ok(Key::from_stored(algorithm, Some(public_key.into()), None).public_pem()?)
+}
+
+fn findings() -> Result<Vec<Record>> {
+    let apps = health::findings()?;
+    let rows = apps.iter().flat_map(|(app, findings)| findings.iter().map(move |finding| (app, finding)));
+    rows.map(|(app, it)| Record::of(&[app, &it.severity, &it.problem, &it.hint])).collect()
+}

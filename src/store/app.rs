@@ -1,0 +1,123 @@
+//! An app's row, and the cache of apps.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use super::cache::Cache;
+use super::epoch;
+use super::error::{Error, Result, quoted};
+use super::grant::Grant;
+use super::pg::datum::ToSql;
+use super::pg::table::{Condition, Row, RowId};
+use super::schema::{APP, APP_BY_NAME};
+use crate::jose::Timestamp;
+use crate::lifecycle::Settings;
+
+thread_local! {
+    /// Weighed in bytes.
+    static APPS: Cache<String, Rc<App>> = Cache::new(1024 * 1024);
+}
+
+pub struct App {
+    /// Random, so that nothing of a dropped app can pass to a later one, and no sequence has to be replicated.
+    pub id: i64,
+    pub name: String,
+    pub created_at: Timestamp,
+    pub settings: Settings,
+    pub(super) grants: OnceCell<Vec<Grant>>,
+    pub(super) has_tenants: OnceCell<bool>,
+}
+
+impl App {
+    pub(super) fn new(id: i64, name: &str, created_at: Timestamp, settings: Settings) -> Self {
+        Self { id, name: name.into(), created_at, settings, grants: OnceCell::new(), has_tenants: OnceCell::new() }
+    }
+
+    /// The app as last committed. Every operation starts here, which also brings the other caches up to date.
+    pub fn get(name: &str) -> Result<Rc<Self>> {
+        epoch::catch_up();
+        APPS.with(|apps| {
+            apps.get_or_load(name, || {
+                let (app, _) = Self::find(name)?.ok_or_else(|| Self::unknown(name))?;
+                let Settings { issuer, audience, tenant_claim, issuer_aliases, .. } = &app.settings;
+                let texts = issuer_aliases.iter().chain(issuer).chain(audience).chain(tenant_claim);
+                let weight = 1024 + texts.map(String::len).sum::<usize>();
+                Ok((Rc::new(app), weight))
+            })
+        })
+    }
+
+    /// In order of name.
+    pub(super) fn all() -> Result<Vec<Self>> {
+        APP_BY_NAME.all(&[], Self::read)
+    }
+
+    pub(super) fn find(name: &str) -> Result<Option<(Self, RowId)>> {
+        APP_BY_NAME.first(&[Condition::Text(name)], |row| Ok((Self::read(row)?, row.id)))
+    }
+
+    /// Waits for any other change to the app, and keeps the next one out until this transaction ends.
+    pub(super) fn lock(name: &str) -> Result<Option<(Self, RowId)>> {
+        APP.lock_for_writing()?;
+        loop {
+            match Self::find(name)? {
+                Some((_, row)) if !APP.lock_row(row)? => continue,
+                locked => return Ok(locked),
+            }
+        }
+    }
+
+    pub(super) fn unknown(name: &str) -> Error {
+        Error::unknown(format!("app {} does not exist", quoted(name))).hint("Create it with jwt.create_app().")
+    }
+
+    fn read(row: &mut Row) -> Result<Self> {
+        let row = &mut row.columns;
+        let (id, name, created_at) = (row.take("id")?, row.take("name")?, row.take("created_at")?);
+        let settings = Settings {
+            issuer: row.take("issuer")?,
+            issuer_aliases: row.take("issuer_aliases")?,
+            audience: row.take("audience")?,
+            algorithms: row.take("algorithms")?,
+            rsa_bits: row.take("rsa_bits")?,
+            token_lifetime: row.take("token_lifetime")?,
+            max_token_lifetime: row.take("max_token_lifetime")?,
+            leeway: row.take("leeway")?,
+            rotation_interval: row.take("rotation_interval")?,
+            rotation_anchor: row.take("rotation_anchor")?,
+            min_key_age: row.take("min_key_age")?,
+            jwks_max_age: row.take("jwks_max_age")?,
+            jwks_stale_if_error: row.take("jwks_stale_if_error")?,
+            tenant_claim: row.take("tenant_claim")?,
+            caches_until: row.take("caches_until")?,
+        };
+        Ok(Self::new(id, name, created_at, settings))
+    }
+
+    /// Inserts the app, or replaces the row given.
+    pub(super) fn write(&self, old: Option<RowId>) -> Result<()> {
+        let settings = &self.settings;
+        let algorithms: Vec<String> = settings.algorithms.iter().map(ToString::to_string).collect();
+        let row: [&dyn ToSql; 18] = [
+            &self.id,
+            &self.name,
+            &self.created_at,
+            &settings.issuer,
+            &settings.issuer_aliases,
+            &settings.audience,
+            &algorithms,
+            &settings.rsa_bits,
+            &settings.token_lifetime,
+            &settings.max_token_lifetime,
+            &settings.leeway,
+            &settings.rotation_interval,
+            &settings.rotation_anchor,
+            &settings.min_key_age,
+            &settings.jwks_max_age,
+            &settings.jwks_stale_if_error,
+            &settings.tenant_claim,
+            &settings.caches_until,
+        ];
+        APP.write(old, &row)
+    }
+}

@@ -1,0 +1,62 @@
+//! A per-connection cache with a bound on its weight, emptied whenever keys or settings change.
+
+use std::borrow::Borrow;
+use std::cell::RefCell;
+use std::hash::Hash;
+
+use lru::LruCache;
+
+use super::epoch;
+use super::error::Result;
+
+pub struct Cache<K, V> {
+    capacity: usize,
+    content: RefCell<Content<K, V>>,
+}
+
+struct Content<K, V> {
+    entries: LruCache<K, (V, usize)>,
+    weight: usize,
+    epoch: u64,
+}
+
+impl<K: Hash + Eq, V: Clone> Cache<K, V> {
+    pub fn new(capacity: usize) -> Self {
+        Self { capacity, content: RefCell::new(Content { entries: LruCache::unbounded(), weight: 0, epoch: 0 }) }
+    }
+
+    pub fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        let content = &mut *self.content.borrow_mut();
+        if content.epoch != epoch::KEYS.get() {
+            content.entries.clear();
+            (content.weight, content.epoch) = (0, epoch::KEYS.get());
+        }
+        content.entries.get(key).map(|(value, _)| value.clone())
+    }
+
+    /// `load` gives a value and its weight.
+    pub fn get_or_load<Q>(&self, key: &Q, load: impl FnOnce() -> Result<(V, usize)>) -> Result<V>
+    where
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        K: Borrow<Q>,
+    {
+        if let Some(value) = self.get(key) {
+            return Ok(value);
+        }
+        let before = epoch::KEYS.get();
+        let (value, weight) = load()?;
+        // A change that arrived during the load may or may not be in the value.
+        if epoch::KEYS.get() == before {
+            let content = &mut *self.content.borrow_mut();
+            let replaced = content.entries.put(key.to_owned(), (value.clone(), weight));
+            content.weight = content.weight + weight - replaced.map_or(0, |(_, weight)| weight);
+            while content.weight > self.capacity {
+                content.weight -= content.entries.pop_lru().map_or(content.weight, |(_, (_, weight))| weight);
+            }
+        }
+        Ok(value)
+    }
+}

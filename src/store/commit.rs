@@ -1,0 +1,83 @@
+//! Starts grace periods and retention at the commit, however long the transaction stayed open.
+//!
+//! See `Life::waits_for_commit`.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::c_void;
+
+use pgrx::pg_sys::{self, XactEvent};
+
+use super::app::App;
+use super::error::{Error, Result};
+use super::key::KeyRow;
+use super::pg::{call, session};
+use super::schema::APP;
+use crate::jose::Timestamp;
+
+struct Pending {
+    since: Timestamp,
+    /// The grace period that other connections are still serving.
+    grace: i64,
+    tenants: BTreeSet<String>,
+}
+
+thread_local! {
+    /// By app name. What a rolled-back savepoint leaves here can only make a key wait longer.
+    static PENDING: RefCell<BTreeMap<String, Pending>> = const { RefCell::new(BTreeMap::new()) };
+}
+
+/// Notes that keys of the tenant changed at `since`, or with no tenant, that the app's grace period is about to fall.
+pub fn restart_clocks(app: &App, tenant: Option<&str>, since: Timestamp) {
+    PENDING.with_borrow_mut(|pending| {
+        let new = || Pending { since, grace: 0, tenants: BTreeSet::new() };
+        let pending = pending.entry(app.name.clone()).or_insert_with(new);
+        pending.grace = pending.grace.max(app.settings.grace());
+        pending.tenants.extend(tenant.map(Into::into));
+    });
+}
+
+pub fn listen() {
+    // SAFETY: the library is never unloaded.
+    unsafe { pg_sys::RegisterXactCallback(Some(transaction_ends), std::ptr::null_mut()) };
+}
+
+unsafe extern "C-unwind" fn transaction_ends(event: XactEvent::Type, _: *mut c_void) {
+    if PENDING.with_borrow(BTreeMap::is_empty) {
+        return;
+    }
+    // SAFETY: this frame holds nothing. Before a commit the transaction can still read, write and fail.
+    unsafe {
+        call::guarded(|| match (event, PENDING.take()) {
+            (XactEvent::XACT_EVENT_PRE_COMMIT, pending) if APP.relation.oid().is_ok() => {
+                pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+                pending.into_iter().try_for_each(|(name, pending)| settle(&name, &pending))?;
+                pg_sys::PopActiveSnapshot();
+                Ok(())
+            }
+            (XactEvent::XACT_EVENT_PRE_PREPARE, _) => Err(Error::wrong_state(
+                "cannot PREPARE a transaction that has rotated keys or shortened a grace period",
+            )
+            .detail("Grace periods count from the commit, whose time a prepared transaction does not know.")),
+            _ => Ok(()),
+        });
+    }
+}
+
+fn settle(name: &str, pending: &Pending) -> Result<()> {
+    let Some((mut app, row)) = App::lock(name)? else { return Ok(()) };
+    if pending.grace > app.settings.grace() {
+        app.settings.remember_grace(pending.grace, session::now());
+        app.write(Some(row))?;
+    }
+    pending.tenants.iter().try_for_each(|tenant| {
+        session::with_scratch_memory(|| {
+            let keys = KeyRow::of_tenant(&app, tenant)?.into_iter();
+            for mut key in keys.filter(|key| key.life.since >= pending.since && key.life.waits_for_commit()) {
+                key.life = key.life.entering(key.life.state, &app.settings, session::now());
+                key.write()?;
+            }
+            Ok(())
+        })
+    })
+}

@@ -1,0 +1,146 @@
+//! A change to one app: its lock, and the carrying out of a plan.
+
+use std::cell::OnceCell;
+
+use super::app::App;
+use super::commit;
+use super::error::{Error, Result, quoted};
+use super::grant::Privilege;
+use super::key::{KeyRow, NO_TENANT};
+use super::pg::session;
+use super::pg::table::RowId;
+use super::seal::Vault;
+use crate::jose::Algorithm;
+use crate::jose::keys::Key;
+use crate::lifecycle::plan::{Goal, NotBefore, Step, plan};
+use crate::lifecycle::{Life, State};
+
+/// An app that is locked against other changes until the transaction ends. Readers are never held up.
+pub struct Edit {
+    pub(super) app: App,
+    pub(super) row: RowId,
+    /// The SQL function at work, for events.
+    pub(super) action: &'static str,
+    vault: OnceCell<Vault>,
+}
+
+/// What happened to one key.
+pub struct Change {
+    pub tenant: Option<String>,
+    pub algorithm: Algorithm,
+    pub kid: String,
+    pub action: &'static str,
+}
+
+impl Edit {
+    pub fn begin(name: &str, privilege: Privilege, action: &'static str) -> Result<Self> {
+        // Before locking, so that nobody without the privilege can hold the lock; and after, in case it is gone.
+        App::get(name)?.require(privilege)?;
+        session::require_writable();
+        let edit = Self::lock(name, action)?;
+        edit.app.require(privilege)?;
+        Ok(edit)
+    }
+
+    /// Checks no privilege.
+    pub(super) fn lock(name: &str, action: &'static str) -> Result<Self> {
+        let (app, row) = App::lock(name)?.ok_or_else(|| App::unknown(name))?;
+        super::schema::KEY.lock_for_writing()?;
+        Ok(Self { app, row, action, vault: OnceCell::new() })
+    }
+
+    fn vault(&self) -> Result<&Vault> {
+        match self.vault.get() {
+            Some(vault) => Ok(vault),
+            None => Vault::open_for_storing().map(|vault| self.vault.get_or_init(|| vault)),
+        }
+    }
+
+    /// Stores a new row, with the key's secret if it has one.
+    pub(super) fn insert_key(&self, mut row: KeyRow, key: &Key) -> Result<String> {
+        if let Some(secret) = key.secret() {
+            self.vault()?.store(&mut row, secret)?;
+        }
+        row.write()?;
+        Ok(row.kid)
+    }
+
+    pub(super) fn generate_key(&self, tenant: &str, life: Life) -> Result<String> {
+        self.vault()?;
+        let key = Key::generate(life.algorithm, self.app.settings.rsa_bits as usize, &session::check_for_interrupts)?;
+        let prefix = if life.state == State::Static { "s" } else { "d" };
+        let kid = format!("{prefix}-{}", uuid::Builder::from_random_bytes(rand::random()).into_uuid());
+        self.insert_key(KeyRow::new(&self.app, tenant, kid, &key, life)?, &key)
+    }
+
+    /// Plans for the keys of one tenant and carries the plan out.
+    pub(super) fn pursue(&self, tenant: &str, goal: Goal) -> Result<Vec<Change>> {
+        session::with_scratch_memory(|| self.pursue_among(tenant, KeyRow::of_tenant(&self.app, tenant)?, goal))
+    }
+
+    pub(super) fn pursue_among(&self, tenant: &str, keys: Vec<KeyRow>, goal: Goal) -> Result<Vec<Change>> {
+        let steps = plan(&self.app.settings, &KeyRow::lives(&keys), session::now(), goal);
+        self.carry_out(tenant, keys, steps.map_err(|earliest| self.too_early(earliest))?)
+    }
+
+    pub(super) fn carry_out(&self, tenant: &str, mut keys: Vec<KeyRow>, steps: Vec<Step>) -> Result<Vec<Change>> {
+        let mut changes = vec![];
+        for step in steps {
+            let (life, kid, action) = match step {
+                Step::Create(life) => (life, self.generate_key(tenant, life)?, "created"),
+                Step::Remove(i) => (keys[i].life, keys[i].delete().map(|()| keys[i].kid.clone())?, "removed"),
+                Step::Change(i, life) => {
+                    let key = &mut keys[i];
+                    let moved = key.life.state != life.state;
+                    if moved && life.state == State::Current {
+                        // A key that cannot sign must not take the place of one that can.
+                        self.vault()?.unseal(key)?;
+                    }
+                    key.live(life);
+                    key.write()?;
+                    if !moved {
+                        continue;
+                    }
+                    (life, key.kid.clone(), if life.state == State::Current { "activated" } else { life.state.name() })
+                }
+            };
+            if action != "removed" && life.waits_for_commit() {
+                commit::restart_clocks(&self.app, Some(tenant), life.since);
+            }
+            let tenant = Some(tenant).filter(|&tenant| tenant != NO_TENANT).map(Into::into);
+            changes.push(Change { tenant, algorithm: life.algorithm, kid, action });
+        }
+        Ok(changes)
+    }
+
+    pub(super) fn log_changes(&self, changes: &[Change]) -> Result<()> {
+        changes.iter().try_for_each(|change| {
+            self.log(
+                change.tenant.as_deref(),
+                Some(&change.kid),
+                &format!("{} {} key", change.action, change.algorithm),
+            )
+        })
+    }
+
+    /// Pursues a goal for the app's own keys and for every tenant's.
+    pub(super) fn pursue_everywhere(&self, goal: Goal) -> Result<Vec<Change>> {
+        let mut changes = self.pursue(NO_TENANT, goal)?;
+        self.log_changes(&changes)?;
+        let own = changes.len();
+        for tenant in self.app.tenants()? {
+            changes.extend(self.pursue(&tenant, goal)?);
+        }
+        // One event for all tenants, or one rotation could push everything else out of the trail.
+        if changes.len() > own {
+            self.log(None, None, &format!("{} changes to tenants' keys", changes.len() - own))?;
+        }
+        Ok(changes)
+    }
+
+    pub(super) fn too_early(&self, NotBefore(earliest): NotBefore) -> Error {
+        Error::wrong_state(format!("app {} cannot rotate before {earliest}", quoted(&self.app.name)))
+            .detail("Until then, verifiers may hold a key set without the next key.")
+            .hint("If a key has leaked, use jwt.revoke_key(), which does not wait.")
+    }
+}

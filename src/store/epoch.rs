@@ -1,0 +1,111 @@
+//! Tells every connection that what it has cached is stale.
+//!
+//! A write invalidates a relation in PostgreSQL's relation cache. The message goes out with the commit, reaches
+//! standbys through the WAL, and comes back to the writer on a rollback. Each listener then advances a counter.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::error::{Error, Result};
+use super::pg::call::{enter, export};
+use super::schema::{APP, INDEXES, REVOCATION_SIGNAL, REVOKED_SUBJECT, REVOKED_TOKEN};
+
+pub struct Epoch(AtomicU64);
+
+/// Apps, grants, tenants, keys, and the master key setting.
+pub static KEYS: Epoch = Epoch(AtomicU64::new(1));
+pub static REVOCATIONS: Epoch = Epoch(AtomicU64::new(1));
+/// Either of those, or the token of this connection.
+pub static ANYTHING: Epoch = Epoch(AtomicU64::new(1));
+
+impl Epoch {
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn advance(&self) {
+        self.0.fetch_add(1, Relaxed);
+        ANYTHING.0.fetch_add(1, Relaxed);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Signal {
+    Keys,
+    Revocations,
+}
+
+impl Signal {
+    fn epoch(self) -> &'static Epoch {
+        match self {
+            Self::Keys => &KEYS,
+            Self::Revocations => &REVOCATIONS,
+        }
+    }
+
+    /// For a transaction that has just written.
+    pub fn send(self) -> Result<()> {
+        static LAST_SENT: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
+        let relation = match self {
+            Self::Keys => APP.relation.oid()?,
+            Self::Revocations => REVOCATION_SIGNAL.oid()?,
+        };
+        // SAFETY: called inside a transaction that has an id, for a relation that exists.
+        unsafe {
+            // Once per subtransaction: a flood of messages would reset every cache in the cluster.
+            let transaction = pg_sys::GetCurrentFullTransactionId().value;
+            if LAST_SENT[self as usize].load(Relaxed) != transaction {
+                pg_sys::CacheInvalidateRelcacheByRelid(relation);
+                LAST_SENT[self as usize].store(transaction, Relaxed);
+            }
+        }
+        self.epoch().advance();
+        Ok(())
+    }
+}
+
+/// Takes in what other connections have committed. PostgreSQL does not do so for every statement.
+pub fn catch_up() {
+    // SAFETY: may be called at any point of a transaction.
+    unsafe { pg_sys::AcceptInvalidationMessages() };
+}
+
+pub fn listen() {
+    // SAFETY: the library is never unloaded.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(invalidated), Datum::null()) };
+}
+
+/// Runs in the middle of anything, so it only touches counters. An invalid OID stands for every relation.
+extern "C-unwind" fn invalidated(_: Datum, relation: Oid) {
+    let everything = relation == Oid::INVALID || APP.relation.is(relation);
+    if everything || REVOCATION_SIGNAL.is(relation) {
+        REVOCATIONS.advance();
+    }
+    if everything {
+        REVOCATION_SIGNAL.forget();
+    }
+    // The table may have been truncated or dropped, or an index rebuilt under a new OID.
+    for index in INDEXES
+        .map(|index| Some(index).filter(|_| everything || index.table.relation.is(relation)))
+        .into_iter()
+        .flatten()
+    {
+        index.relation.forget();
+        index.table.relation.forget();
+        if let Some(signal) = index.table.signal {
+            signal.epoch().advance();
+        }
+    }
+}
+
+// The row trigger, for writes that do not come through this library: logical replication, restores, superusers.
+export!(changed, |fcinfo| enter(fcinfo, |_| {
+    let context = (*fcinfo).context.as_ref().filter(|node| node.type_ == pg_sys::NodeTag::T_TriggerData);
+    context.ok_or_else(|| Error::wrong_state("function was not called as a trigger"))?;
+    let table = (*(*(*fcinfo).context.cast::<pg_sys::TriggerData>()).tg_relation).rd_id;
+    let is_revocation = table == REVOKED_TOKEN.relation.oid()? || table == REVOKED_SUBJECT.relation.oid()?;
+    if is_revocation { Signal::Revocations } else { Signal::Keys }.send()?;
+    Ok(Some(Datum::null()))
+}));

@@ -1,0 +1,93 @@
+//! What can go wrong. No error holds a key, a secret or a token.
+
+use crate::jose::Rejection;
+use crate::jose::keys::KeyError;
+use crate::jose::mint::MintError;
+use crate::lifecycle::InvalidSetting;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug)]
+pub enum Error {
+    /// A token did not verify.
+    Rejected(Rejection),
+    Key(KeyError),
+    Mint(MintError),
+    Setting(InvalidSetting),
+    Other(Box<Failure>),
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub kind: Kind,
+    pub message: String,
+    pub detail: Option<String>,
+    pub hint: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Kind {
+    Denied,
+    Unknown,
+    Exists,
+    BadArgument,
+    Limit,
+    WrongState,
+}
+
+macro_rules! constructors {
+    ($($name:ident => $kind:ident),*) => {$(
+        pub fn $name(message: impl Into<String>) -> Self {
+            Self::Other(Box::new(Failure { kind: Kind::$kind, message: message.into(), detail: None, hint: None }))
+        }
+    )*};
+}
+
+impl Error {
+    constructors!(
+        denied => Denied, unknown => Unknown, exists => Exists,
+        bad_argument => BadArgument, limit => Limit, wrong_state => WrongState
+    );
+
+    pub fn not_utf8() -> Self {
+        Self::bad_argument("text has no UTF-8 form").hint("In a SQL_ASCII database, text must be valid UTF-8.")
+    }
+
+    pub fn detail(mut self, detail: impl Into<String>) -> Self {
+        if let Self::Other(failure) = &mut self {
+            failure.detail = Some(detail.into());
+        }
+        self
+    }
+
+    pub fn hint(mut self, hint: impl Into<String>) -> Self {
+        if let Self::Other(failure) = &mut self {
+            failure.hint = Some(hint.into());
+        }
+        self
+    }
+}
+
+macro_rules! conversions {
+    ($($source:ty => $variant:ident),*) => {$(
+        impl From<$source> for Error {
+            fn from(source: $source) -> Self {
+                Self::$variant(source)
+            }
+        }
+    )*};
+}
+conversions!(Rejection => Rejected, KeyError => Key, MintError => Mint, InvalidSetting => Setting);
+
+/// A name for a message. One too long to be a name may be a token or key in the wrong argument, and is left out.
+pub fn quoted(name: &str) -> String {
+    match name.chars().nth(63) {
+        None => format!("\"{name}\""),
+        Some(_) => format!("(of {} bytes)", name.len()),
+    }
+}
+
+/// A SQL string literal, for the command in a hint.
+pub fn literal(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}

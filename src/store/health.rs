@@ -1,0 +1,84 @@
+//! What a DBA would want to be woken for.
+
+use std::collections::BTreeSet;
+
+use super::app::App;
+use super::error::{Result, literal};
+use super::grant;
+use super::key::KeyRow;
+use super::pg::report::Report;
+use super::pg::{session, spi};
+use super::schema::APP;
+use super::seal::Vault;
+use crate::lifecycle::health::{Problem, problems};
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Finding {
+    /// `critical`, `warning` or `info`.
+    pub severity: String,
+    pub problem: String,
+    pub hint: String,
+}
+
+fn finding(severity: &str, problem: impl Into<String>, hint: impl Into<String>) -> Finding {
+    Finding { severity: severity.into(), problem: problem.into(), hint: hint.into() }
+}
+
+/// For every app that the caller can see.
+pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
+    let vault = Vault::open().map_err(|error| finding("critical", Report::from(error).message, MEND_FILE));
+    let mut apps = vec![];
+    for app in App::all()? {
+        if grant::is_visible(app.id)? {
+            let mut findings = of_keys(&app, &vault)?;
+            let rotates = if app.settings.algorithms.is_empty() { "false" } else { "true" };
+            let rows = spi::query_as(APP.owner()?, c"SELECT * FROM jwt._surroundings($1, $2)", &[&app.name, rotates])?;
+            findings.extend(rows.iter().map(|row| finding(&row[0], &row[1], &row[2])));
+            apps.push((app.name, findings));
+        }
+    }
+    Ok(apps)
+}
+
+const MEND_FILE: &str = "Mend the file or the setting, and reload the server.";
+
+fn of_keys(app: &App, vault: &Result<Vault, Finding>) -> Result<BTreeSet<Finding>> {
+    let mut findings = BTreeSet::new();
+    for tenant in app.scopes()? {
+        let keys = session::with_scratch_memory(|| KeyRow::of_tenant(app, &tenant))?;
+        let lines = problems(&app.settings, &KeyRow::lives(&keys), session::now());
+        findings.extend(lines.into_iter().map(|problem| of_line(app, problem)));
+        let secrets = keys.iter().filter(|key| key.secret.is_some());
+        findings
+            .extend(secrets.filter_map(|key| vault.as_ref().map_or_else(|e| Some(e.clone()), |v| of_secret(v, key))));
+    }
+    Ok(findings)
+}
+
+fn of_line(app: &App, problem: Problem) -> Finding {
+    let rotate = format!("Run: SELECT jwt.rotate({});", literal(&app.name));
+    match problem {
+        Problem::BrokenLine => finding("critical", "a key line lacks its one current and one next key", rotate),
+        Problem::Overdue => finding("warning", "rotation is overdue", rotate),
+        Problem::GraceOutlastsInterval => finding(
+            "warning",
+            "the grace period is not shorter than rotation_interval, so rotations will be skipped",
+            "Lower jwks_max_age or jwks_stale_if_error, or raise rotation_interval.",
+        ),
+    }
+}
+
+fn of_secret(vault: &Vault, key: &KeyRow) -> Option<Finding> {
+    const RESEAL: &str = "As a superuser, run: SELECT jwt.reseal();";
+    Some(match vault.unseal(key) {
+        Ok((_, Some(0))) => return None,
+        Ok((_, Some(_))) => finding("info", "private keys are sealed under an older master key", RESEAL),
+        Ok((_, None)) if vault.seals() => finding("warning", "private keys are stored unsealed", RESEAL),
+        Ok((_, None)) => finding(
+            "warning",
+            "private keys are stored unsealed",
+            "Set pg_jwt_keys.master_key_file, then run jwt.reseal().",
+        ),
+        Err(error) => finding("critical", Report::from(error).message, MEND_FILE),
+    })
+}

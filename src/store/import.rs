@@ -1,0 +1,93 @@
+//! Single keys, in and out.
+
+use super::edit::Edit;
+use super::error::{Error, Result, quoted};
+use super::key::{KeyRow, NO_TENANT};
+use super::pg::session;
+use crate::jose::Algorithm;
+use crate::jose::keys::{Key, Secret, check_kid};
+use crate::lifecycle::plan::Step;
+use crate::lifecycle::{Life, Origin, State};
+
+/// The place that an imported key takes.
+pub struct Placement<'a> {
+    pub state: &'a str,
+    pub kid: Option<&'a str>,
+    pub matches_no_kid: bool,
+}
+
+impl Edit {
+    pub fn import(&self, key: Key, placement: &Placement) -> Result<String> {
+        let asked =
+            [State::Static, State::Current, State::Trusted].into_iter().find(|state| state.name() == placement.state);
+        let asked = asked.ok_or_else(|| Error::bad_argument("state must be static, current or trusted"))?;
+        let state = if key.secret().is_some() { asked } else { State::Trusted };
+        let key = if state == State::Trusted { key.for_verifying() } else { key };
+        let kid = placement.kid.map_or_else(|| key.thumbprint(), |kid| check_kid(kid).map(|()| kid.into()))?;
+
+        let life = Life::new(key.algorithm(), Origin::Imported, state, &self.app.settings, session::now());
+        let row =
+            KeyRow { matches_no_kid: placement.matches_no_kid, ..KeyRow::new(&self.app, NO_TENANT, kid, &key, life)? };
+        self.check_room_for(&row)?;
+        if state == State::Current {
+            self.retire_current(life.algorithm)?;
+        }
+        let kid = self.insert_key(row, &key)?;
+        self.log(None, Some(&kid), &format!("{} {} key", state.name(), life.algorithm))?;
+        Ok(kid)
+    }
+
+    fn check_room_for(&self, new: &KeyRow) -> Result<()> {
+        let (app, algorithm) = (quoted(&self.app.name), new.life.algorithm);
+        if KeyRow::find(&self.app, &new.kid)?.is_some() {
+            return Err(Error::exists(format!("app {app} already has a key with kid {}", quoted(&new.kid))));
+        }
+        if self.has_revoked(&new.thumbprint)? {
+            return Err(Error::wrong_state(format!("this key was revoked in app {app}")));
+        }
+        if new.matches_no_kid && KeyRow::of_tenant(&self.app, NO_TENANT)?.iter().any(|key| key.serves_no_kid(algorithm))
+        {
+            return Err(Error::exists(format!("app {app} already has a {algorithm} key for tokens without a kid")));
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_revoked(&self, thumbprint: &str) -> Result<bool> {
+        Ok(KeyRow::with_thumbprint(&self.app, thumbprint)?.iter().any(|key| key.life.state == State::Revoked))
+    }
+
+    fn retire_current(&self, algorithm: Algorithm) -> Result<()> {
+        let keys = KeyRow::in_state(&self.app, NO_TENANT, State::Current)?;
+        let position = keys.iter().position(|key| key.life.algorithm == algorithm);
+        let position = position.ok_or_else(|| self.app.lacks_algorithm(algorithm))?;
+        let retired = keys[position].life.entering(State::Retired, &self.app.settings, session::now());
+        self.log_changes(&self.carry_out(NO_TENANT, keys, vec![Step::Change(position, retired)])?)
+    }
+
+    pub fn export(&self, kid: &str, format: &str) -> Result<Secret> {
+        let write = match format {
+            "jwk" => Key::private_jwk,
+            "pem" => |key: &Key, _: &str| key.private_pem(),
+            _ => return Err(Error::bad_argument("format must be jwk or pem")),
+        };
+        let row = KeyRow::get(&self.app, kid)?;
+        if row.secret.is_none() {
+            return Err(Error::wrong_state(format!(
+                "key {} is {} and has no private half",
+                quoted(kid),
+                row.life.state.name()
+            ))
+            .hint("Public keys are in the view jwt.keys."));
+        }
+        let text = write(&row.private_key()?, kid)?;
+        self.log(row.tenant(), Some(kid), format)?;
+        self.log_to_server(&format!("key {}", quoted(kid)));
+        Ok(text)
+    }
+}
+
+impl KeyRow {
+    pub fn serves_no_kid(&self, algorithm: Algorithm) -> bool {
+        self.matches_no_kid && self.life.algorithm == algorithm && self.life.state != State::Revoked
+    }
+}

@@ -1,0 +1,243 @@
+//! SQL values as Rust values, and back.
+
+use std::ffi::c_char;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::varlena;
+use uuid::Uuid;
+
+use super::encoding;
+use crate::jose::{Algorithm, SECOND, Span, Timestamp};
+use crate::store::error::{Error, Result, quoted};
+
+const DAY: i64 = 86_400 * SECOND;
+/// PostgreSQL counts from the year 2000.
+const EPOCH_2000: i64 = 946_684_800 * SECOND;
+/// The first moment that `timestamptz` holds, in its own count.
+const MIN_TIMESTAMP: i64 = -211_813_488_000_000_000;
+
+pub trait FromSql<'a>: Sized {
+    /// # Safety
+    /// The datum must have the SQL type that `Self` stands for, and stay valid for `'a`.
+    unsafe fn from_datum(datum: Datum) -> Result<Self>;
+
+    fn from_null() -> Option<Self> {
+        None
+    }
+}
+
+pub trait ToSql {
+    /// `None` is NULL.
+    fn to_datum(&self) -> Result<Option<Datum>>;
+}
+
+/// Named values, such as a function's arguments or a row's columns, to be taken in order.
+pub struct Fields<'a, I> {
+    datums: I,
+    memory: std::marker::PhantomData<&'a ()>,
+}
+
+impl<'a, I: Iterator<Item = Option<Datum>>> Fields<'a, I> {
+    /// # Safety
+    /// The datums must stay valid for `'a`, and each must be taken as the Rust type that stands for its SQL type.
+    pub unsafe fn new(datums: I) -> Self {
+        Self { datums, memory: std::marker::PhantomData }
+    }
+
+    pub fn take<T: FromSql<'a>>(&mut self, name: &str) -> Result<T> {
+        match self.datums.next().flatten() {
+            // SAFETY: promised to `new`.
+            Some(datum) => unsafe { T::from_datum(datum) },
+            None => T::from_null().ok_or_else(|| Error::bad_argument(format!("{name} must not be null"))),
+        }
+    }
+}
+
+/// The datums of a row or record.
+pub fn datums(values: &[&dyn ToSql]) -> Result<Vec<Option<Datum>>> {
+    values.iter().map(|value| value.to_datum()).collect()
+}
+
+/// The two arrays from which PostgreSQL forms a tuple.
+pub fn values_and_nulls(datums: &[Option<Datum>]) -> (Vec<Datum>, Vec<bool>) {
+    datums.iter().map(|datum| (datum.unwrap_or(Datum::null()), datum.is_none())).unzip()
+}
+
+/// Implements [`FromSql`]. The body runs under that trait's safety contract.
+macro_rules! from_sql {
+    ($life:lifetime, $type:ty, |$datum:ident| $body:expr) => {
+        impl<$life> FromSql<$life> for $type {
+            #[allow(unused_unsafe)]
+            unsafe fn from_datum($datum: Datum) -> Result<Self> {
+                // SAFETY: the caller promises a live datum of the matching SQL type.
+                unsafe { $body }
+            }
+        }
+    };
+}
+pub(super) use from_sql;
+
+from_sql!('a, bool, |datum| Ok(datum.value() != 0));
+from_sql!('a, i32, |datum| Ok(datum.value() as i32));
+from_sql!('a, i64, |datum| Ok(datum.value() as i64));
+from_sql!('a, Oid, |datum| Ok(Oid::from(datum.value() as u32)));
+from_sql!('a, Uuid, |datum| Ok(Uuid::from_bytes(*datum.cast_mut_ptr())));
+from_sql!('a, Timestamp, |datum| Ok(timestamp(datum.value() as i64)));
+from_sql!('a, String, |datum| <&str>::from_datum(datum).map(Into::into));
+
+// A `bytea`, or a `text` left in the database's encoding.
+from_sql!('a, &'a [u8], |datum| {
+    let mut value = datum.cast_mut_ptr();
+    if varlena::varatt_is_1b_e(value) || varlena::varatt_is_4b_c(value) {
+        value = pg_sys::pg_detoast_datum_packed(value);
+    }
+    Ok(varlena::varlena_to_byte_slice(value))
+});
+
+from_sql!('a, &'a str, |datum| encoding::to_utf8(FromSql::from_datum(datum)?).ok_or_else(Error::not_utf8));
+
+from_sql!('a, Algorithm, |datum| algorithm(FromSql::from_datum(datum)?));
+
+from_sql!('a, Span, |datum| {
+    let interval = &*datum.cast_mut_ptr::<pg_sys::Interval>();
+    let micros = i64::from(interval.day).saturating_mul(DAY).saturating_add(interval.time);
+    Ok(Span { months: interval.month, micros })
+});
+
+fn algorithm(name: &str) -> Result<Algorithm> {
+    Algorithm::from_name(name).ok_or_else(|| {
+        // Anything longer may be a secret in the wrong argument.
+        let shown = if name.len() <= 12 { format!(" {}", quoted(name)) } else { String::new() };
+        Error::bad_argument(format!("unsupported algorithm{shown}"))
+            .hint(format!("Supported algorithms are {}.", Algorithm::ALL.map(Algorithm::name).join(", ")))
+    })
+}
+
+pub fn timestamp(timestamptz: i64) -> Timestamp {
+    match timestamptz {
+        i64::MIN => Timestamp::MIN,
+        finite => Timestamp(finite).plus(EPOCH_2000),
+    }
+}
+
+impl<'a, T: FromSql<'a>> FromSql<'a> for Option<T> {
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: the same contract.
+        unsafe { T::from_datum(datum).map(Some) }
+    }
+
+    fn from_null() -> Option<Self> {
+        Some(None)
+    }
+}
+
+/// A `text[]`.
+impl<'a, T: FromSql<'a>> FromSql<'a> for Vec<T> {
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        // SAFETY: the datum is a text array, and `deconstruct_array` fills `count` values and nulls.
+        let mut elements = unsafe {
+            let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast();
+            pg_sys::deconstruct_array(
+                array,
+                pg_sys::TEXTOID,
+                -1,
+                false,
+                ALIGN_INT,
+                &mut values,
+                &mut nulls,
+                &mut count,
+            );
+            Fields::new((0..count as usize).map(|i| (!*nulls.add(i)).then(|| *values.add(i))))
+        };
+        (0..count).map(|_| elements.take("an array element")).collect()
+    }
+}
+
+const ALIGN_INT: c_char = pg_sys::TYPALIGN_INT as c_char;
+
+macro_rules! to_sql {
+    ($type:ty, |$value:ident| $body:expr) => {
+        impl ToSql for $type {
+            fn to_datum(&self) -> Result<Option<Datum>> {
+                let $value = self;
+                Ok(Some($body))
+            }
+        }
+    };
+}
+
+to_sql!((), |_void| Datum::null());
+to_sql!(bool, |value| Datum::from(*value));
+to_sql!(i32, |value| Datum::from(*value));
+to_sql!(i64, |value| Datum::from(*value));
+to_sql!(Oid, |value| Datum::from(*value));
+to_sql!(Uuid, |value| allocated(*value.as_bytes()));
+to_sql!([u8], |value| varlena_of(value));
+to_sql!(str, |value| text(value)?);
+to_sql!(String, |value| text(value)?);
+to_sql!(Algorithm, |value| text(value.name())?);
+
+to_sql!(Timestamp, |value| Datum::from(match value.plus(-EPOCH_2000).0 {
+    _ if *value == Timestamp::MAX => i64::MAX,
+    ..MIN_TIMESTAMP => i64::MIN,
+    finite => finite,
+}));
+
+to_sql!(Span, |value| {
+    allocated(pg_sys::Interval { month: value.months, day: (value.micros / DAY) as i32, time: value.micros % DAY })
+});
+
+impl<T: ToSql> ToSql for Option<T> {
+    fn to_datum(&self) -> Result<Option<Datum>> {
+        self.as_ref().map_or(Ok(None), T::to_datum)
+    }
+}
+
+impl<T: ToSql + ?Sized> ToSql for &T {
+    fn to_datum(&self) -> Result<Option<Datum>> {
+        T::to_datum(self)
+    }
+}
+
+impl ToSql for Vec<String> {
+    fn to_datum(&self) -> Result<Option<Datum>> {
+        let mut texts = self.iter().map(|item| text(item)).collect::<Result<Vec<_>>>()?;
+        // SAFETY: every element is a text datum.
+        let array = unsafe {
+            pg_sys::construct_array(texts.as_mut_ptr(), texts.len() as i32, pg_sys::TEXTOID, -1, false, ALIGN_INT)
+        };
+        Ok(Some(array.into()))
+    }
+}
+
+pub(super) fn text(value: &str) -> Result<Datum> {
+    let unfit = || Error::bad_argument("text has a character that the database's encoding cannot hold");
+    Ok(varlena_of(encoding::to_database(value).ok_or_else(unfit)?))
+}
+
+pub(super) fn varlena_of(bytes: &[u8]) -> Datum {
+    let size = bytes.len() + pg_sys::VARHDRSZ;
+    // SAFETY: the allocation has room for the header and the bytes; `palloc` refuses sizes that a header cannot hold.
+    unsafe {
+        let value = pg_sys::palloc(size);
+        varlena::set_varsize_4b(value.cast(), size as i32);
+        value.cast::<u8>().add(pg_sys::VARHDRSZ).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        value.into()
+    }
+}
+
+/// A terminated copy in the current memory context.
+pub(super) fn cstring(bytes: &[u8]) -> *mut c_char {
+    // SAFETY: reads at most `bytes.len()` bytes.
+    unsafe { pg_sys::pnstrdup(bytes.as_ptr().cast(), bytes.len()) }
+}
+
+fn allocated<T>(value: T) -> Datum {
+    // SAFETY: `palloc` gives room for a `T`, aligned for any SQL type.
+    unsafe {
+        let place = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        place.write(value);
+        place.into()
+    }
+}

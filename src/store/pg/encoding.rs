@@ -1,0 +1,50 @@
+//! Between the database's encoding and the UTF-8 of Rust and of tokens.
+//!
+//! SQL_ASCII declares no encoding, so its text is taken and given as UTF-8.
+
+use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary, pg_enc};
+
+unsafe extern "C-unwind" {
+    fn FindDefaultConversion(namespace: Oid, from: i32, to: i32) -> Oid;
+}
+
+const UTF8: i32 = pg_enc::PG_UTF8 as i32;
+
+/// `None` if the bytes have no UTF-8 form.
+pub fn to_utf8(text: &[u8]) -> Option<&str> {
+    str::from_utf8(convert(text, |database| (database, UTF8))?).ok()
+}
+
+/// `None` if a `text` value of this database cannot hold the string.
+pub fn to_database(text: &str) -> Option<&[u8]> {
+    if text.as_bytes().contains(&0) {
+        return None;
+    }
+    convert(text.as_bytes(), |database| (UTF8, database))
+}
+
+fn convert(text: &[u8], direction: fn(i32) -> (i32, i32)) -> Option<&[u8]> {
+    if text.is_ascii() {
+        return Some(text);
+    }
+    // SAFETY: reads a global.
+    let database = unsafe { pg_sys::GetDatabaseEncoding() };
+    if database == UTF8 || database == pg_enc::PG_SQL_ASCII as i32 {
+        return Some(text);
+    }
+    let (from, to) = direction(database);
+    let length = i32::try_from(text.len()).ok()?;
+    let room = length.checked_mul(pg_sys::MAX_CONVERSION_GROWTH as i32)?.checked_add(1)?;
+    // SAFETY: the output has the room that any conversion can need, and is left terminated. The source is only read.
+    unsafe {
+        // From pg_catalog, not from the search path: a user's own conversion must not rewrite claims.
+        let function = pg_guard_ffi_boundary(|| FindDefaultConversion(pg_sys::PG_CATALOG_NAMESPACE.into(), from, to));
+        if function == Oid::INVALID {
+            return None;
+        }
+        let output = pg_sys::MemoryContextAllocHuge(pg_sys::CurrentMemoryContext, room as usize).cast::<u8>();
+        let source = text.as_ptr().cast_mut();
+        let converted = pg_sys::pg_do_encoding_conversion_buf(function, from, to, source, length, output, room, true);
+        (converted == length).then(|| std::ffi::CStr::from_ptr(output.cast()).to_bytes())
+    }
+}

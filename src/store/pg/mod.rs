@@ -1,0 +1,14 @@
+//! A safe face on the parts of PostgreSQL that the extension uses.
+//!
+//! Values that borrow from PostgreSQL live in the memory context of the SQL call, and must not outlive it.
+
+pub mod call;
+pub mod datum;
+pub mod encoding;
+pub mod jsonb;
+pub mod memo;
+pub mod report;
+pub mod role;
+pub mod session;
+pub mod spi;
+pub mod table;

@@ -1,0 +1,94 @@
+//! Errors and notices. pgrx's own lose unknown SQLSTATEs and ignore the database's encoding.
+
+use std::ffi::{c_char, c_int};
+
+use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+
+use super::{datum::cstring, encoding};
+
+unsafe extern "C-unwind" {
+    fn errstart(level: c_int, domain: *const c_char) -> bool;
+    fn errcode(code: c_int) -> c_int;
+    fn errmsg_internal(format: *const c_char, ...) -> c_int;
+    fn errdetail_internal(format: *const c_char, ...) -> c_int;
+    fn errhint(format: *const c_char, ...) -> c_int;
+    fn errhidestmt(hide: bool) -> c_int;
+    fn errhidecontext(hide: bool) -> c_int;
+    fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
+}
+
+#[derive(Debug)]
+pub struct Report {
+    pub sqlstate: &'static [u8; 5],
+    pub message: String,
+    pub detail: Option<String>,
+    pub hint: Option<String>,
+}
+
+/// A report in PostgreSQL's memory. It has no destructor, so an error may jump over it.
+#[derive(Clone, Copy)]
+pub(super) struct Prepared {
+    code: c_int,
+    message: *const c_char,
+    detail: Option<*const c_char>,
+    hint: Option<*const c_char>,
+}
+
+impl Report {
+    pub fn new(sqlstate: &'static [u8; 5], message: impl Into<String>) -> Self {
+        Self { sqlstate, message: message.into(), detail: None, hint: None }
+    }
+
+    pub fn warn(self) {
+        self.send(pg_sys::WARNING);
+    }
+
+    /// To the server log alone.
+    pub fn log(self) {
+        self.send(pg_sys::LOG_SERVER_ONLY);
+    }
+
+    fn send(self, level: u32) {
+        let prepared = self.prepare();
+        // SAFETY: the closure holds nothing with a destructor.
+        unsafe { pg_guard_ffi_boundary(|| prepared.send(level)) }
+    }
+
+    pub(super) fn prepare(self) -> Prepared {
+        let convert = |text: &str| match encoding::to_database(text) {
+            Some(bytes) => cstring(bytes).cast_const(),
+            None => cstring(text.replace(|char: char| !char.is_ascii() || char == '\0', "?").as_bytes()),
+        };
+        Prepared {
+            code: self.sqlstate.iter().rev().fold(0, |code, char| (code << 6) | c_int::from((char - b'0') & 0x3f)),
+            message: convert(&self.message),
+            detail: self.detail.as_deref().map(convert),
+            hint: self.hint.as_deref().map(convert),
+        }
+    }
+}
+
+impl Prepared {
+    /// # Safety
+    /// An error jumps to PostgreSQL's handler: no frame on the way may hold anything with a destructor.
+    pub(super) unsafe fn send(self, level: u32) {
+        // SAFETY: the sequence of the `ereport` macro, with terminated strings.
+        unsafe {
+            if !errstart(level as c_int, std::ptr::null()) {
+                return;
+            }
+            errcode(self.code);
+            errmsg_internal(c"%s".as_ptr(), self.message);
+            if let Some(detail) = self.detail {
+                errdetail_internal(c"%s".as_ptr(), detail);
+            }
+            if let Some(hint) = self.hint {
+                errhint(c"%s".as_ptr(), hint);
+            }
+            // The statement may have a token or key in it as a literal, and it would go to the server log.
+            errhidestmt(true);
+            errhidecontext(true);
+            errfinish(c"pg_jwt_keys".as_ptr(), 0, std::ptr::null());
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The clock, the transaction and the memory of this connection.
+
+use std::ffi::CStr;
+use std::panic::AssertUnwindSafe;
+
+use pgrx::pg_sys::{self, panic::CaughtError};
+use pgrx::{PgSqlErrorCode, PgTryBuilder};
+
+use super::datum::timestamp;
+use super::report::Report;
+use crate::jose::Timestamp;
+use crate::store::error::Result;
+
+/// The wall clock, not the start of the transaction.
+pub fn now() -> Timestamp {
+    // SAFETY: reads the clock.
+    timestamp(unsafe { pg_sys::GetCurrentTimestamp() })
+}
+
+/// `statement_timestamp()`. Parallel workers have their leader's.
+pub fn statement_start() -> Timestamp {
+    // SAFETY: reads a global.
+    timestamp(unsafe { pg_sys::GetCurrentStatementStartTimestamp() })
+}
+
+/// Unwinds if the query was cancelled or has timed out.
+pub fn check_for_interrupts() {
+    pgrx::check_for_interrupts!();
+}
+
+/// Raises PostgreSQL's usual error on a standby, in a read-only transaction or in a parallel query.
+pub fn require_writable() {
+    const WHAT: &CStr = c"a pg_jwt_keys function that writes";
+    // SAFETY: the name is terminated.
+    unsafe {
+        pg_sys::PreventCommandIfReadOnly(WHAT.as_ptr());
+        pg_sys::PreventCommandIfParallelMode(WHAT.as_ptr());
+    }
+}
+
+/// Frees what PostgreSQL allocates during `work`, so that a loop over many tenants or rows stays small.
+pub fn with_scratch_memory<T: 'static>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the result borrows nothing. After an error the context goes with its parent.
+    unsafe {
+        let scratch = pg_sys::AllocSetContextCreateInternal(
+            pg_sys::CurrentMemoryContext,
+            c"pg_jwt_keys scratch".as_ptr(),
+            pg_sys::ALLOCSET_DEFAULT_MINSIZE as usize,
+            pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
+            pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
+        );
+        let caller = pg_sys::MemoryContextSwitchTo(scratch);
+        let result = work();
+        pg_sys::MemoryContextSwitchTo(caller);
+        pg_sys::MemoryContextDelete(scratch);
+        result
+    }
+}
+
+/// Runs `work` in a subtransaction. A failure undoes it and comes back as its message; a cancellation goes on up.
+pub fn try_in_subtransaction<T: 'static>(work: impl FnOnce() -> Result<T>) -> Result<T, String> {
+    // SAFETY: the sequence that PL/pgSQL uses for an EXCEPTION block.
+    unsafe {
+        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::MemoryContextSwitchTo(memory);
+        let outcome = PgTryBuilder::new(AssertUnwindSafe(|| Ok(work()))).catch_others(Err).execute();
+        match outcome {
+            Ok(Ok(_)) => pg_sys::ReleaseCurrentSubTransaction(),
+            _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        }
+        pg_sys::MemoryContextSwitchTo(memory);
+        pg_sys::CurrentResourceOwner = owner;
+        match outcome {
+            Ok(result) => result.map_err(|error| Report::from(error).message),
+            Err(CaughtError::PostgresError(error))
+                if error.sql_error_code() != PgSqlErrorCode::ERRCODE_QUERY_CANCELED =>
+            {
+                Err(error.message().into())
+            }
+            Err(other) => other.rethrow(),
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Calls to the helper functions in `sql/`. No key or token ever passes through here.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::{datum, encoding};
+use crate::store::error::Result;
+
+/// Runs a statement whose parameters are all text, and gives its rows as text, with NULL as an empty string.
+pub fn query(sql: &CStr, parameters: &[&str]) -> Result<Vec<Vec<String>>> {
+    let mut values = parameters.iter().map(|text| datum::text(text)).collect::<Result<Vec<_>>>()?;
+    let mut types = vec![pg_sys::TEXTOID; values.len()];
+    // SAFETY: the arrays have `count` entries, and the rows are copied before `SPI_finish` frees them.
+    unsafe {
+        pg_sys::SPI_connect();
+        let (count, no_nulls) = (values.len() as i32, std::ptr::null());
+        let status = pg_sys::SPI_execute_with_args(
+            sql.as_ptr(),
+            count,
+            types.as_mut_ptr(),
+            values.as_mut_ptr(),
+            no_nulls,
+            false,
+            0,
+        );
+        assert_eq!(status, pg_sys::SPI_OK_SELECT as i32, "every helper is called by a SELECT");
+        let table = &*pg_sys::SPI_tuptable;
+        let cell = |row: usize, column| {
+            let text = pg_sys::SPI_getvalue(*table.vals.add(row), table.tupdesc, column).as_ref()?;
+            encoding::to_utf8(CStr::from_ptr(text).to_bytes()).map(String::from)
+        };
+        let row = |row| (1..=(*table.tupdesc).natts).map(|column| cell(row, column).unwrap_or_default()).collect();
+        let rows = (0..table.numvals as usize).map(row).collect();
+        pg_sys::SPI_finish();
+        Ok(rows)
+    }
+}
+
+/// Like [`query`], with the rights of `role`. The statement must name everything by its schema.
+pub fn query_as(role: Oid, sql: &CStr, parameters: &[&str]) -> Result<Vec<Vec<String>>> {
+    let (mut caller, mut context) = (Oid::INVALID, 0);
+    let restricted = (pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION) as i32;
+    // SAFETY: the user is put back here, or after an error by the abort of the (sub)transaction.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut caller, &mut context);
+        pg_sys::SetUserIdAndSecContext(role, context | restricted);
+        let rows = query(sql, parameters);
+        pg_sys::SetUserIdAndSecContext(caller, context);
+        rows
+    }
+}

@@ -1,0 +1,46 @@
+//! What an app publishes.
+
+use std::rc::Rc;
+
+use super::app::App;
+use super::cache::Cache;
+use super::error::{Error, Result, quoted};
+use super::key::{KeyRow, NO_TENANT};
+use crate::jose::json::Object;
+use crate::lifecycle::State;
+use crate::lifecycle::publish::{self, KeySet};
+
+thread_local! {
+    /// Weighed in bytes.
+    static KEY_SETS: Cache<(i64, Option<String>), Rc<KeySet>> = Cache::new(1024 * 1024);
+}
+
+pub fn key_set(app: &App, tenant: Option<&str>) -> Result<Rc<KeySet>> {
+    KEY_SETS.with(|sets| {
+        sets.get_or_load(&(app.id, tenant.map(Into::into)), || {
+            tenant.map(|tenant| app.require_tenant(tenant)).transpose()?;
+            // One scan, and so one snapshot: a key that moves between states meanwhile is not missed.
+            let keys = KeyRow::of_tenant(app, tenant.unwrap_or(NO_TENANT))?;
+            let published = keys.iter().filter(|key| State::PUBLISHED.contains(&key.life.state));
+            let jwks = published.filter_map(|key| key.public_key().public_jwk(&key.kid).transpose());
+            let set = KeySet::new(jwks.collect::<Result<_, _>>()?);
+            let weight = 512 + set.body.capacity();
+            Ok((Rc::new(set), weight))
+        })
+    })
+}
+
+pub fn discovery(app: &App, jwks_uri: Option<&str>) -> Result<Object<'static>> {
+    let issuer = app.settings.issuer.as_ref().ok_or_else(|| {
+        Error::wrong_state(format!("app {} has no issuer to discover", quoted(&app.name)))
+            .hint("Set one with jwt.alter_app().")
+    })?;
+    let statics = KeyRow::in_state(app, NO_TENANT, State::Static)?;
+    let mut algorithms = vec![];
+    for algorithm in app.settings.algorithms.iter().copied().chain(statics.iter().map(|key| key.life.algorithm)) {
+        if !algorithm.is_symmetric() && !algorithms.contains(&algorithm) {
+            algorithms.push(algorithm);
+        }
+    }
+    Ok(publish::discovery(issuer, jwks_uri, &algorithms))
+}

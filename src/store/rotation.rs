@@ -1,0 +1,95 @@
+//! Rotating, adding and revoking keys.
+
+use std::collections::BTreeSet;
+
+use super::app::App;
+use super::edit::{Change, Edit};
+use super::error::Result;
+use super::grant::Privilege;
+use super::key::{KeyRow, NO_TENANT};
+use super::pg::session;
+use super::pg::table::Condition::Int;
+use super::revocation;
+use super::schema::KEY_BY_KID;
+use crate::jose::{Algorithm, Timestamp};
+use crate::lifecycle::plan::{Goal, plan};
+use crate::lifecycle::{Life, Origin, State, retention};
+
+pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
+    let edit = Edit::begin(name, Privilege::Rotate, "rotate")?;
+    if force {
+        edit.require_every_line_ready()?;
+    }
+    let changes = edit.pursue_everywhere(if force { Goal::RotateNow } else { Goal::RotateDue })?;
+    edit.prune_revocations()?;
+    edit.forget_dropped_roles()?;
+    Ok(changes)
+}
+
+/// An app's changes, or the message of its failure.
+pub type Outcome = Result<Vec<Change>, String>;
+
+/// Rotates every app that the caller may. A failure undoes that app alone.
+pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
+    session::require_writable();
+    let mut outcomes = vec![];
+    for app in App::all()? {
+        if app.allows(Privilege::Rotate)? {
+            let outcome = session::try_in_subtransaction(|| rotate(&app.name, false));
+            outcomes.push((app.name, outcome));
+        }
+    }
+    Ok(outcomes)
+}
+
+impl Edit {
+    /// Fails with the time at which the last line will be ready, before any key is made.
+    fn require_every_line_ready(&self) -> Result<()> {
+        let mut latest = None;
+        for tenant in self.app.scopes()? {
+            let keys = session::with_scratch_memory(|| KeyRow::of_tenant(&self.app, &tenant))?;
+            latest = latest.max(plan(&self.app.settings, &KeyRow::lives(&keys), session::now(), Goal::RotateNow).err());
+        }
+        latest.map_or(Ok(()), |latest| Err(self.too_early(latest)))
+    }
+
+    fn prune_revocations(&self) -> Result<()> {
+        let (settings, now) = (&self.app.settings, session::now());
+        let mut subjects: Timestamp = retention::subject_horizon(settings, &[], now);
+        KEY_BY_KID.each(&[Int(self.app.id)], |row| {
+            subjects = subjects.min(retention::subject_horizon(settings, &[KeyRow::read(row)?.life], now));
+            Ok(())
+        })?;
+        revocation::prune(&self.app, retention::token_horizon(now), subjects)
+    }
+
+    pub fn add_static_key(&self, algorithm: Option<Algorithm>) -> Result<String> {
+        let settings = &self.app.settings;
+        let algorithm = algorithm.or(settings.algorithms.first().copied()).unwrap_or(Algorithm::RS256);
+        let kid = self.generate_key(
+            NO_TENANT,
+            Life::new(algorithm, Origin::Generated, State::Static, settings, session::now()),
+        )?;
+        self.log(None, Some(&kid), &format!("created {algorithm} key"))?;
+        Ok(kid)
+    }
+
+    /// What leaks is the material, so copies of the key under other ids are revoked with it.
+    pub fn revoke_key(&self, kid: &str, reason: Option<&str>) -> Result<()> {
+        let thumbprint = KeyRow::get(&self.app, kid)?.thumbprint;
+        let is_live_copy = |key: &KeyRow| key.thumbprint == thumbprint && key.life.state != State::Revoked;
+        let copies = KeyRow::with_thumbprint(&self.app, &thumbprint)?;
+        for tenant in copies.iter().filter(|key| is_live_copy(key)).map(|key| &key.tenant).collect::<BTreeSet<_>>() {
+            let keys = KeyRow::of_tenant(&self.app, tenant)?;
+            let positions: Vec<_> = (0..keys.len()).filter(|&i| is_live_copy(&keys[i])).collect();
+            let changes = self.pursue_among(tenant, keys, Goal::Revoke(&positions))?;
+            let (revoked, replacements): (Vec<_>, _) =
+                changes.into_iter().partition(|change| change.action == "revoked");
+            for change in revoked {
+                self.log(change.tenant.as_deref(), Some(&change.kid), reason.unwrap_or("revoked"))?;
+            }
+            self.log_changes(&replacements)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,25 @@
+//! An app's pg_cron job.
+//!
+//! pg_cron keeps each role's jobs apart, but an app has one job whoever scheduled it, so the helpers run as the
+//! extension's owner. The job itself runs as the caller.
+
+use super::edit::Edit;
+use super::error::Result;
+use super::pg::{role, spi};
+use super::schema::APP;
+
+impl Edit {
+    /// Gives the job's id.
+    pub fn schedule(&self, schedule: &str) -> Result<i64> {
+        let caller = u32::from(role::current_user()).to_string();
+        let rows =
+            spi::query_as(APP.owner()?, c"SELECT jwt._schedule($1, $2, $3)", &[&self.app.name, schedule, &caller])?;
+        self.log(None, None, schedule)?;
+        Ok(rows[0][0].parse().expect("the helper returns a bigint"))
+    }
+
+    pub fn unschedule(&self) -> Result<()> {
+        let rows = spi::query_as(APP.owner()?, c"SELECT jwt._unschedule($1, insist => true)", &[&self.app.name])?;
+        if rows[0][0] == "0" { Ok(()) } else { self.log(None, None, "") }
+    }
+}

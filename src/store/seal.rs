@@ -1,0 +1,134 @@
+//! Sealing: secrets are encrypted under a master key before they reach a table.
+//!
+//! A sealed value is a format byte, a random 24-byte nonce, and XChaCha20-Poly1305 ciphertext. The associated data is
+//! the app's id, the tenant, the `kid` and the algorithm, so the value opens in its own row only.
+
+use chacha20poly1305::XChaCha20Poly1305;
+use chacha20poly1305::aead::{Aead, Payload};
+use zeroize::Zeroizing;
+
+use super::app::App;
+use super::edit::Edit;
+use super::error::{Error, Result, quoted};
+use super::key::KeyRow;
+use super::master_key;
+use super::pg::table::Condition::{Bool, Int};
+use super::pg::{role, session};
+use super::schema::{KEY, KEY_BY_KID, KEY_BY_SEALED};
+use crate::jose::keys::{Key, KeyError, Secret};
+
+const FORMAT: u8 = 1;
+const NONCE_BYTES: usize = 24;
+/// How many sealed keys may fail to open before the master key counts as wrong, and not the rows as damaged.
+const WITNESSES: usize = 16;
+
+/// The master keys, for the length of one operation.
+pub(super) struct Vault(Vec<XChaCha20Poly1305>);
+
+impl Vault {
+    pub fn open() -> Result<Self> {
+        master_key::load().map(Self)
+    }
+
+    /// Fails unless the master keys are those of the keys already stored, so that a wrong or missing setting never
+    /// leaves a key unsealed, or sealed under a key that nobody will keep.
+    pub fn open_for_storing() -> Result<Self> {
+        // Before reading the file: `reseal` must see every key that was sealed under the file as it was.
+        KEY.lock_for_writing()?;
+        let vault = Self::open()?;
+        let (mut tried, mut failure) = (0, None);
+        KEY_BY_SEALED.find(&[Bool(true)], |row| {
+            failure = vault.unseal(&KeyRow::read(row)?).err();
+            tried += 1;
+            Ok((failure.is_none() || tried == WITNESSES).then_some(()))
+        })?;
+        failure.map_or(Ok(vault), Err)
+    }
+
+    pub fn seals(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    /// Puts a secret into a row, sealed if there is a master key.
+    pub fn store(&self, row: &mut KeyRow, secret: &[u8]) -> Result<()> {
+        let stored = match self.0.first() {
+            None => secret.to_vec(),
+            Some(master) => {
+                let nonce: [u8; NONCE_BYTES] = rand::random();
+                let sealed = master.encrypt(&nonce.into(), Payload { msg: secret, aad: &binding(row) });
+                [&[FORMAT][..], &nonce[..], &sealed.map_err(|_| KeyError::TooLarge)?].concat()
+            }
+        };
+        (row.sealed, row.secret) = (self.seals(), Some(Zeroizing::new(stored)));
+        Ok(())
+    }
+
+    /// The secret in a row, and the position of the master key that opened it, if it was sealed.
+    pub fn unseal(&self, row: &KeyRow) -> Result<(Secret, Option<usize>)> {
+        let stored = row.secret.as_ref().ok_or(KeyError::NoPrivateHalf)?;
+        if !row.sealed {
+            return Ok((stored.clone(), None));
+        }
+        if !self.seals() {
+            return Err(Error::wrong_state("keys are sealed, but pg_jwt_keys.master_key_file is not set"));
+        }
+        let aad = binding(row);
+        let parts = stored.strip_prefix(&[FORMAT]).and_then(<[u8]>::split_first_chunk::<NONCE_BYTES>);
+        let opened = self.0.iter().enumerate().find_map(|(position, master)| {
+            let (&nonce, msg) = parts?;
+            let secret = master.decrypt(&nonce.into(), Payload { msg, aad: &aad }).ok()?;
+            Some((Zeroizing::new(secret), Some(position)))
+        });
+        opened.ok_or_else(|| {
+            Error::wrong_state("no key in pg_jwt_keys.master_key_file unseals a stored key")
+                .hint("Put the master key that sealed it back into the file, on any line.")
+        })
+    }
+}
+
+fn binding(row: &KeyRow) -> Vec<u8> {
+    // No text has a NUL in it, so the parts cannot run into each other.
+    format!("{}\0{}\0{}\0{}", row.app_id, row.tenant, row.kid, row.life.algorithm).into_bytes()
+}
+
+impl KeyRow {
+    /// With its secret. The master key file is read only for a sealed key.
+    pub fn private_key(&self) -> Result<Key> {
+        let vault = if self.sealed { Vault::open()? } else { Vault(vec![]) };
+        Ok(Key::from_stored(self.life.algorithm, self.public.clone(), Some(vault.unseal(self)?.0)))
+    }
+}
+
+/// Seals every secret under the first master key, and says how many there were.
+pub fn reseal() -> Result<i64> {
+    if !role::is_superuser() {
+        return Err(Error::denied("permission denied to reseal keys").detail("Only a superuser may."));
+    }
+    session::require_writable();
+    // Apps first and keys second, the order in which every writer locks.
+    let names: Vec<_> = App::all()?.into_iter().map(|app| app.name).collect();
+    names.iter().try_for_each(|name| App::lock(name).map(drop))?;
+    KEY.lock_out_writers()?;
+    let vault = Vault::open()?;
+    if !vault.seals() {
+        return Err(Error::wrong_state("pg_jwt_keys.master_key_file is not set"));
+    }
+    let mut total = 0;
+    for app in App::all()? {
+        let mut count = 0;
+        KEY_BY_KID.each(&[Int(app.id)], |row| {
+            let mut key = KeyRow::read(row)?;
+            if key.secret.is_none() {
+                return Ok(());
+            }
+            let whose = || format!("It is key {} of app {}.", quoted(&key.kid), quoted(&app.name));
+            let (secret, _) = vault.unseal(&key).map_err(|error| error.detail(whose()))?;
+            vault.store(&mut key, &secret)?;
+            count += 1;
+            session::with_scratch_memory(|| key.write())
+        })?;
+        total += count;
+        Edit::lock(&app.name, "reseal")?.log(None, None, &format!("{count} keys"))?;
+    }
+    Ok(total)
+}

@@ -1,0 +1,93 @@
+//! Creating, altering and dropping apps.
+
+use super::app::App;
+use super::commit;
+use super::edit::Edit;
+use super::error::{Error, Result, quoted};
+use super::grant::Privilege;
+use super::key::{KeyRow, NO_TENANT};
+use super::pg::report::Report;
+use super::pg::table::Condition::Int;
+use super::pg::{encoding, role, session, spi};
+use super::schema::{APP, GRANT_BY_APP, KEY_BY_KID, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID, TENANT_BY_NAME};
+use crate::lifecycle::plan::Goal;
+use crate::lifecycle::{Changes, Origin, Settings, State};
+
+/// The longest name that PostgreSQL gives a schema without cutting it short.
+const MAX_NAME_BYTES: usize = 63;
+
+pub fn create_app(name: &str, changes: Changes) -> Result<()> {
+    check_name(name)?;
+    let now = session::now();
+    let settings = Settings::new(changes, now)?;
+    session::require_writable();
+    APP.lock_value(name)?;
+    if App::find(name)?.is_some() {
+        return Err(
+            Error::exists(format!("app {} already exists", quoted(name))).hint("Change it with jwt.alter_app().")
+        );
+    }
+    spi::query(c"SELECT jwt._create_functions($1)", &[name])?;
+    App::new(rand::random_range(1..=i64::MAX), name, now, settings).write(None)?;
+    let edit = Edit::lock(name, "create_app")?;
+    edit.grant(Privilege::Admin, role::current_user())?;
+    edit.pursue_everywhere(Goal::Conform).map(drop)
+}
+
+fn check_name(name: &str) -> Result<()> {
+    if !encoding::to_database(name).is_some_and(|bytes| (1..=MAX_NAME_BYTES).contains(&bytes.len())) {
+        return Err(Error::bad_argument("app name must have 1 to 63 bytes").detail("It is also the name of a schema."));
+    }
+    if name.starts_with("pg_") || ["information_schema", "jwt"].contains(&name) {
+        return Err(Error::bad_argument(format!("system schema {} cannot be an app", quoted(name))));
+    }
+    Ok(())
+}
+
+impl Edit {
+    pub fn alter_app(mut self, changes: Changes) -> Result<()> {
+        let now = session::now();
+        let settings = self.app.settings.altered(changes, now)?;
+        let differences = settings.differences(&self.app.settings);
+        if differences.is_empty() {
+            return Ok(());
+        }
+        self.check_alteration(&settings)?;
+        if settings.grace() < self.app.settings.grace() {
+            commit::restart_clocks(&self.app, None, now);
+        }
+        self.app.settings = settings;
+        self.app.write(Some(self.row))?;
+        self.log(None, None, &differences.join(", "))?;
+        self.pursue_everywhere(Goal::Conform).map(drop)
+    }
+
+    fn check_alteration(&self, new: &Settings) -> Result<()> {
+        let (old, name) = (&self.app.settings, quoted(&self.app.name));
+        if new.tenant_claim != old.tenant_claim && self.app.has_tenants()? {
+            return Err(Error::wrong_state(format!("cannot change tenant_claim while app {name} has tenants"))
+                .detail("The tokens signed by their keys would stop verifying."));
+        }
+        let trusted = KeyRow::in_state(&self.app, NO_TENANT, State::Trusted)?;
+        if new.issuer.is_none() && trusted.iter().any(|key| key.life.origin == Origin::Jwks) {
+            return Err(Error::wrong_state(format!("cannot clear issuer while app {name} trusts a key set"))
+                .detail("Providers share keys between their customers."));
+        }
+        let is_new = |first: &&_| !old.algorithms.is_empty() && !old.algorithms.contains(first);
+        if let Some(first) = new.algorithms.first().filter(is_new).filter(|first| !first.is_symmetric()) {
+            let message = format!("app {name} now signs with a new {first} key, which cached key sets do not have");
+            let hint = "To avoid this, add an algorithm last, wait one grace period, and then move it to the front.";
+            Report { hint: Some(hint.into()), ..Report::new(b"01000", message) }.warn();
+        }
+        Ok(())
+    }
+
+    pub fn drop_app(self) -> Result<()> {
+        spi::query_as(APP.owner()?, c"SELECT jwt._drop_functions($1), jwt._unschedule($1)", &[&self.app.name])?;
+        for index in [&KEY_BY_KID, &GRANT_BY_APP, &TENANT_BY_NAME, &REVOKED_TOKEN_BY_ID, &REVOKED_SUBJECT_BY_ID] {
+            index.delete_all(&[Int(self.app.id)])?;
+        }
+        self.log_drop()?;
+        APP.delete(self.row)
+    }
+}

@@ -1,0 +1,129 @@
+//! Choosing an app's signing key, and minting with it.
+
+use std::rc::Rc;
+
+use super::app::App;
+use super::cache::Cache;
+use super::error::{Error, Result, literal, quoted};
+use super::grant::Privilege;
+use super::key::{KeyRow, NO_TENANT};
+use super::pg::report::Report;
+use super::pg::session;
+use super::revocation;
+use crate::jose::claims::tenant_of;
+use crate::jose::engine::Signer;
+use crate::jose::identity::subject_id;
+use crate::jose::json::{Json, Object};
+use crate::jose::mint::{Issuer, Request, mint};
+use crate::jose::{Algorithm, Timestamp};
+use crate::lifecycle::State;
+
+thread_local! {
+    static SIGNERS: Cache<Line, Rc<SigningKey>> = Cache::new(128);
+}
+
+/// Which key is wanted.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Line {
+    app_id: i64,
+    tenant: String,
+    is_static: bool,
+    /// `None` only for a static key: the newest of any algorithm.
+    algorithm: Option<Algorithm>,
+}
+
+struct SigningKey {
+    kid: String,
+    signer: Signer,
+    longest_lifetime: i64,
+}
+
+pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_key: bool) -> Result<String> {
+    app.require(Privilege::Sign)?;
+    let settings = &app.settings;
+    // Before the key is chosen, so that no token is dated after its key's retirement.
+    let now = session::now();
+    let second = now.start_of_second();
+    let key = match static_key {
+        true => load(app, &Line { app_id: app.id, tenant: NO_TENANT.into(), is_static: true, algorithm })?,
+        false => rotating_key(app, &request.claims, algorithm)?,
+    };
+    let needs_stamp = match (request.claims.get("jti"), request.claims.get("sub")) {
+        (Some(_), Some(Json::String(subject))) => revocation::subject_revoked_since(app, subject_id(subject), second)?,
+        _ => false,
+    };
+    let issuer = Issuer {
+        signer: &key.signer,
+        kid: Some(&key.kid),
+        name: settings.issuer.as_deref(),
+        aliases: &settings.issuer_aliases,
+        audience: settings.audience.as_deref(),
+        lifetime: settings.token_lifetime,
+        latest_expiry: match static_key {
+            true => Timestamp::MAX,
+            false => second.after(settings.max_token_lifetime).min(second.plus(key.longest_lifetime)),
+        },
+        needs_stamp,
+    };
+    let minted = mint(request, &issuer, now)?;
+    if let Some(expiry) = minted.clamped_to {
+        let message = format!("expiry was clamped to {expiry} by max_token_lifetime of app {}", quoted(&app.name));
+        let hint = "For a long-lived token, sign with static_key => true.";
+        Report { hint: Some(hint.into()), ..Report::new(b"01000", message) }.warn();
+    }
+    Ok(minted.token)
+}
+
+fn rotating_key(app: &App, claims: &Object, asked: Option<Algorithm>) -> Result<Rc<SigningKey>> {
+    let algorithms = &app.settings.algorithms;
+    let algorithm = match (asked, algorithms.first()) {
+        (_, None) => {
+            return Err(Error::wrong_state(format!("app {} only verifies: it has no algorithms", quoted(&app.name))));
+        }
+        (Some(asked), _) if !algorithms.contains(&asked) => return Err(app.lacks_algorithm(asked)),
+        (asked, Some(&first)) => asked.unwrap_or(first),
+    };
+    let line =
+        |tenant: &str| Line { app_id: app.id, tenant: tenant.into(), is_static: false, algorithm: Some(algorithm) };
+    if app.has_tenants()?
+        && let Some(tenant) = app.settings.tenant_claim.as_ref().and_then(|claim| tenant_of(claims, claim))
+    {
+        if let Some(key) = SIGNERS.with(|signers| signers.get(&line(tenant))) {
+            return Ok(key);
+        }
+        if app.has_tenant(tenant)? {
+            return load(app, &line(tenant));
+        }
+    }
+    load(app, &line(NO_TENANT))
+}
+
+fn load(app: &App, line: &Line) -> Result<Rc<SigningKey>> {
+    SIGNERS.with(|signers| {
+        signers.get_or_load(line, || {
+            let keys =
+                KeyRow::in_state(app, &line.tenant, if line.is_static { State::Static } else { State::Current })?;
+            let fitting =
+                keys.into_iter().filter(|key| line.algorithm.is_none_or(|wanted| wanted == key.life.algorithm));
+            let key = fitting.max_by_key(|key| key.life.created_at).ok_or_else(|| no_key(app, line))?;
+            let signer = Signer::new(&key.private_key()?)?;
+            Ok((Rc::new(SigningKey { kid: key.kid, signer, longest_lifetime: key.life.longest_lifetime }), 1))
+        })
+    })
+}
+
+fn no_key(app: &App, line: &Line) -> Error {
+    let (state, remedy) = if line.is_static { ("static", "add_static_key") } else { ("current", "rotate") };
+    let algorithm = line.algorithm.map(|algorithm| format!(" {algorithm}")).unwrap_or_default();
+    let argument =
+        line.algorithm.filter(|_| line.is_static).map(|algorithm| format!(", '{algorithm}'")).unwrap_or_default();
+    Error::wrong_state(format!("app {} has no {state}{algorithm} key", quoted(&app.name)))
+        .hint(format!("Run: SELECT jwt.{remedy}({}{argument});", literal(&app.name)))
+}
+
+impl App {
+    pub(super) fn lacks_algorithm(&self, algorithm: Algorithm) -> Error {
+        Error::bad_argument(format!("{algorithm} is not among the algorithms of app {}", quoted(&self.name)))
+            .hint("Add it with jwt.alter_app().")
+    }
+}

@@ -1,0 +1,199 @@
+//! Verifying a token for an app.
+//!
+//! What the signature settles is cached by token. Time, issuer, audience and revocation are judged on every call.
+
+use std::cell::Cell;
+use std::hash::BuildHasher;
+use std::rc::Rc;
+
+use super::app::App;
+use super::cache::Cache;
+use super::error::{Error, Result};
+use super::key::{KeyRow, NO_TENANT};
+use super::pg::jsonb::{Jsonb, JsonbBuffer};
+use super::pg::session;
+use super::{config, epoch, revocation};
+use crate::jose::claims::{Claims, Expected, Terms, tenant_of};
+use crate::jose::compact::{self, Header, Unverified};
+use crate::jose::engine::Verifier;
+use crate::jose::identity::Identity;
+use crate::jose::{Algorithm, Reason, Rejection, Timestamp};
+use crate::lifecycle::State;
+
+thread_local! {
+    static KEYS: Cache<(i64, KeyName), Lookup> = Cache::new(512);
+    /// Weighed in bytes, and found by a keyed hash: the time of a look-up says nothing of the tokens that are in it.
+    static TOKENS: (Cache<u64, Rc<Seen>>, foldhash::quality::RandomState) = (Cache::new(4 * 1024 * 1024), Default::default());
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum KeyName {
+    Kid(String),
+    NoKid(Algorithm),
+}
+
+type Lookup = Result<Rc<VerifyingKey>, Rejection>;
+
+struct VerifyingKey {
+    verifier: Verifier,
+    tenant: Option<String>,
+    foreign: bool,
+}
+
+/// A token that one of an app's keys has signed.
+pub struct Seen {
+    app_id: i64,
+    token: Box<[u8]>,
+    pub(super) terms: Terms,
+    pub(super) identity: Identity,
+    names_its_tenant: bool,
+    claims: JsonbBuffer,
+    /// The revocation epoch in which it was last found not to be revoked.
+    unrevoked_in: Cell<u64>,
+}
+
+/// A token that has passed every check. Only this module can make one.
+pub struct Verified(Rc<Seen>);
+
+impl Verified {
+    pub fn claims(&self) -> Jsonb<'_> {
+        self.0.claims.get()
+    }
+}
+
+impl std::ops::Deref for Verified {
+    type Target = Seen;
+
+    fn deref(&self) -> &Seen {
+        &self.0
+    }
+}
+
+/// What a caller asks for beyond the app's settings.
+#[derive(Default)]
+pub struct Demands<'a> {
+    pub audience: Option<&'a str>,
+    pub require: Option<Jsonb<'a>>,
+    pub typ: Option<&'a str>,
+}
+
+pub fn verify(app: &App, token: &[u8], demands: &Demands) -> Result<Verified> {
+    judge(app, token, demands, None)
+}
+
+/// Verifies a token and makes it this transaction's.
+pub fn authenticate(app: &App, token: &[u8]) -> Result<Verified> {
+    let verified = verify(app, token, &Demands::default())?;
+    config::set_token(&verified.token);
+    Ok(verified)
+}
+
+/// This transaction's token. `None` if there is none, or if its key is not one of this app's.
+pub fn identity(app: &App) -> Result<Option<Verified>> {
+    match config::with_token(|token| judge(app, token, &Demands::default(), Some(session::statement_start()))) {
+        Err(Error::Rejected(Rejection { reason: Reason::Missing | Reason::UnknownKey, .. })) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// A token that the app stands behind, whether or not it is valid now.
+pub(super) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
+    let seen = recognise(app, token)?;
+    seen.terms.check_issuer(app.settings.issuer.as_deref(), &app.settings.issuer_aliases)?;
+    seen.check_tenant()?;
+    Ok(seen)
+}
+
+fn judge(app: &App, token: &[u8], demands: &Demands, alive_at: Option<Timestamp>) -> Result<Verified> {
+    let require = demands.require.map(|require| require.object("require")).transpose()?;
+    let seen = recognise(app, token)?;
+    let (settings, now) = (&app.settings, session::now());
+    seen.terms.check(&Expected {
+        now,
+        alive_at: alive_at.unwrap_or(now),
+        leeway: settings.leeway.micros,
+        issuer: settings.issuer.as_deref(),
+        issuer_aliases: &settings.issuer_aliases,
+        audience: demands.audience.or(settings.audience.as_deref()),
+        typ: demands.typ,
+    })?;
+    seen.check_tenant()?;
+    if require.is_some_and(|require| !seen.claims.get().contains(require)) {
+        return Err(Reason::ClaimMismatch.because("The claims do not contain the required ones.").into());
+    }
+    if seen.unrevoked_in.get() != epoch::REVOCATIONS.get() {
+        seen.unrevoked_in.set(revocation::check(app, &seen.identity)?);
+    }
+    Ok(Verified(seen))
+}
+
+impl Seen {
+    fn check_tenant(&self) -> Result<(), Rejection> {
+        match self.names_its_tenant {
+            true => Ok(()),
+            false => Err(Reason::WrongTenant.because("The token does not name the tenant whose key signed it.")),
+        }
+    }
+}
+
+fn recognise(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
+    let token = compact::trim(token)?;
+    TOKENS.with(|(tokens, hasher)| {
+        let seen = tokens.get_or_load(&hasher.hash_one((app.id, token)), || {
+            let seen = check_signature(app, token)?;
+            let weight = 400 + token.len() + seen.claims.weight() + seen.terms.weight();
+            Ok((seen, weight))
+        })?;
+        // Two tokens can share a hash.
+        if seen.app_id == app.id && *seen.token == *token { Ok(seen) } else { check_signature(app, token) }
+    })
+}
+
+fn check_signature(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
+    let unverified = Unverified::decode(token)?;
+    let header = unverified.header()?;
+    let key = key_for(app, &header)?;
+    let signed = unverified.verify(&header, &key.verifier)?;
+    let claims = Claims::of(&signed)?;
+    let (terms, registered) = claims.terms(&header)?;
+    let named_tenant = || tenant_of(claims.json(), app.settings.tenant_claim.as_ref()?);
+    Ok(Rc::new(Seen {
+        app_id: app.id,
+        token: token.into(),
+        terms,
+        identity: Identity::of(&signed, &header, &registered, key.foreign),
+        names_its_tenant: key.tenant.is_none() || key.tenant.as_deref() == named_tenant(),
+        claims: Jsonb::build(claims.json()).map_err(Rejection::from)?.to_buffer(),
+        unrevoked_in: Cell::new(0),
+    }))
+}
+
+fn key_for(app: &App, header: &Header) -> Result<Rc<VerifyingKey>> {
+    let name = (app.id, header.kid.clone().map_or(KeyName::NoKid(header.algorithm), KeyName::Kid));
+    let lookup = KEYS.with(|keys| keys.get_or_load(&name, || Ok((load_key(app, &name.1)?, 1))));
+    Ok(lookup??)
+}
+
+/// The inner error is cached and the outer is not, so random ids push no key out of the cache.
+fn load_key(app: &App, name: &KeyName) -> Result<Lookup> {
+    let row = match name {
+        KeyName::Kid(kid) => KeyRow::find(app, kid)?
+            .ok_or_else(|| Reason::UnknownKey.because("The app has no key with the token's kid."))?,
+        KeyName::NoKid(algorithm) => {
+            let keys = KeyRow::of_tenant(app, NO_TENANT)?.into_iter();
+            let marked = keys.filter(|key| key.matches_no_kid && key.life.algorithm == *algorithm);
+            match marked.min_by_key(|key| key.life.state == State::Revoked) {
+                Some(key) => key,
+                None => {
+                    return Ok(Err(Reason::UnknownKey.because("The token has no kid, and no key serves such tokens.")));
+                }
+            }
+        }
+    };
+    if row.life.state == State::Revoked {
+        return Ok(Err(Reason::KeyRevoked.because(format!("The token's key was revoked at {}.", row.life.since))));
+    }
+    let key = if row.life.algorithm.is_symmetric() { row.private_key()? } else { row.public_key() };
+    let (tenant, foreign) = (row.tenant().map(Into::into), row.life.state == State::Trusted);
+    Ok(Ok(Rc::new(VerifyingKey { verifier: Verifier::new(&key)?, tenant, foreign })))
+}
