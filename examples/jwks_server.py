@@ -1,0 +1,99 @@
+#!/usr/bin/env python3
+"""Serves key sets and discovery documents over HTTP. The role that it connects as needs no grant.
+
+    /.well-known/jwks.json                          the default app's key set; add ?tenant=acme for a tenant's
+    /.well-known/openid-configuration               its discovery document
+    /appid-<app>/.well-known/...                    the same for any app
+
+It needs psycopg 3. Put a TLS proxy in front of it before it faces a network.
+"""
+
+import argparse
+import re
+import threading
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+from urllib.parse import parse_qs, unquote, urlsplit
+
+import psycopg
+
+ROUTE = re.compile(r"(?:/appid-([^/]+))?/\.well-known/(jwks\.json|openid-configuration)")
+KEY_SET = b"SELECT * FROM jwt.jwks_response(%(app)s, %(etag)s, %(tenant)s)"
+DISCOVERY = b"""SELECT 200, '{"Content-Type": "application/json"}'::jsonb, jwt.discovery(%(app)s)::text"""
+# No such app or tenant, no issuer, or a name that the database cannot hold.
+NOT_FOUND = (psycopg.errors.UndefinedObject, psycopg.errors.ObjectNotInPrerequisiteState, psycopg.DataError)
+
+Response = tuple[int, dict[str, str], str | None]
+
+
+class Server(ThreadingHTTPServer):
+    def __init__(self, address: tuple[str, int], dsn: str, default_app: str | None) -> None:
+        super().__init__(address, Handler)
+        self.dsn = dsn
+        self.default_app = default_app
+        self.lock = threading.Lock()
+        self.connection: psycopg.Connection[Any] | None = None
+
+    def query(self, sql: bytes, parameters: dict[str, str | None]) -> Response:
+        with self.lock:
+            if self.connection is None or self.connection.closed:
+                self.connection = psycopg.connect(self.dsn, autocommit=True, connect_timeout=5)
+            status, headers, body = self.connection.execute(sql, parameters).fetchall()[0]
+        return status, headers, body
+
+
+def failure(status: HTTPStatus) -> Response:
+    return status, {"Content-Type": "text/plain", "Cache-Control": "no-store"}, f"{status.phrase}\n"
+
+
+class Handler(BaseHTTPRequestHandler):
+    server: Server
+    timeout = 10
+
+    def answer(self) -> Response:
+        url = urlsplit(self.path)
+        route = ROUTE.fullmatch(url.path)
+        app = unquote(route[1]) if route and route[1] else self.server.default_app
+        if route is None or app is None:
+            return failure(HTTPStatus.NOT_FOUND)
+        tenant = next(iter(parse_qs(url.query, keep_blank_values=True).get("tenant", [])), None)
+        parameters = {"app": app, "etag": self.headers["If-None-Match"], "tenant": tenant}
+        try:
+            return self.server.query(KEY_SET if route[2] == "jwks.json" else DISCOVERY, parameters)
+        except NOT_FOUND:
+            return failure(HTTPStatus.NOT_FOUND)
+        except psycopg.Error as error:
+            # An error, and never an empty set: caches then keep serving the last good one.
+            self.log_error("%s", error)
+            return failure(HTTPStatus.SERVICE_UNAVAILABLE)
+
+    def do_GET(self) -> None:
+        status, headers, text = self.answer()
+        body = (text or "").encode()
+        self.send_response(status)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        if text is not None:
+            self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    do_HEAD = do_GET
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--dsn", default="", help="a libpq connection string; the PG* variables apply too")
+    parser.add_argument("--app", help="the default app")
+    parser.add_argument("--host", default="127.0.0.1")
+    parser.add_argument("--port", type=int, default=8080)
+    options = parser.parse_args()
+    with Server((options.host, options.port), options.dsn, options.app) as server:
+        print(f"Listening on http://{options.host}:{server.server_port}", flush=True)
+        server.serve_forever()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Throwaway PostgreSQL clusters, run from the private copy of the server that scripts/test makes."""
+
+import base64
+import os
+import pwd
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from tests.support.database import Database, unique
+
+ROOT = Path(__file__).parents[2]
+BINDIR = Path(os.environ["TEST_BINDIR"])
+SCRATCH = Path(os.environ["TEST_SCRATCH"])
+HAS_CRON = any(path for path in (SCRATCH / "server").rglob("pg_cron.so"))
+# PostgreSQL does not run as root.
+SERVER_USER = pwd.getpwnam("nobody") if os.geteuid() == 0 else pwd.getpwuid(os.geteuid())
+AS_SERVER_USER: dict[str, Any] = (
+    {"user": SERVER_USER.pw_uid, "group": SERVER_USER.pw_gid, "extra_groups": []} if os.geteuid() == 0 else {}
+)
+
+
+def new_master_key() -> str:
+    return base64.b64encode(os.urandom(32)).decode()
+
+
+class Cluster:
+    """Reachable only through a socket in its own private directory."""
+
+    def __init__(self, bindir: Path = BINDIR) -> None:
+        self.bindir = bindir
+        self.home = Path(tempfile.mkdtemp(dir=SCRATCH))
+        os.chown(self.home, SERVER_USER.pw_uid, -1)
+        self.data = self.home / "data"
+        self.log = self.home / "log"
+        self.env = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
+        self.env |= {"PGHOST": str(self.home), "PGUSER": "postgres"}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop("immediate")
+        shutil.rmtree(self.home)
+
+    def run(self, program: str, *arguments: str | Path, stdin: str | None = None, check: bool = True) -> str:
+        """Runs one of the server's programs, and gives all that it printed."""
+        done = subprocess.run(
+            [self.bindir / program, *arguments],
+            input=stdin or "",
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            env=self.env,
+            cwd=self.home,
+            **AS_SERVER_USER,
+        )
+        assert not check or done.returncode == 0, done.stdout
+        return str(done.stdout)
+
+    def psql(self, database: str, script: str) -> str:
+        return self.run("psql", "-XAtq", "-v", "ON_ERROR_STOP=1", database, stdin=script)
+
+    def init(self) -> Self:
+        self.run("initdb", "-D", self.data, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+        return self
+
+    def follow(self, primary: "Cluster") -> Self:
+        self.run("pg_basebackup", "-h", primary.home, "-D", self.data, "-R", "-c", "fast", "--no-sync")
+        return self
+
+    def start(self, settings: Mapping[str, object] | None = None) -> Self:
+        own = {"listen_addresses": "", "unix_socket_directories": self.home, "fsync": "off", "timezone": "UTC"}
+        with (self.data / "postgresql.conf").open("a") as conf:
+            conf.writelines(f"{name} = '{value}'\n" for name, value in {**own, **(settings or {})}.items())
+        self.run("pg_ctl", "-D", self.data, "-l", self.log, "-w", "start")
+        return self
+
+    def start_with_cron(self) -> Self:
+        """pg_cron lives in database postgres."""
+        return self.start({"shared_preload_libraries": "pg_cron", "cron.host": self.home})
+
+    def stop(self, mode: str = "fast") -> None:
+        self.run("pg_ctl", "-D", self.data, "-m", mode, "-w", "stop", check=False)
+
+    def connect(self, database: str = "postgres", user: str = "postgres", **options: Any) -> Database:
+        return Database(host=str(self.home), port=5432, dbname=database, user=user, **options)
+
+    def new_database(self, options: str = "", extension: bool = True) -> Database:
+        name = unique("db")
+        with self.connect() as admin:
+            admin.run(f"CREATE DATABASE {name} TEMPLATE template0 {options}")
+        database = self.connect(name)
+        if extension:
+            database.run("CREATE EXTENSION pg_jwt_keys")
+        return database
+
+    def write_private(self, name: str, text: str) -> Path:
+        """A file that only the server's user can read."""
+        path = self.home / name
+        path.write_text(text)
+        os.chown(path, SERVER_USER.pw_uid, -1)
+        path.chmod(0o600)
+        return path

@@ -1,0 +1,56 @@
+"""A database with a bit of everything, and the check that a copy of it is whole."""
+
+from tests.support.database import NO_GRACE, Database
+from tests.support.tokens import header_of
+
+ROLES = "CREATE ROLE web LOGIN; CREATE ROLE login_service LOGIN"
+VIEWS = ("apps", "keys", "grants", "tenants", "events")
+
+
+class Scene:
+    def __init__(self, db: Database) -> None:
+        db.create_app(algorithms="{ES256,HS256}", issuer="me", **NO_GRACE)
+        db.call("grant", "shop", "sign", "login_service")
+        db.call("add_tenant", "shop", "acme")
+        leaked = db.call("add_static_key", "shop")
+        db.run("""
+            CREATE TABLE shop.orders AS SELECT unnest('{acme,acme,globex}'::text[]) AS org;
+            ALTER TABLE shop.orders ENABLE ROW LEVEL SECURITY;
+            CREATE POLICY own_org ON shop.orders USING (org = shop.jwt_claim('orgId'))""")
+        self.acme, revoked = db.sign({"orgId": "acme"}), db.sign()
+        self.reasons = {self.acme: None, db.sign(algorithm="HS256"): None, revoked: "revoked"}
+        self.reasons |= {db.sign({"sub": "gone"}): "revoked", db.sign(static_key=True): "key_revoked"}
+        db.call("revoke_token", "shop", revoked)
+        db.call("revoke_subject", "shop", "gone")
+        db.call("revoke_key", "shop", leaked)
+        db.table("rotate", "shop", True)
+        self.open_to_web(db)
+        self.views = self.read_views(db)
+
+    @staticmethod
+    def open_to_web(db: Database) -> None:
+        db.run("GRANT USAGE ON SCHEMA shop TO web; GRANT SELECT ON shop.orders TO web")
+
+    @staticmethod
+    def read_views(db: Database) -> list[list[str]]:
+        return [db.column(f"SELECT v::text FROM jwt.{view} v ORDER BY 1") for view in VIEWS]
+
+    def check_reading(self, db: Database) -> None:
+        assert self.read_views(db) == self.views
+        web = db.another(user="web")
+        assert {token: web.reason(token) for token in self.reasons} == self.reasons
+        with web.connection.transaction():
+            assert web.one("SELECT count(*) FROM shop.orders") == 0
+            web.call("authenticate", "shop", self.acme)
+            assert web.column("SELECT org FROM shop.orders") == ["acme", "acme"]
+        for sql in ("SELECT shop.jwt_sign()", "SELECT * FROM jwt._key", "SELECT jwt.create_app('x')"):
+            web.sql_fails("42501", sql)
+        token = db.another(user="login_service").sign({"orgId": "acme"})
+        assert web.reason(token) is None
+        assert header_of(token)["kid"] in web.published(tenant="acme")
+
+    def check_writing(self, db: Database) -> None:
+        assert len(db.table("rotate", "shop", True)) == 12
+        assert db.reason(self.acme) is None
+        db.create_app("blog")
+        assert "critical" not in db.problems()

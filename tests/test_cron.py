@@ -1,0 +1,83 @@
+"""Scheduling on real pg_cron."""
+
+import re
+
+from tests.support.cluster import Cluster
+from tests.support.database import Database, wait_for
+
+EVERY_MINUTE = "* * * * *"
+
+
+def home(cluster: Cluster) -> Database:
+    db = cluster.connect()
+    db.run("CREATE EXTENSION pg_cron; CREATE EXTENSION pg_jwt_keys")
+    return db
+
+
+def test_pg_cron_rotates_through_our_job_a_hand_written_one_and_the_hint_for_another_database(
+    cron_cluster: Cluster,
+) -> None:
+    with home(cron_cluster) as db, cron_cluster.new_database() as elsewhere:
+        apps = [(db, "Bob's Shop"), (db, "blog"), (elsewhere, "shop")]
+        for database, app in apps:
+            database.create_app(app, rotation_interval="1 second")
+        db.new_role("rotate", app="Bob's Shop").call("schedule_rotation", "Bob's Shop", EVERY_MINUTE)
+        db.run("SELECT cron.schedule(%s, 'SELECT blog.jwt_rotate()')", EVERY_MINUTE)
+        error = elsewhere.fails("55000", "schedule_rotation", "shop", EVERY_MINUTE)
+        assert error.message_primary == 'pg_cron lives in database "postgres"'
+        db.run((error.message_hint or "").split("run: ")[1])
+
+        retired = "SELECT count(*) FROM jwt.keys WHERE app = %s AND state = 'retired'"
+        wait_for(lambda: all(database.one(retired, app) for database, app in apps), seconds=150)
+        assert "job" not in db.problems("blog") + db.problems("Bob's Shop")
+        assert "info: no rotation job can be seen" in elsewhere.problems()
+
+        db.run((elsewhere.fails("55000", "unschedule_rotation", "shop").message_hint or "").split("run: ")[1])
+        assert db.one("SELECT count(*) FROM cron.job") == 2
+
+
+def test_an_app_has_one_job_whoever_schedules_it_and_loses_it_when_dropped(cron_cluster: Cluster) -> None:
+    jobs = "SELECT jobid, schedule, username FROM cron.job WHERE command LIKE '%shop%'"
+    with home(cron_cluster) as db:
+        db.create_app()
+        first = db.call("schedule_rotation", "shop")
+        assert db.rows(jobs) == [(first, "0 * * * *", "postgres")]
+        assert db.call("schedule_rotation", "shop", "5 * * * *") == first
+        role = db.new_role("rotate")
+        second = role.call("schedule_rotation", "shop")
+        role.fails("22023", "schedule_rotation", "shop", "every day'")
+        assert db.rows(jobs) == [(second, "0 * * * *", role.user)]
+        for _ in range(2):
+            db.call("unschedule_rotation", "shop")
+        assert db.rows(jobs) == []
+        assert "no rotation job is scheduled" in role.problems()
+
+        role.call("schedule_rotation", "shop")
+        db.run(f"ALTER ROLE {role.user} NOLOGIN")
+        role.fails("55000", "schedule_rotation", "shop")
+        db.new_role("admin").call("drop_app", "shop")
+        assert db.rows(jobs) == []
+
+        for name in ("x" * 62 + "a", "x" * 62 + "b"):
+            db.create_app(name)
+            db.call("schedule_rotation", name)
+        assert db.one("SELECT count(*) FROM cron.job") == 2
+
+
+def test_the_hints_lead_from_a_server_without_pg_cron_to_a_job(cron_cluster: Cluster) -> None:
+    cron_cluster.stop()
+    cron_cluster.start({"shared_preload_libraries": "pg_jwt_keys"})
+    with cron_cluster.new_database() as db:
+        db.create_app()
+        hint = db.fails("55000", "schedule_rotation", "shop").message_hint or ""
+        alter, setting, create = re.findall(
+            r"ALTER SYSTEM[^;]*|(?<=cron.database_name = ')\w+|CREATE EXTENSION \w+", hint
+        )
+        db.run(alter)
+    cron_cluster.stop()
+    cron_cluster.start({"cron.database_name": setting})
+    with cron_cluster.connect(db.name) as db:
+        assert db.one("SHOW shared_preload_libraries") == "pg_jwt_keys, pg_cron"
+        assert db.fails("55000", "schedule_rotation", "shop").message_hint == f"Run: {create};"
+        db.run(create)
+        assert db.call("schedule_rotation", "shop") == 1

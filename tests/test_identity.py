@@ -1,0 +1,283 @@
+"""Promise 4: a policy sees claims only from a token that verifies for the app it names."""
+
+import json
+import os
+import shutil
+import subprocess
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import pytest
+
+from tests.support.cluster import AS_SERVER_USER, Cluster
+from tests.support.database import Database, wait_for
+from tests.support.tokens import b64, claims_of, header_of, hs256
+
+ACME, GLOBEX = (str(uuid.UUID(int=n)) for n in (1, 2))
+COUNT = "SELECT count(*) FROM shop.orders"
+PARALLEL = """SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;
+    SET enable_indexscan = off; SET enable_bitmapscan = off; SET parallel_leader_participation = off"""
+
+
+@pytest.fixture
+def web(shop: Database) -> Database:
+    """A role with no grant, under a policy. Of 20,100 orders, acme has 1 and globex has 2."""
+    role = shop.new_role()
+    shop.run(f"""
+        CREATE TABLE shop.orders AS
+            SELECT lpad(to_hex(org), 32, '0')::uuid AS org_id FROM generate_series(1, 200) org, generate_series(1, org);
+        CREATE INDEX ON shop.orders (org_id);
+        ANALYZE shop.orders;
+        ALTER TABLE shop.orders ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY own_org ON shop.orders USING (org_id = shop.jwt_claim_uuid('orgId'));
+        GRANT USAGE ON SCHEMA shop TO PUBLIC;
+        GRANT SELECT ON shop.orders TO PUBLIC""")
+    return role
+
+
+def tokens(shop: Database) -> tuple[str, str]:
+    return shop.sign({"orgId": ACME}), shop.sign({"orgId": GLOBEX})
+
+
+def authenticate(db: Database, token: str) -> None:
+    db.run("SELECT shop.jwt_authenticate(%s)", token)
+
+
+def set_token(db: Database, token: str) -> None:
+    db.run("SELECT set_config('pg_jwt_keys.token', %s, false)", token)
+
+
+def test_each_organisation_sees_its_own_rows_until_the_transaction_ends(shop: Database, web: Database) -> None:
+    assert web.one(COUNT) == 0
+    for token, count, end in zip(tokens(shop), (1, 2), ("COMMIT", "ROLLBACK"), strict=True):
+        web.run("BEGIN")
+        authenticate(web, f"Bearer {token}")
+        assert web.one(COUNT) == count
+        web.run(end)
+        assert web.one(f"SELECT ({COUNT}), shop.jwt_claims()") == (0, None)
+
+
+def test_a_savepoint_restores_the_earlier_identity(shop: Database, web: Database) -> None:
+    acme, globex = tokens(shop)
+    web.run("BEGIN")
+    authenticate(web, acme)
+    web.run("SAVEPOINT s")
+    authenticate(web, globex)
+    assert web.one(COUNT) == 2
+    web.sql_fails("28000", "SELECT shop.jwt_authenticate('bad')")
+    web.run("ROLLBACK TO s")
+    assert web.one(COUNT) == 1
+
+
+def test_no_setting_or_temporary_object_forges_claims(shop: Database, web: Database) -> None:
+    acme, _ = tokens(shop)
+    head, _, signature = acme.split(".")
+    wanted = claims_of(acme) | {"orgId": GLOBEX}
+    for setting in ("pg_jwt_keys.claims", "request.jwt.claims", "jwt.claims"):
+        web.another().run("SELECT set_config(%s, %s, false)", setting, wanted)
+        assert web.another(options=f"-c {setting}={json.dumps(wanted, separators=(',', ':'))}").one(COUNT) == 0
+    for forged in (
+        json.dumps(wanted),
+        f"{head}.{b64(wanted)}.{signature}",
+        f"{b64(header_of(acme) | {'alg': 'none'})}.{b64(wanted)}.",
+        hs256(wanted, header_of(acme) | {"alg": "HS256"}),
+    ):
+        set_token(web, acme)
+        assert web.one(COUNT) == 1
+        set_token(web, forged)
+        web.sql_fails("28000", COUNT)
+    set_token(web, web.call("sign_with", wanted, b"k" * 32))
+    web.run(f"""
+        CREATE FUNCTION pg_temp.jwt_claim_uuid(text) RETURNS uuid RETURN '{GLOBEX}'::uuid;
+        CREATE TEMP TABLE _key (); SET search_path = pg_temp, shop; RESET ROLE""")
+    assert web.one(COUNT) == 0
+
+
+def test_one_policy_can_name_two_apps(shop: Database) -> None:
+    shop.create_app("blog")
+    set_token(shop, shop.sign({"sub": "u"}, app="blog"))
+    sql = "SELECT shop.jwt_claim('sub'), shop.jwt_has_claim('sub', 'u'), blog.jwt_claim('sub')"
+    assert shop.one(sql) == (None, False, "u")
+    assert shop.column("SELECT jwt.claim(app, 'sub') FROM unnest('{blog,shop,blog}'::text[]) app") == ["u", None, "u"]
+    shop.fails("42704", "claim", "typo", "sub")
+
+
+def test_accessors_convert_or_name_the_claim_that_they_cannot(shop: Database) -> None:
+    claims: dict[str, Any] = {
+        "sub": "42",
+        "id": ACME,
+        "n": -7,
+        "big": 2**63,
+        "half": 1.5,
+        "padded": "042",
+        "null": None,
+    }
+    claims |= {"yes": True, "roles": ["a b", 3, ["c"]], "scope": "read  write", "scp": ["x"], "a.b": {"c": 1}}
+    set_token(shop, shop.sign(claims))
+    sql = "SELECT shop.jwt_claim(name) IS NOT DISTINCT FROM shop.jwt_claims() ->> name FROM unnest(%s::text[]) name"
+    assert all(shop.column(sql, [*claims, "absent", None]))
+    assert [shop.call("claim_bigint", "shop", name) for name in ("sub", "n", "null", "absent")] == [42, -7, None, None]
+    assert [shop.call("claim_uuid", "shop", name) for name in ("id", "null")] == [uuid.UUID(ACME), None]
+    for function, names in {
+        "claim_bigint": ("id", "big", "half", "padded", "yes", "roles"),
+        "claim_uuid": ("sub", "n"),
+    }.items():
+        for name in names:
+            assert f'"{name}"' in (shop.fails("22023", function, "shop", name).message_primary or "")
+    held = [
+        ("sub", "42"),
+        ("n", "-7"),
+        ("yes", "true"),
+        ("roles", "a b"),
+        ("roles", "3"),
+        ("scope", "write"),
+        ("scp", "x"),
+    ]
+    lacked = [
+        ("sub", "4"),
+        ("roles", "a"),
+        ("roles", "c"),
+        ("scope", "rea"),
+        ("scope", ""),
+        ("null", "null"),
+        ("a.b", "c"),
+    ]
+    for pair in [*held, *lacked, ("absent", "x"), ("sub", None), (None, "x")]:
+        assert shop.call("has_claim", "shop", *pair) is (pair in held), pair
+
+
+def test_a_prepared_statement_follows_the_present_token(shop: Database, web: Database) -> None:
+    web.run(f"SET plan_cache_mode = force_generic_plan; PREPARE q AS {COUNT}")
+    for token, count in [*zip(tokens(shop), (1, 2), strict=True), ("", 0)] * 3:
+        set_token(web, token)
+        assert web.one("EXECUTE q") == count
+
+
+def test_a_plpgsql_loop_follows_the_present_token(shop: Database, web: Database) -> None:
+    web.run(f"""
+        CREATE FUNCTION pg_temp.each(tokens text[]) RETURNS TABLE (org text, orders int) LANGUAGE plpgsql AS $$
+        DECLARE token text;
+        BEGIN
+            FOREACH token IN ARRAY tokens LOOP
+                BEGIN
+                    IF token <> '' THEN PERFORM shop.jwt_authenticate(token); END IF;
+                    org := shop.jwt_claim('orgId'); orders := ({COUNT}); RETURN NEXT;
+                    RAISE 'undo';
+                EXCEPTION WHEN raise_exception THEN END;
+            END LOOP;
+        END $$""")
+    rows = web.rows("SELECT * FROM pg_temp.each(%s)", [*tokens(shop), ""] * 4)
+    assert rows == [(ACME, 1), (GLOBEX, 2), (None, 0)] * 4
+
+
+def test_a_plpgsql_loop_hears_of_another_connections_revocation(shop: Database, web: Database) -> None:
+    token, _ = tokens(shop)
+    set_token(web, token)
+    web.run("SET statement_timeout = '60s'")
+    web.connection.pgconn.send_query(b"DO $$ BEGIN WHILE shop.jwt_claim('orgId') IS NOT NULL LOOP END LOOP; END $$")
+    wait_for(
+        lambda: shop.one(
+            "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'DO%' AND datname = current_database()"
+        )
+    )
+    shop.run("SELECT pg_sleep(0.2)")
+    shop.call("revoke_token", "shop", token)
+    result = web.connection.pgconn.get_result()
+    assert result
+    assert b"token rejected: revoked" in result.error_message
+
+
+def test_the_naive_policy_uses_the_index_and_runs_in_parallel_workers(shop: Database, web: Database) -> None:
+    acme, globex = tokens(shop)
+    set_token(web, acme)
+    assert "Index Cond: (org_id = jwt.claim_uuid('shop'::text, 'orgId'::text))" in str(web.column(f"EXPLAIN {COUNT}"))
+    web.run(PARALLEL)
+    for token, count in ((acme, 1), (globex, 2)):
+        with web.connection.transaction():
+            authenticate(web, token)
+            assert "Workers Launched: 2" in str(web.column(f"EXPLAIN ANALYZE {COUNT}"))
+            assert web.one(COUNT) == count
+    web.run(f"PREPARE q AS {COUNT}; EXECUTE q")
+    shop.call("revoke_token", "shop", acme)
+    assert "parallel worker" in (web.sql_fails("28000", "EXECUTE q").context or "")
+
+
+def test_a_scan_verifies_once_and_a_warm_call_reads_no_table(shop: Database, web: Database) -> None:
+    def index_scans() -> Any:
+        sql = "SELECT relname, idx_scan FROM pg_stat_xact_user_tables WHERE schemaname = 'jwt' AND idx_scan + seq_scan > 0"
+        return dict(shop.rows(sql))
+
+    shop.run("BEGIN; SET LOCAL enable_indexscan = off; SET LOCAL enable_bitmapscan = off")
+    shop.reason(shop.sign())
+    before = index_scans()
+    set_token(shop, shop.sign({"orgId": GLOBEX}))
+    shop.run(f"SET LOCAL ROLE {web.user}")
+    assert [shop.one(COUNT) for _ in range(3)] == [2] * 3
+    assert index_scans() == before | {"_revoked_token": before["_revoked_token"] + 1}
+
+
+def test_a_cached_token_expires_between_statements_and_never_within_one(db: Database) -> None:
+    db.create_app(leeway="0")
+    db.run("BEGIN")
+    authenticate(db, db.sign({"sub": "u"}, expires_in="3 seconds"))
+    sql = "SELECT shop.jwt_claim(name) FROM unnest('{sub,sub}'::text[]) name, pg_sleep(3 + 0 * length(name))"
+    assert db.column(sql) == ["u", "u"]
+    assert db.sql_fails("28000", "SELECT shop.jwt_claim('sub')").message_primary == "token rejected: expired"
+
+
+@pytest.mark.parametrize(("what", "reason"), [("token", "revoked"), ("subject", "revoked"), ("key", "key_revoked")])
+def test_a_cached_token_is_refused_once_revoked(shop: Database, web: Database, what: str, reason: str) -> None:
+    token = shop.sign({"orgId": ACME, "sub": "u"})
+    web.run("BEGIN ISOLATION LEVEL REPEATABLE READ")
+    authenticate(web, token)
+    assert web.one(COUNT) == 1
+    shop.call(f"revoke_{what}", "shop", {"token": token, "subject": "u", "key": header_of(token)["kid"]}[what])
+    assert web.sql_fails("28000", COUNT).message_primary == f"token rejected: {reason}"
+
+
+def test_reading_assigns_no_transaction_id(shop: Database, web: Database) -> None:
+    reader = shop.new_role("sign")
+    reader.run("BEGIN READ ONLY")
+    authenticate(reader, reader.sign({"orgId": ACME, "sub": "u", "jti": "j"}))
+    assert (reader.one(COUNT), len(reader.published())) == (1, 2)
+    reader.run("SELECT jwt.jwks_response('shop'), (SELECT count(*) FROM jwt.health), (SELECT count(*) FROM jwt.keys)")
+    assert reader.one("SELECT pg_current_xact_id_if_assigned()") is None
+    read_only = shop.another(options="-c default_transaction_read_only=on")
+    for call in (
+        ("rotate", "shop"),
+        ("rotate_all",),
+        ("revoke_subject", "shop", "u"),
+        ("create_app", "b"),
+        ("reseal",),
+    ):
+        read_only.fails("25006", *call)
+
+
+@pytest.fixture
+def pooled(cluster: Cluster, web: Database) -> Iterator[Database]:
+    """Through PgBouncer in transaction mode, with one server connection for all clients."""
+    users = cluster.write_private("users", f'"{web.user}" ""\n')
+    settings = f"""[databases]\n* = host={cluster.home}\n[pgbouncer]\nunix_socket_dir = {cluster.home}
+listen_port = 6432\nauth_type = trust\nauth_file = {users}\npool_mode = transaction\ndefault_pool_size = 1\n"""
+    command = [shutil.which("pgbouncer") or "pgbouncer", "-q", cluster.write_private("pgbouncer.ini", settings)]
+    with subprocess.Popen(command, **AS_SERVER_USER) as bouncer:
+        try:
+            wait_for(lambda: os.path.exists(cluster.home / ".s.PGSQL.6432"))
+            yield web.another(port=6432)
+        finally:
+            bouncer.terminate()
+
+
+def test_behind_pgbouncer_the_next_client_has_no_identity(shop: Database, pooled: Database) -> None:
+    next_client = pooled.another()
+    for end in ("COMMIT", "ROLLBACK", "error"):
+        pooled.run("BEGIN")
+        authenticate(pooled, tokens(shop)[1])
+        backend, count = pooled.one(f"SELECT pg_backend_pid(), ({COUNT})")
+        assert count == 2
+        if end == "error":
+            pooled.sql_fails("22012", "SELECT 1 / 0")
+        pooled.run(end.replace("error", "COMMIT"))
+        state = f"SELECT pg_backend_pid(), ({COUNT}), shop.jwt_claims(), current_setting('pg_jwt_keys.token')"
+        assert next_client.one(state) == (backend, 0, None, "")

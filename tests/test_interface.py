@@ -1,0 +1,58 @@
+"""The SQL interface, against the listing in interface.txt.
+
+A line that disappears from the listing is a breaking change. To add lines, run the tests with UPDATE_INTERFACE=1.
+"""
+
+import os
+import re
+from pathlib import Path
+
+from tests.support.cluster import ROOT
+from tests.support.database import Database
+
+LISTING = Path(__file__).with_name("interface.txt")
+INTERFACE = r"""
+    SELECT format('function %s.%s(%s) returns %s; volatility %s, parallel %s%s', pronamespace::regnamespace, proname,
+                  pg_get_function_arguments(oid), pg_get_function_result(oid), provolatile, proparallel,
+                  CASE WHEN prosecdef THEN ', definer' END)
+    FROM pg_proc WHERE pronamespace::regnamespace::text IN ('jwt', 'shop') AND proname !~ '^_'
+    UNION ALL
+    SELECT format('view %s column %s %s %s', c.oid::regclass, attnum, attname, atttypid::regtype)
+    FROM pg_class c JOIN pg_attribute ON attrelid = c.oid WHERE relnamespace = 'jwt'::regnamespace AND relkind = 'v'
+    UNION ALL
+    SELECT format('setting %s', name) FROM unnest('{pg_jwt_keys.token,pg_jwt_keys.master_key_file}'::text[]) name
+    WHERE pg_settings_get_flags(name) IS NOT NULL"""
+
+
+def test_the_installed_interface_is_the_listed_one(shop: Database) -> None:
+    reasons = re.findall(r'=> "(\w+)",', (ROOT / "src/jose/rejection.rs").read_text())
+    installed = sorted(shop.column(INTERFACE) + [f"reason {name}" for name in reasons])
+    if os.environ.get("UPDATE_INTERFACE"):
+        LISTING.write_text("\n".join(installed) + "\n")
+    assert installed == LISTING.read_text().splitlines()
+
+
+def test_every_object_has_a_comment(shop: Database) -> None:
+    objects = shop.rows("""
+        SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::text)
+        FROM pg_depend d JOIN pg_extension e ON e.oid = refobjid AND extname = 'pg_jwt_keys'
+        WHERE deptype = 'e' AND NOT EXISTS (SELECT FROM pg_depend i WHERE i.objid = d.objid AND i.deptype = 'i')
+        UNION ALL SELECT proname, obj_description(oid, 'pg_proc') FROM pg_proc WHERE pronamespace = 'shop'::regnamespace""")
+    assert len(objects) > 70
+    assert [name for name, comment in objects if not comment] == []
+
+
+def test_the_reference_names_every_function_view_setting_and_reason() -> None:
+    reference = (ROOT / "docs/reference.md").read_text()
+    names = {re.split(r"[ (]", line)[1].removeprefix("shop.") for line in LISTING.read_text().splitlines()}
+    assert [name for name in names if not re.search(rf"\b{re.escape(name)}\b", reference)] == []
+
+
+def test_imports_point_one_way_and_only_the_store_is_unsafe() -> None:
+    forbidden = {"jose": "lifecycle|store|api", "lifecycle": "store|api", "store": "api"}
+    for layer, above in forbidden.items():
+        sources = list((ROOT / "src" / layer).rglob("*.rs"))
+        assert sources
+        assert [path for path in sources if re.search(rf"crate::({above})\b", path.read_text())] == []
+    unsafe = {path.relative_to(ROOT).parts[1] for path in (ROOT / "src").rglob("*.rs") if "unsafe" in path.read_text()}
+    assert unsafe == {"store"}

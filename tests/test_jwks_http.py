@@ -1,0 +1,136 @@
+"""The key set over HTTP, through the example server and real clients."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from http.client import HTTPConnection
+from typing import Any
+
+import jwt
+import pytest
+
+from tests.support.cluster import ROOT
+from tests.support.database import NO_GRACE, Database
+from tests.support.tokens import claims_of, header_of
+
+
+@pytest.fixture
+def address(db: Database) -> Iterator[str]:
+    dsn = db.new_role().connection.info.dsn
+    command = [sys.executable, ROOT / "examples/jwks_server.py", "--dsn", dsn, "--app", "shop", "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
+        assert server.stdout
+        yield server.stdout.readline().strip().removeprefix("Listening on http://")
+        server.terminate()
+
+
+def get(address: str, path: str, headers: dict[str, str] | None = None) -> tuple[int, Any, bytes]:
+    connection = HTTPConnection(address, timeout=30)
+    connection.request("GET", path, headers=headers or {})
+    response = connection.getresponse()
+    return response.status, response.headers, response.read()
+
+
+def test_the_etag_changes_only_when_the_set_does(db: Database) -> None:
+    def etag() -> Any:
+        return db.another().call("jwks_response", "shop")[1]["ETag"]
+
+    db.create_app(algorithms="{ES256,HS256}", **NO_GRACE)
+    first = etag()
+    db.call("alter_app", "shop", audience="api", algorithms="{HS256,ES256}")
+    db.call("add_static_key", "shop", "HS256")
+    db.call("add_tenant", "shop", "acme")
+    assert etag() == first
+    db.table("rotate", "shop", True)
+    assert etag() != first
+
+
+def test_the_response_follows_the_settings_and_if_none_match(shop: Database) -> None:
+    status, headers, body = shop.call("jwks_response", "shop")
+    tag = headers.pop("ETag")
+    assert (status, json.loads(body), tag[0], tag[-1]) == (200, shop.call("jwks", "shop"), '"', '"')
+    cache_control = "public, max-age=600, s-maxage=600, stale-if-error=120"
+    assert headers == {"Content-Type": "application/json", "Cache-Control": cache_control}
+    for given in (tag, f"W/{tag}", f'"a", W/"b" ,{tag} ', "*"):
+        assert shop.call("jwks_response", "shop", given) == (304, headers | {"ETag": tag}, None)
+    for given in ("", '"a"', tag[1:-1], '"*"', '"a,*,b"'):
+        assert shop.call("jwks_response", "shop", given)[0] == 200
+    shop.call("alter_app", "shop", jwks_max_age="1 hour", jwks_stale_if_error="0")
+    assert shop.call("jwks_response", "shop")[1]["Cache-Control"] == "public, max-age=3600, must-revalidate"
+
+
+def test_discovery_names_the_issuer_the_key_set_and_the_algorithms_and_no_endpoint(shop: Database) -> None:
+    shop.fails("55000", "discovery", "shop")
+    shop.call("alter_app", "shop", issuer="https://auth.example/", algorithms="{ES256,HS256}")
+    shop.call("add_static_key", "shop", "EdDSA")
+    assert shop.call("discovery", "shop") == {
+        "issuer": "https://auth.example/",
+        "jwks_uri": "https://auth.example/.well-known/jwks.json",
+        "id_token_signing_alg_values_supported": ["ES256", "EdDSA"],
+    }
+    assert shop.call("discovery", "shop", "https://cdn.example/k")["jwks_uri"] == "https://cdn.example/k"
+
+
+def test_the_example_server_serves_every_app_on_loopback(shop: Database, address: str) -> None:
+    shop.create_app("My Blog", issuer="https://blog.example")
+    shop.call("add_tenant", "shop", "acme")
+    assert address.startswith("127.0.0.1:")
+    for path, expected in {
+        "/.well-known/jwks.json": shop.call("jwks", "shop"),
+        "/.well-known/jwks.json?tenant=acme": shop.call("jwks", "shop", "acme"),
+        "/appid-My%20Blog/.well-known/jwks.json": shop.call("jwks", "My Blog"),
+        "/appid-My%20Blog/.well-known/openid-configuration": shop.call("discovery", "My Blog"),
+    }.items():
+        status, headers, body = get(address, path)
+        assert (status, headers["Content-Type"], json.loads(body)) == (200, "application/json", expected)
+    tag = get(address, "/.well-known/jwks.json")[1]["ETag"]
+    assert get(address, "/.well-known/jwks.json", {"If-None-Match": tag})[::2] == (304, b"")
+    for path in (
+        "/",
+        "/appid-x'/.well-known/jwks.json",
+        "/appid-%00/.well-known/jwks.json",
+        "/.well-known/jwks.json?tenant=",
+    ):
+        assert get(address, path)[0] == 404
+
+    shop.run(
+        "SELECT pg_terminate_backend(pid, 9000) FROM pg_stat_activity WHERE datname = %s AND usename <> user", shop.name
+    )
+    assert [get(address, "/.well-known/jwks.json")[0] for _ in range(2)] == [503, 200]
+
+
+class CountingClient(jwt.PyJWKClient):
+    refetches = 0
+
+    def get_signing_keys(self, refresh: bool = False) -> list[jwt.PyJWK]:
+        self.refetches += refresh
+        return super().get_signing_keys(refresh)
+
+
+def test_caching_clients_verify_through_five_rotations_and_never_meet_an_unknown_kid(
+    db: Database, address: str
+) -> None:
+    # Rotation is always due, so the grace period alone holds it back.
+    db.call(
+        "create_app", "shop", rotation_interval="1 second", jwks_max_age="2 seconds", jwks_stale_if_error="1 second"
+    )
+    url = f"http://{address}/.well-known/jwks.json"
+    python, kids = CountingClient(url, lifespan=2), set()
+    command = ["node", ROOT / "tests/node/key_set_clients.js", url, "2"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as node:
+        assert node.stdin
+        assert node.stdout
+        for _ in range(3000):
+            token = db.sign()
+            jti = claims_of(token)["jti"]
+            print(token, file=node.stdin, flush=True)
+            assert json.loads(node.stdout.readline()) == {"jose": jti, "jwksRsa": jti, "unknownKids": 0}
+            assert jwt.decode(token, python.get_signing_key_from_jwt(token), ["RS256"])["jti"] == jti
+            kids.add(header_of(token)["kid"])
+            if len(kids) == 6:
+                break
+            db.table("rotate", "shop")
+            time.sleep(0.05)
+    assert (len(kids), python.refetches) == (6, 0)

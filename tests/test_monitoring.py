@@ -1,0 +1,65 @@
+"""jwt.events and jwt.health."""
+
+from tests.support.database import NO_GRACE, Database, wait_for
+from tests.support.tokens import SECRET
+
+
+def test_events_say_who_did_what_to_which_key(shop: Database) -> None:
+    admin = shop.new_role("admin")
+    since = shop.one("SELECT max(id) FROM jwt.events")
+    static = admin.call("add_static_key", "shop")
+    admin.call("import_secret", "shop", SECRET, kid="legacy")
+    admin.call("export_key", "shop", static)
+    admin.call("revoke_key", "shop", static, "left in a repository")
+    admin.call("alter_app", "shop", audience="api", leeway="1 second")
+    admin.call("grant", "shop", "sign", "postgres")
+    admin.call("revoke_grant", "shop", "sign", "postgres")
+    admin.table("rotate", "shop")
+    changes = admin.table("rotate", "shop", True)
+    events = shop.rows(
+        "SELECT action, kid, detail FROM jwt.events WHERE id > %s AND actor = %s AND at <= now() ORDER BY id",
+        since,
+        admin.user,
+    )
+    assert events == [
+        ("add_static_key", static, "created ES256 key"),
+        ("import_secret", "legacy", "static HS256 key"),
+        ("export_key", static, "jwk"),
+        ("revoke_key", static, "left in a repository"),
+        ("alter_app", None, "audience, leeway"),
+        ("grant", None, "sign to postgres"),
+        ("revoke_grant", None, "sign from postgres"),
+        *(("rotate", kid, f"{action} ES256 key") for *_, kid, action in changes),
+    ]
+    assert shop.column("SELECT DISTINCT action FROM jwt.events WHERE id < %s", since) == ["create_app"]
+
+    admin.call("drop_app", "shop")
+    assert shop.rows("SELECT app, action, actor FROM jwt.events") == [("shop", "drop_app", admin.user)]
+
+
+def test_an_app_keeps_its_latest_ten_thousand_events(shop: Database) -> None:
+    shop.run("SELECT jwt.export_key('shop', kid) FROM jwt.keys, generate_series(1, 5100)")
+    assert shop.one("SELECT count(*), max(id) - min(id), min(action) FROM jwt.events") == (10_000, 9_999, "export_key")
+
+
+def test_health_reports_overdue_rotation_until_it_is_done(db: Database) -> None:
+    db.create_app(**NO_GRACE)
+    assert db.problems().splitlines() == [
+        "warning: no rotation job is scheduled",
+        "warning: private keys are stored unsealed",
+    ]
+    db.call("alter_app", "shop", rotation_interval="2 seconds")
+    wait_for(lambda: "warning: rotation is overdue" in db.problems())
+    db.table("rotate", "shop")
+    assert "overdue" not in db.problems()
+    db.call("alter_app", "shop", jwks_max_age="2 seconds")
+    assert "rotations will be skipped" in db.problems()
+
+
+def test_health_reports_a_broken_line_and_its_hint_mends_it(shop: Database) -> None:
+    assert shop.sign()
+    shop.run("DELETE FROM jwt._key WHERE state = 'current'")
+    shop.fails("55000", "sign", "shop")
+    shop.run(shop.one("SELECT hint FROM jwt.health WHERE severity = 'critical'").removeprefix("Run: "))
+    assert "critical" not in shop.problems()
+    assert shop.sign()
