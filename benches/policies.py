@@ -1,0 +1,80 @@
+"""Row-level security: a long scan, and short transactions."""
+
+import json
+import re
+from collections.abc import Iterator
+from functools import partial
+
+from benches.common import CLAIMS, Result, at_most, create_app, medians, milliseconds
+from tests.support.cluster import Cluster
+from tests.support.database import Database
+
+ORG = "00000000-0000-0000-0000-000000000001"
+UNVERIFIED = "(current_setting('request.jwt.claims', true)::jsonb ->> 'orgId')"
+
+
+def guard(db: Database, table: str, rows: int, condition: str) -> None:
+    db.run(f"""
+        CREATE TABLE shop.{table} AS SELECT n AS id, lpad(to_hex(n % 100), 32, '0')::uuid AS org_id,
+            lpad(to_hex(n % 100), 32, '0')::uuid::text AS org FROM generate_series(1, {rows}) n;
+        ALTER TABLE shop.{table} ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY own_org ON shop.{table} USING ({condition});
+        GRANT SELECT ON shop.{table} TO PUBLIC""")
+    db.run(f"VACUUM ANALYZE shop.{table}")
+
+
+def scans(db: Database) -> Iterator[Result]:
+    user = create_app(db, "ES256")
+    guard(db, "orders", 1_000_000, "true")
+    token = user.one(f"SELECT shop.jwt_sign({CLAIMS}) FROM generate_series(1, %s) n", 1)
+    user.run("SET max_parallel_workers_per_gather = 0")
+    user.run(
+        "SELECT set_config('request.jwt.claims', shop.jwt_verify(set_config('pg_jwt_keys.token', %s, false))::text, false)",
+        token,
+    )
+
+    def scan(condition: str) -> float:
+        db.run(f"ALTER POLICY own_org ON shop.orders USING ({condition})")
+        return milliseconds(user, "SELECT 1 / (count(*) = 10000)::int FROM shop.orders")
+
+    for column, accessor in (("org_id", "jwt_claim_uuid"), ("org", "jwt_claim")):
+        conditions = {"ours": f"{column} = shop.{accessor}('orgId')", "literal": f"{column} = '{ORG}'"}
+        times = medians(15, {name: partial(scan, condition) for name, condition in conditions.items()})
+        yield at_most(
+            f"million-row scan under {accessor}, against a literal", times["ours"], times["literal"], "ms", 1.5
+        )
+    setting = medians(3, {"setting": partial(scan, f"org = {UNVERIFIED}")})["setting"]
+    print(f"The million-row scan under `current_setting(...)::jsonb ->> 'orgId'` takes {setting:.0f} ms.\n")
+
+
+def transactions(cluster: Cluster, db: Database) -> Iterator[Result]:
+    user = create_app(db, "ES256")
+    tokens = user.column(f"SELECT shop.jwt_sign({CLAIMS}) FROM generate_series(1, %s) n", 100)
+    claims = [json.dumps(user.call("verify", "shop", token)) for token in tokens]
+    variants = {
+        "ours": ("org_id = shop.jwt_claim_uuid('orgId')", "shop.jwt_authenticate(:value)", tokens),
+        "unverified": (f"org_id = {UNVERIFIED}::uuid", "set_config('request.jwt.claims', :value, true)", claims),
+    }
+    for table, (condition, _, _) in variants.items():
+        guard(db, table, 100_000, condition)
+        db.run(f"CREATE UNIQUE INDEX ON shop.{table} (id)")
+
+    def throughput(table: str, protocol: str) -> float:
+        _, enter, values = variants[table]
+        arguments = []
+        for n, value in enumerate(values, 1):
+            script = f"\\set id random(0, 998) * 100 + {n}\nBEGIN;\nSELECT {enter.replace(':value', f':value{n}')};\n"
+            # \gset fails unless the policy lets exactly one row through.
+            script += f"SELECT org FROM shop.{table} WHERE id = :id \\gset\nCOMMIT;\n"
+            quoted = f"'{value}'" if protocol == "simple" else value
+            arguments += ["-D", f"value{n}={quoted}", "-f", str(cluster.write_private(f"script{n}", script))]
+        output = cluster.run("pgbench", "-n", "-t", "5000", "-M", protocol, "-U", user.user, *arguments, db.name)
+        return float(re.findall(r"^tps = ([\d.]+)", output, re.MULTILINE)[0])
+
+    for protocol in ("simple", "prepared"):
+        tps = medians(11, {table: partial(throughput, table, protocol) for table in variants})
+        share = tps["ours"] / tps["unverified"]
+        measured = f"{tps['ours']:.0f} / {tps['unverified']:.0f} tps = {share:.0%}"
+        yield Result(
+            f"pgbench, {protocol} protocol, against unverified claims", measured, "at least 85%", share >= 0.85
+        )

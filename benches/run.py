@@ -1,0 +1,38 @@
+"""Runs the sections named, or all, and prints Markdown tables. A missed target is reported, and is no error."""
+
+import sys
+from collections.abc import Callable, Iterator
+
+from benches import policies, scale, tokens
+from benches.common import Result
+from tests.support.cluster import Cluster
+from tests.support.database import Database
+
+SECTIONS: dict[str, Callable[[Cluster, Database], Iterator[Result]]] = {
+    "tokens": lambda _, db: tokens.measure(db),
+    "scans": lambda _, db: policies.scans(db),
+    "pgbench": policies.transactions,
+    "connections": lambda _, db: scale.new_connections(db),
+    "memory": lambda _, db: scale.memory(db),
+    "revocations": lambda cluster, _: scale.revocations(cluster),
+    "tenants": lambda cluster, _: scale.tenants(cluster),
+    "input": lambda _, db: scale.long_input(db),
+}
+
+
+def main() -> None:
+    results: list[Result] = []
+    with Cluster() as cluster:
+        cluster.init().start({"shared_buffers": "512MB", "jit": "off", "autovacuum": "off"})
+        with cluster.new_database() as db:
+            print(f"{db.call('version')}, PostgreSQL {db.one('SHOW server_version').split()[0]}\n")
+        for name in sys.argv[1:] or SECTIONS:
+            with cluster.new_database() as db:
+                results.extend(SECTIONS[name](cluster, db))
+    print("| work | measured | target | |\n|---|--:|--:|---|")
+    for result in results:
+        print(f"| {result.work} | {result.measured} | {result.target} | {'met' if result.met else '**missed**'} |")
+
+
+if __name__ == "__main__":
+    main()

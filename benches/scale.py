@@ -1,0 +1,119 @@
+"""New connections, many revocations, many tenants, long input, and memory."""
+
+import json
+import os
+from collections.abc import Iterator
+from functools import partial
+
+from benches.common import CLAIMS, Result, at_most, create_app, first_statement, first_verify, medians, milliseconds
+from tests.support.cluster import Cluster
+from tests.support.database import NO_GRACE, Database
+from tests.support.tokens import b64, new_key, private_pem
+
+
+def new_connections(db: Database) -> Iterator[Result]:
+    for algorithm in ("RS256", "ES256"):
+        app = algorithm.lower()
+        user = create_app(db, algorithm, app)
+        token = user.sign({"sub": "u"}, app)
+        statements = {
+            "nothing": "1",
+            "sign": f"""{app}.jwt_sign('{{"sub": "u"}}')""",
+            "verify": f"{app}.jwt_verify('{token}')",
+        }
+        times = medians(41, {name: partial(first_statement, user, f"SELECT {sql}") for name, sql in statements.items()})
+        for operation in ("sign", "verify"):
+            extra = times[operation] - times["nothing"]
+            yield Result(
+                f"new connection's first {algorithm} {operation}, beyond SELECT 1",
+                f"{extra:+.1f} ms",
+                "under +3 ms",
+                extra < 3,
+            )
+
+
+def revocations(cluster: Cluster) -> Iterator[Result]:
+    # A random jti, where ours are ordered by time, spreads the look-ups over the whole index.
+    random_jti = f"{CLAIMS} || jsonb_build_object('jti', gen_random_uuid())"
+    with cluster.new_database() as few, cluster.new_database() as many:
+        users = {
+            "few": create_app(few, "RS256", revocations=10),
+            "many": create_app(many, "RS256", revocations=1_000_000),
+        }
+        for algorithm, count in (("RS256", 400), ("ES256", 1000), ("HS256", 4000)):
+            for db in (few, many):
+                db.call("alter_app", "shop", algorithms=[algorithm])
+            for kind, claims in (("generated", CLAIMS), ("random", random_jti)):
+                times = medians(
+                    15, {name: partial(first_verify, user, "shop", count, claims) for name, user in users.items()}
+                )
+                work = f"{algorithm} first verify, {kind} jti, a million revoked tokens against ten"
+                yield at_most(work, times["many"], times["few"], "µs", 1.2)
+
+
+def tenants(cluster: Cluster) -> Iterator[Result]:
+    with cluster.new_database() as ten, cluster.new_database() as thousand, cluster.new_database() as many:
+        sizes = {10: ten, 1000: thousand, 10_000: many}
+        for size, db in sizes.items():
+            db.create_app(**NO_GRACE)
+            db.run("SELECT count(jwt.add_tenant('shop', n::text)) FROM generate_series(1, %s) n", size)
+        verify = {
+            str(size): partial(first_statement, db, f"SELECT shop.jwt_verify('{db.sign({'orgId': 7})}')")
+            for size, db in sizes.items()
+        }
+        times = medians(41, verify)
+        yield at_most("new connection's first verify, 10,000 tenants against ten", times["10000"], times["10"], "ms", 2)
+        times = medians(
+            3,
+            {
+                str(size): partial(milliseconds, db, "SELECT count(*) FROM shop.jwt_rotate(true)")
+                for size, db in sizes.items()
+            },
+        )
+        yield at_most("rotating a tenant, among 10,000 against 1,000", times["10000"] / 10, times["1000"], "µs", 1.5)
+
+
+def long_input(db: Database) -> Iterator[Result]:
+    db.create_app(algorithms="{HS256}")
+
+    def round_trip(members: int) -> float:
+        claims = {f"k{n:05}": [n] for n in range(members)}
+        return (
+            milliseconds(db, "SELECT count(shop.jwt_verify(shop.jwt_sign(%s))) FROM generate_series(1, 10)", claims)
+            * 1e5
+            / members
+        )
+
+    times = medians(9, {"short": partial(round_trip, 1000), "long": partial(round_trip, 10_000)})
+    yield at_most("sign and verify per claim, 10,000 claims against 1,000", times["long"], times["short"], "ns", 1.5)
+
+
+def memory(db: Database) -> Iterator[Result]:
+    """Every cache is overfilled, and the key caches with RSA keys, which are the largest."""
+    create_app(db, "ES256")
+    db.run("SELECT count(jwt.add_tenant('shop', n::text)) FROM generate_series(1, 2000) n")
+    pem = private_pem(new_key("RS256"))
+    for n in range(1100):
+        db.create_app(f"app{n}", algorithms="{}")
+        if n < 200:
+            db.call("import_key", f"app{n}", pem)
+    moduli = (b"\xff" + os.urandom(254) + b"\xff" for _ in range(1000))
+    key_set = json.dumps(
+        {"keys": [{"kty": "RSA", "kid": str(n), "e": "AQAB", "n": b64(modulus)} for n, modulus in enumerate(moduli)]}
+    )
+    db.table("trust_jwks", "shop", key_set)
+    unsigned = [f"{b64({'alg': 'RS256', 'kid': str(n)})}.e30.{b64(b'1' * 256)}" for n in range(1000)]
+
+    user = db.another()
+    user.run("SELECT 1")
+    before = user.private_memory()
+    user.run("SELECT count(jwt.jwks('app' || n)) FROM generate_series(0, 1099) n")
+    user.run("SELECT count(shop.jwt_jwks(n::text)) FROM generate_series(1, 2000) n")
+    user.run("SELECT count(jwt.sign('app' || n, static_key => true)) FROM generate_series(0, 199) n")
+    user.run("SELECT count(jwt.sign_with('{}', %s || repeat(' ', n))) FROM generate_series(1, 10) n", pem)
+    user.run("SELECT count(jwt.try_verify('shop', token)) FROM unnest(%s::text[]) token", unsigned)
+    for token in unsigned:
+        user.fails("28000", "verify_with", token, key_set)
+    user.run(f"SELECT count(shop.jwt_verify(shop.jwt_sign({CLAIMS}))) FROM generate_series(1, %s) n", 10_000)
+    used = (user.private_memory() - before) / 2**20
+    yield Result("memory of a connection with every cache full", f"{used:.1f} MiB", "under 16 MiB", used < 16)
