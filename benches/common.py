@@ -32,10 +32,17 @@ def faster(work: str, ours: float, base: float, times: float) -> Result:
     return Result(work, f"{base:.1f} / {ours:.1f} µs = {base / ours:.1f}", f"at least {times}", base / ours >= times)
 
 
-def medians(rounds: int, contenders: Mapping[str, Callable[[], float]]) -> dict[str, float]:
-    """The contenders take turns, so that a change in the machine's speed reaches all. The first round only warms up."""
-    samples = [{name: measure() for name, measure in contenders.items()} for _ in range(rounds + 1)][1:]
-    return {name: statistics.median(sample[name] for sample in samples) for name in contenders}
+def rounds(count: int, contenders: Mapping[str, Callable[[], float]]) -> list[dict[str, float]]:
+    """The contenders take turns, so that a change in the machine's speed reaches all. A first round only warms up."""
+    return [{name: measure() for name, measure in contenders.items()} for _ in range(count + 1)][1:]
+
+
+def middle(samples: list[dict[str, float]]) -> dict[str, float]:
+    return {name: statistics.median(sample[name] for sample in samples) for name in samples[0]}
+
+
+def medians(count: int, contenders: Mapping[str, Callable[[], float]]) -> dict[str, float]:
+    return middle(rounds(count, contenders))
 
 
 def milliseconds(db: Database, sql: str, *parameters: Any) -> float:

@@ -68,11 +68,11 @@ def transactions(cluster: Cluster, db: Database) -> Iterator[Result]:
             script += f"SELECT org FROM shop.{table} WHERE id = :id \\gset\nCOMMIT;\n"
             quoted = f"'{value}'" if protocol == "simple" else value
             arguments += ["-D", f"value{n}={quoted}", "-f", str(cluster.write_private(f"script{n}", script))]
-        output = cluster.run("pgbench", "-n", "-t", "5000", "-M", protocol, "-U", user.user, *arguments, db.name)
+        output = cluster.run("pgbench", "-n", "-t", "2000", "-M", protocol, "-U", user.user, *arguments, db.name)
         return float(re.findall(r"^tps = ([\d.]+)", output, re.MULTILINE)[0])
 
     for protocol in ("simple", "prepared"):
-        tps = medians(11, {table: partial(throughput, table, protocol) for table in variants})
+        tps = medians(15, {table: partial(throughput, table, protocol) for table in variants})
         share = tps["ours"] / tps["unverified"]
         measured = f"{tps['ours']:.0f} / {tps['unverified']:.0f} tps = {share:.0%}"
         yield Result(

@@ -1,5 +1,6 @@
 """Runs the sections named, or all, and prints Markdown tables. A missed target is reported, and is no error."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 
@@ -21,6 +22,8 @@ SECTIONS: dict[str, Callable[[Cluster, Database], Iterator[Result]]] = {
 
 
 def main() -> None:
+    # Every contender inherits this, and so runs on the same processor.
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     results: list[Result] = []
     with Cluster() as cluster:
         cluster.init().start({"shared_buffers": "512MB", "jit": "off", "autovacuum": "off"})

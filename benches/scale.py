@@ -40,7 +40,7 @@ def revocations(cluster: Cluster) -> Iterator[Result]:
             "few": create_app(few, "RS256", revocations=10),
             "many": create_app(many, "RS256", revocations=1_000_000),
         }
-        for algorithm, count in (("RS256", 400), ("ES256", 1000), ("HS256", 4000)):
+        for algorithm, count in (("RS256", 200), ("ES256", 500), ("HS256", 2000)):
             for db in (few, many):
                 db.call("alter_app", "shop", algorithms=[algorithm])
             for kind, claims in (("generated", CLAIMS), ("random", random_jti)):

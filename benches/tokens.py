@@ -2,18 +2,19 @@
 
 import json
 import os
+import statistics
 import subprocess
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from benches.common import CLAIMS, Result, create_app, faster, fill, first_verify, medians, per_row
+from benches.common import CLAIMS, Result, create_app, faster, fill, first_verify, medians, middle, per_row, rounds
 from tests.support.database import Database
 from tests.support.tokens import unb64
 
 HERE = Path(__file__).parent
-ROUNDS = 15
-COUNTS = {"RS256": 400, "ES256": 1000, "EdDSA": 1000, "HS256": 4000}
+ROUNDS = 25
+COUNTS = {"RS256": 300, "ES256": 500, "EdDSA": 500, "HS256": 2000}
 SECRET = "'a-secret-of-thirty-two-bytes-000'"
 
 
@@ -61,10 +62,11 @@ def measure_algorithm(
         }
         if algorithm == "HS256":
             contenders["plain"] = partial(per_row, user, f"plain.{operation}(value, {SECRET})", table)
-        times = medians(ROUNDS, contenders)
+        samples = rounds(ROUNDS, contenders)
+        times = middle(samples)
         work = f"{algorithm} {'sign' if operation == 'sign' else 'first verify'}"
         print(f"| {work} | {' | '.join(f'{time:.1f}' for time in times.values())} |{'' if 'plain' in times else ' |'}")
-        yield from judge(work, times)
+        yield from judge(work, samples)
 
     if algorithm == "ES256":
         again = partial(per_row, user, f"{app}.jwt_verify(value)", "tokens")
@@ -72,11 +74,14 @@ def measure_algorithm(
         yield faster("ES256 verify of a token seen before, against the first", times["again"], times["first"], 10)
 
 
-def judge(work: str, times: dict[str, float]) -> Iterator[Result]:
+def judge(work: str, samples: list[dict[str, float]]) -> Iterator[Result]:
+    times = middle(samples)
     ours, primitive, peer = times["ours"], times["primitive"], times["fast-jwt"]
     if "plain" in times:
         yield faster(f"{work}, against plain SQL", ours, times["plain"], 6)
         return
-    extra, allowed = ours - primitive, max(primitive / 10, 6)
+    # Within a round the machine is at one speed, so the difference is taken there.
+    extra = statistics.median(sample["ours"] - sample["primitive"] for sample in samples)
+    allowed = max(primitive / 10, 6)
     yield Result(f"{work}, beyond the primitive", f"{extra:+.1f} µs", f"at most {allowed:+.1f} µs", extra <= allowed)
     yield Result(f"{work}, against fast-jwt", f"{peer:.1f} / {ours:.1f} µs = {peer / ours:.2f}", "above 1", ours < peer)

@@ -7,7 +7,6 @@ TARGET=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 TOOLS=$TARGET/tools
 ENGINE=${ENGINE:-aws-lc}
 VERSION=$(sed -n "s/^default_version = '\(.*\)'/\1/p" pg_jwt_keys.control)
-DEBIAN_PG_CONFIG=/usr/lib/postgresql/15/bin/pg_config
 PATH=$TOOLS/bin:$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
 
 die() {
@@ -19,14 +18,27 @@ as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
+major_version() { "$1" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/'; }
+is_supported() { grep -q "^pg$(major_version "$1") = " Cargo.toml; }
+
+# Prints the pg_config of an installed server of a supported version, preferring the one on the PATH.
+installed_server() {
+    local candidate
+    for candidate in "$(command -v pg_config)" /usr/lib/postgresql/*/bin/pg_config; do
+        if [ -x "$candidate" ] && is_supported "$candidate" && [ -x "$("$candidate" --bindir)/postgres" ]; then
+            # Debian's /usr/bin/pg_config changes its answers as packages come and go.
+            echo "$("$candidate" --bindir)/pg_config"
+            return
+        fi
+    done 2>/dev/null
+    return 1
+}
+
 # Sets PG_CONFIG, PG_MAJOR, FEATURES (for cargo) and BUILT (where scripts/build leaves the extension's files).
 find_server() {
-    if [ -z "${PG_CONFIG:-}" ]; then
-        if [ -x "$DEBIAN_PG_CONFIG" ]; then PG_CONFIG=$DEBIAN_PG_CONFIG; else PG_CONFIG=pg_config; fi
-    fi
-    PG_CONFIG=$(command -v "$PG_CONFIG") || die "pg_config was not found; set PG_CONFIG to its path"
-    PG_MAJOR=$("$PG_CONFIG" --version | sed -E 's/^PostgreSQL ([0-9]+).*/\1/')
-    grep -q "^pg$PG_MAJOR = " Cargo.toml || die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to that of 15, 16 or 18"
+    PG_CONFIG=$(command -v "${PG_CONFIG:-$(installed_server)}") || die "no pg_config was found; set PG_CONFIG to its path"
+    PG_MAJOR=$(major_version "$PG_CONFIG")
+    is_supported "$PG_CONFIG" || die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to that of 15, 16 or 18"
     case $ENGINE in
         aws-lc) ENGINE_FEATURE=aws-lc ;;
         pure-rust) ENGINE_FEATURE= ;;

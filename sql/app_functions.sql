@@ -48,16 +48,22 @@ COMMENT ON FUNCTION jwt._create_functions IS 'internal: creates an app''s schema
 
 CREATE FUNCTION jwt._is_function_of(function oid, app text) RETURNS boolean
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on
-SET quote_all_identifiers = off
-RETURN (
-    SELECT pg_catalog.strpos(pg_catalog.pg_get_function_sqlbody(p.oid), pg_catalog.format(
-        'jwt.%s(''%s''::text', pg_catalog.substr(p.proname, 5), pg_catalog.replace(app, '''', ''''''))) > 0
-    FROM pg_catalog.pg_proc p WHERE p.oid = function);
-COMMENT ON FUNCTION jwt._is_function_of IS 'internal: whether a function calls its jwt namesake for this app';
+SET quote_all_identifiers = off AS $$
+    SELECT EXISTS (
+        SELECT FROM pg_proc p
+        JOIN pg_namespace n ON n.oid = p.pronamespace
+        JOIN pg_proc callee ON callee.pronamespace = 'jwt'::regnamespace AND callee.proname = substr(p.proname, 5)::name
+        WHERE p.oid = function
+          AND array_to_string(p.proargtypes, ' ') = array_to_string(callee.proargtypes[1:], ' ')
+          AND strpos(pg_get_function_sqlbody(p.oid),
+                     format('jwt.%s(''%s''::text', callee.proname, replace(app, '''', ''''''))) > 0
+          AND (n.nspname = app OR obj_description(p.oid, 'pg_proc') = format('jwt.%s for this app', callee.proname)))
+$$;
+COMMENT ON FUNCTION jwt._is_function_of IS 'internal: whether a function is one that create_app made for this app';
 
 CREATE FUNCTION jwt._drop_functions(app text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    -- By what they call, not by where they are: left behind in a renamed schema, they would make its policies trust
+    -- Wherever they are: left behind in a renamed schema, they would make its policies trust
     -- the next app of this name.
     functions text := (
         SELECT string_agg(p.oid::regprocedure::text, ', ') FROM pg_proc p

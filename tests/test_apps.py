@@ -86,14 +86,17 @@ def test_of_many_connections_creating_one_app_one_succeeds(db: Database) -> None
 
 def test_drop_app_removes_everything_but_the_schema_and_its_tables(shop: Database) -> None:
     token = shop.sign()
-    shop.run("CREATE TABLE shop.orders (); CREATE FUNCTION shop.jwt_sign(int) RETURNS int RETURN 1")
+    shop.run("""
+        CREATE TABLE shop.orders ();
+        CREATE FUNCTION shop.jwt_sign(int) RETURNS text RETURN jwt.sign('shop');
+        CREATE FUNCTION public.jwt_claim(text) RETURNS text RETURN jwt.claim('shop', $1)""")
     shop.call("add_tenant", "shop", "acme")
     shop.call("revoke_token", "shop", shop.sign())
     shop.call("revoke_subject", "shop", "u")
     shop.call("drop_app", "shop")
     for table in ("_app", "_key", "_grant", "_tenant", "_revoked_token", "_revoked_subject"):
         assert shop.one(f"SELECT count(*) FROM jwt.{table}") == 0
-    assert shop.one("SELECT count(*) FROM pg_proc WHERE pronamespace = 'shop'::regnamespace") == 1
+    assert shop.one("SELECT count(*) FROM pg_proc WHERE proname LIKE 'jwt\\_%'") == 2, "the user's own functions"
     assert shop.one("SELECT count(*) FROM shop.orders") == 0
     shop.fails("42704", "verify", "shop", token)
     shop.create_app()

@@ -203,7 +203,7 @@ def test_the_naive_policy_uses_the_index_and_runs_in_parallel_workers(shop: Data
     assert "parallel worker" in (web.sql_fails("28000", "EXECUTE q").context or "")
 
 
-def test_a_scan_verifies_once_and_a_warm_call_reads_no_table(shop: Database, web: Database) -> None:
+def test_a_warm_connection_signs_and_scans_without_reading_a_table(shop: Database, web: Database) -> None:
     def index_scans() -> Any:
         sql = "SELECT relname, idx_scan FROM pg_stat_xact_user_tables WHERE schemaname = 'jwt' AND idx_scan + seq_scan > 0"
         return dict(shop.rows(sql))
@@ -214,7 +214,10 @@ def test_a_scan_verifies_once_and_a_warm_call_reads_no_table(shop: Database, web
     set_token(shop, shop.sign({"orgId": GLOBEX}))
     shop.run(f"SET LOCAL ROLE {web.user}")
     assert [shop.one(COUNT) for _ in range(3)] == [2] * 3
-    assert index_scans() == before | {"_revoked_token": before["_revoked_token"] + 1}
+    assert index_scans() == before
+    shop.run("RESET ROLE")
+    shop.call("revoke_token", "shop", shop.one("SHOW pg_jwt_keys.token"))
+    assert index_scans() != before, "the counters must be able to move"
 
 
 def test_a_cached_token_expires_between_statements_and_never_within_one(db: Database) -> None:
@@ -224,6 +227,14 @@ def test_a_cached_token_expires_between_statements_and_never_within_one(db: Data
     sql = "SELECT shop.jwt_claim(name) FROM unnest('{sub,sub}'::text[]) name, pg_sleep(3 + 0 * length(name))"
     assert db.column(sql) == ["u", "u"]
     assert db.sql_fails("28000", "SELECT shop.jwt_claim('sub')").message_primary == "token rejected: expired"
+
+
+def test_a_token_expires_between_the_transactions_of_a_procedure(db: Database) -> None:
+    db.create_app(leeway="0")
+    set_token(db, db.sign({"sub": "u"}, expires_in="3 seconds"))
+    loop = "FOR i IN 1..2 LOOP RAISE NOTICE '%', shop.jwt_claim('sub'); PERFORM pg_sleep(3); COMMIT; END LOOP"
+    db.sql_fails("28000", f"DO $$ BEGIN {loop}; END $$")
+    assert db.notices == ["u"]
 
 
 @pytest.mark.parametrize(("what", "reason"), [("token", "revoked"), ("subject", "revoked"), ("key", "key_revoked")])

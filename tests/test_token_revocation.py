@@ -1,6 +1,8 @@
 """Revoking tokens and subjects, and single-use tokens."""
 
+import random
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import jwt
@@ -155,3 +157,19 @@ def test_revoking_tokens_flushes_no_key_cache(shop: Database) -> None:
     shop.table("rotate", "shop")
     assert (warm.reason(token), warm.reason(warm.sign())) == ("revoked", None)
     assert warm.one(key_reads) == before
+
+
+def test_remembered_gaps_in_the_index_never_hide_a_revocation(shop: Database) -> None:
+    """Against a set, with ids that are neighbours of each other and of the ends of the range."""
+    rng, warm, revoked = random.Random(1), shop.another(), set()
+    shop.create_app("blog")
+    ids = [str(uuid.UUID(int=(n + offset) % 2**128)) for n in (0, 2**64, 2**127) for offset in range(-6, 6)]
+    tokens = {(app, jti): shop.sign({"jti": jti}, app) for app in ("shop", "blog") for jti in ids}
+    for app, jti in rng.sample(sorted(tokens), 50):
+        shop.run("BEGIN")
+        shop.call("revoke_token", app, jti, "infinity")
+        for end in (rng.choice(["COMMIT", "COMMIT", "ROLLBACK"]), "SELECT"):
+            for key in rng.sample(sorted(tokens), 40):
+                assert warm.call("try_verify", key[0], tokens[key])[0] == (key not in revoked)
+            shop.run(end)
+            revoked |= {(app, jti)} if end == "COMMIT" else set()

@@ -48,6 +48,7 @@ CASES: dict[str | None, dict[str, str | None]] = {
         "exp with an exponent": token(exp=4e20),
         "issuer alias": token(iss="alias"),
         "a key in the header is ignored": token({"jwk": {"kty": "oct", "k": "AA"}, "jku": "https://evil.example"}),
+        "numbers at the edge of numeric": with_member('"a": [1e131071, -9.9e131071, 1e-16383]'),
         "a nested duplicate": with_member('"a": {"b": 1, "b": 2}'),
     },
     "missing": {"NULL": None, "empty": "", "blank": " \n", "only Bearer": "Bearer "},
@@ -176,7 +177,7 @@ def test_no_error_and_no_log_line_has_the_token_or_a_key_in_it(app: Database, cl
     assert not any(part in said for part in [secret, "not-for-the-log", *expired.split(".")[1:]])
 
 
-def test_claims_come_out_as_postgresql_itself_would_parse_them(app: Database) -> None:
+def test_claims_are_byte_for_byte_the_jsonb_that_postgresql_would_make_and_read_back_the_same(app: Database) -> None:
     rng = random.Random(1)
     scalars = [
         "null",
@@ -185,8 +186,8 @@ def test_claims_come_out_as_postgresql_itself_would_parse_them(app: Database) ->
         "1E+2",
         "-1.50e-3",
         "9223372036854775808",
-        "1e131071",
-        "1e-16383",
+        "1e300",
+        "1e-300",
         '"\\ud83d\\ude00"',
     ]
     names = ['"a"', '"b"', '"ab"', '""', '"é"', '"\\u0061"', '"zz"']
@@ -199,5 +200,6 @@ def test_claims_come_out_as_postgresql_itself_would_parse_them(app: Database) ->
 
     for _ in range(500):
         text = f'{{"x": {value(0)}, "many": {json.dumps(list(range(rng.randrange(70))))}}}'
-        sql = "SELECT claims = %s::jsonb, claims::text = %s::jsonb::text FROM jwt.decode_unverified(%s)"
+        sql = """SELECT record_image_eq(ROW(claims), ROW(%s::jsonb)), shop.jwt_verify(shop.jwt_sign(claims,
+            static_key => true)) - '{iss,aud,iat,exp,jti}'::text[] = %s::jsonb FROM jwt.decode_unverified(%s)"""
         assert app.one(sql, text, text, hs256(text, HEADER)) == (True, True), text

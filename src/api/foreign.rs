@@ -14,7 +14,7 @@ use crate::store::import::Placement;
 use crate::store::own_key::{OwnKey, Source};
 use crate::store::pg::call::{Arguments, Record, sql_functions};
 use crate::store::pg::datum::ToSql;
-use crate::store::pg::jsonb::Jsonb;
+use crate::store::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::store::pg::session;
 
 sql_functions! {
@@ -111,15 +111,15 @@ fn expected<'a>(arguments: &mut Arguments<'a>) -> Result<Expected<'a>> {
     Ok(Expected { now, alive_at: now, leeway, issuer, issuer_aliases: &[], audience, typ: None })
 }
 
-fn verify_with<'a>(token: Token, key: &str, algorithm: Option<Algorithm>, expected: Expected) -> Result<Jsonb<'a>> {
+fn verify_with(token: Token, key: &str, algorithm: Option<Algorithm>, expected: Expected) -> Result<JsonbBuffer> {
     OwnKey { source: Source::Text(key), algorithm }.verify(token.unwrap_or_default(), &expected)
 }
 
-fn verify_with_secret<'a>(
+fn verify_with_secret(
     token: Token,
     key: &[u8],
     algorithm: Option<Algorithm>,
     expected: Expected,
-) -> Result<Jsonb<'a>> {
+) -> Result<JsonbBuffer> {
     OwnKey { source: Source::Secret(key), algorithm }.verify(token.unwrap_or_default(), &expected)
 }

@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use super::tokens::Token;
+use crate::jose::claims::has;
 use crate::jose::json::Json;
 use crate::store::app::App;
 use crate::store::error::{Error, Result, quoted};
@@ -49,7 +50,7 @@ fn claim_bigint(app: &str, name: Option<&str>) -> Result<Option<i64>> {
 
 fn has_claim(app: &str, name: Option<&str>, value: Option<&str>) -> Result<bool> {
     let found = read(app, name, |claims, name| {
-        Ok(claims.member(name)?.zip(value).map(|(claim, value)| crate::jose::claims::has(name, &claim, value)))
+        Ok(claims.member(name)?.zip(value).map(|(claim, value)| has(name, &claim, value)))
     })?;
     Ok(found.unwrap_or(false))
 }

@@ -7,7 +7,7 @@ use crate::store::edit::{Change, Edit};
 use crate::store::error::{Result, quoted};
 use crate::store::grant::Privilege;
 use crate::store::pg::call::{Record, sql_functions};
-use crate::store::pg::jsonb::Jsonb;
+use crate::store::pg::jsonb::JsonbBuffer;
 use crate::store::pg::report::Report;
 use crate::store::{publish, rotation, seal};
 
@@ -70,8 +70,8 @@ fn reseal() -> Result<i64> {
     seal::reseal()
 }
 
-fn jwks<'a>(app: &str, tenant: Option<&str>) -> Result<Jsonb<'a>> {
-    Jsonb::of(&publish::key_set(&*App::get(app)?, tenant)?.json())
+fn jwks(app: &str, tenant: Option<&str>) -> Result<JsonbBuffer> {
+    JsonbBuffer::of(&publish::key_set(&*App::get(app)?, tenant)?.json())
 }
 
 fn jwks_response(app: &str, if_none_match: Option<&[u8]>, tenant: Option<&str>) -> Result<Record> {

@@ -10,7 +10,7 @@ use crate::store::app::App;
 use crate::store::error::{Error, Result};
 use crate::store::pg::call::{Arguments, Record, sql_functions};
 use crate::store::pg::datum::ToSql;
-use crate::store::pg::jsonb::Jsonb;
+use crate::store::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::store::signing;
 use crate::store::verification::{self, Demands, Verified};
 
@@ -68,6 +68,6 @@ fn try_verify(app: &str, token: Token, demands: Demands) -> Result<Record> {
 
 fn decode_unverified(token: Token) -> Result<Record> {
     let token = Unverified::decode(compact::trim(token.unwrap_or_default())?)?;
-    let jsonb = |part: Object| Jsonb::build(&part).map_err(Rejection::from);
-    Record::of(&[&jsonb(token.header_json()?)?, &jsonb(token.claims_json()?)?])
+    let jsonb = |part: &Object| JsonbBuffer::build(part).map_err(Rejection::from);
+    Record::of(&[&token.with_header_json(jsonb)?, &jsonb(&token.claims_json()?)?])
 }

@@ -1,5 +1,7 @@
 //! The registered claims of RFC 7519, and the rules that a signed token must meet.
 
+use std::rc::Rc;
+
 use super::compact::{Header, Signed};
 use super::json::{Json, Object};
 use super::{Reason, Rejection, Timestamp};
@@ -106,7 +108,7 @@ impl<'a> Claims<'a> {
             not_before: registered.nbf.max(registered.iat),
             iss: registered.iss.map(Into::into),
             aud: registered.aud.as_ref().map(|aud| aud.iter().map(|&one| one.into()).collect()),
-            typ: header.typ.as_deref().map(Into::into),
+            typ: header.typ.clone(),
         };
         Ok((terms, registered))
     }
@@ -118,7 +120,7 @@ pub struct Terms {
     not_before: Option<Timestamp>,
     iss: Option<Box<str>>,
     aud: Option<Vec<Box<str>>>,
-    typ: Option<Box<str>>,
+    typ: Option<Rc<str>>,
 }
 
 /// What a verifier demands of the terms.
@@ -142,8 +144,8 @@ impl Terms {
 
     /// Roughly the heap that these terms hold.
     pub fn weight(&self) -> usize {
-        let texts = self.aud.iter().flatten().chain(&self.iss).chain(&self.typ);
-        texts.map(|text| text.len() + 48).sum()
+        let texts = self.aud.iter().flatten().chain(&self.iss);
+        texts.map(|text| text.len() + 48).sum::<usize>() + self.typ.as_deref().map_or(0, str::len)
     }
 
     pub fn check(&self, expected: &Expected) -> Result<(), Rejection> {

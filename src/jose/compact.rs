@@ -1,5 +1,7 @@
 //! The compact serialization of RFC 7515: three base64url parts.
 
+use std::rc::Rc;
+
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
@@ -43,7 +45,7 @@ pub fn sign(header: &[u8], payload: &[u8], signer: &Signer) -> Result<String, Ke
 /// A decoded token. Nothing in it can be trusted.
 pub struct Unverified<'a> {
     signing_input: &'a [u8],
-    header: Vec<u8>,
+    encoded_header: &'a [u8],
     payload: Vec<u8>,
     signature: Vec<u8>,
 }
@@ -52,43 +54,13 @@ pub struct Unverified<'a> {
 #[derive(Debug)]
 pub struct Header {
     pub algorithm: Algorithm,
-    pub kid: Option<String>,
-    pub typ: Option<String>,
+    pub kid: Option<Rc<str>>,
+    pub typ: Option<Rc<str>>,
     pub stamp: Option<i64>,
 }
 
-/// A token whose signature holds. Only [`Unverified::verify`] makes one.
-pub struct Signed<'a>(Unverified<'a>);
-
-impl<'a> Unverified<'a> {
-    /// Takes what [`trim`] returned.
-    pub fn decode(token: &'a [u8]) -> Result<Self, Rejection> {
-        let mut dots = memchr::memchr_iter(b'.', token);
-        let (Some(first), Some(second), None) = (dots.next(), dots.next(), dots.next()) else {
-            return Err(Reason::Malformed.because("A token has three parts, separated by dots."));
-        };
-        let decode = |part: &[u8]| {
-            let not_base64 = |_| Reason::Malformed.because("A part of the token is not unpadded base64url.");
-            URL_SAFE_NO_PAD.decode(part).map_err(not_base64)
-        };
-        Ok(Self {
-            signing_input: &token[..second],
-            header: decode(&token[..first])?,
-            payload: decode(&token[first + 1..second])?,
-            signature: decode(&token[second + 1..])?,
-        })
-    }
-
-    pub fn header_json(&self) -> Result<Object<'_>, Rejection> {
-        parse_part("header", &self.header)
-    }
-
-    pub fn claims_json(&self) -> Result<Object<'_>, Rejection> {
-        parse_part("payload", &self.payload)
-    }
-
-    pub fn header(&self) -> Result<Header, Rejection> {
-        let header = self.header_json()?;
+impl Header {
+    fn read(header: &Object) -> Result<Self, Rejection> {
         let text = |name: &str| match header.get(name) {
             None => Ok(None),
             Some(Json::String(text)) => Ok(Some(text.as_ref())),
@@ -105,7 +77,43 @@ impl<'a> Unverified<'a> {
             Some(Json::Number(micros)) => micros.parse().ok().filter(|micros| (0..SECOND).contains(micros)),
             _ => None,
         };
-        Ok(Header { algorithm, kid: text("kid")?.map(Into::into), typ: text("typ")?.map(Into::into), stamp })
+        Ok(Self { algorithm, kid: text("kid")?.map(Into::into), typ: text("typ")?.map(Into::into), stamp })
+    }
+}
+
+/// A token whose signature holds. Only [`Unverified::verify`] makes one.
+pub struct Signed<'a>(Unverified<'a>);
+
+impl<'a> Unverified<'a> {
+    /// Takes what [`trim`] returned.
+    pub fn decode(token: &'a [u8]) -> Result<Self, Rejection> {
+        let mut dots = memchr::memchr_iter(b'.', token);
+        let (Some(first), Some(second), None) = (dots.next(), dots.next(), dots.next()) else {
+            return Err(Reason::Malformed.because("A token has three parts, separated by dots."));
+        };
+        Ok(Self {
+            signing_input: &token[..second],
+            encoded_header: &token[..first],
+            payload: decode(&token[first + 1..second])?,
+            signature: decode(&token[second + 1..])?,
+        })
+    }
+
+    /// Tokens from one key mostly have the same text here, so a caller may keep the [`Header`] that goes with it.
+    pub fn encoded_header(&self) -> &'a [u8] {
+        self.encoded_header
+    }
+
+    pub fn with_header_json<T>(&self, read: impl FnOnce(&Object) -> Result<T, Rejection>) -> Result<T, Rejection> {
+        read(&parse_part("header", &decode(self.encoded_header)?)?)
+    }
+
+    pub fn claims_json(&self) -> Result<Object<'_>, Rejection> {
+        parse_part("payload", &self.payload)
+    }
+
+    pub fn header(&self) -> Result<Header, Rejection> {
+        self.with_header_json(Header::read)
     }
 
     /// The key fixes the algorithm; the header must only agree with it.
@@ -129,6 +137,12 @@ impl Signed<'_> {
     pub fn claims_json(&self) -> Result<Object<'_>, Rejection> {
         self.0.claims_json()
     }
+}
+
+fn decode(part: &[u8]) -> Result<Vec<u8>, Rejection> {
+    URL_SAFE_NO_PAD
+        .decode(part)
+        .map_err(|_| Reason::Malformed.because("A part of the token is not unpadded base64url."))
 }
 
 fn parse_part<'a>(part: &str, text: &'a [u8]) -> Result<Object<'a>, Rejection> {

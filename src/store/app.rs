@@ -9,13 +9,13 @@ use super::error::{Error, Result, quoted};
 use super::grant::Grant;
 use super::pg::datum::ToSql;
 use super::pg::table::{Condition, Row, RowId};
-use super::schema::{APP, APP_BY_NAME};
+use super::schema::{APP, APP_BY_NAME, GRANT, KEY};
 use crate::jose::Timestamp;
 use crate::lifecycle::Settings;
 
 thread_local! {
     /// Weighed in bytes.
-    static APPS: Cache<String, Rc<App>> = Cache::new(1024 * 1024);
+    static APPS: Cache<String, Rc<App>> = Cache::new(512 * 1024);
 }
 
 pub struct App {
@@ -62,7 +62,12 @@ impl App {
         loop {
             match Self::find(name)? {
                 Some((_, row)) if !APP.lock_row(row)? => continue,
-                locked => return Ok(locked),
+                None => return Ok(None),
+                locked => {
+                    // Rows that are read under this lock must stay where they are until they are written.
+                    [&KEY, &GRANT].into_iter().try_for_each(|table| table.lock_for_writing())?;
+                    return Ok(locked);
+                }
             }
         }
     }

@@ -45,7 +45,6 @@ impl Edit {
     /// Checks no privilege.
     pub(super) fn lock(name: &str, action: &'static str) -> Result<Self> {
         let (app, row) = App::lock(name)?.ok_or_else(|| App::unknown(name))?;
-        super::schema::KEY.lock_for_writing()?;
         Ok(Self { app, row, action, vault: OnceCell::new() })
     }
 

@@ -21,14 +21,14 @@ impl Edit {
     pub(super) fn log_drop(&self) -> Result<()> {
         EVENT_BY_NUMBER.delete_all(&[Int(self.app.id)])?;
         EVENT.lock_value(DROPPED_APPS)?;
-        self.log_to_server("the app");
+        self.log_to_server("");
         self.log_in(DROPPED_APPS, None, None, "")
     }
 
     /// For what a rollback or a drop must not be able to hide.
     pub(super) fn log_to_server(&self, what: &str) {
         let (role, app) = (quoted(&role::name(role::current_user())), quoted(&self.app.name));
-        Report::new(b"00000", format!("pg_jwt_keys: role {role} called {} for {what} of app {app}", self.action)).log();
+        Report::new(b"00000", format!("pg_jwt_keys: role {role} called {} in app {app}{what}", self.action)).log();
     }
 
     fn log_in(&self, ring: i64, tenant: Option<&str>, kid: Option<&str>, detail: &str) -> Result<()> {

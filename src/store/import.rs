@@ -81,7 +81,7 @@ impl Edit {
         }
         let text = write(&row.private_key()?, kid)?;
         self.log(row.tenant(), Some(kid), format)?;
-        self.log_to_server(&format!("key {}", quoted(kid)));
+        self.log_to_server(&format!(" for key {}", quoted(kid)));
         Ok(text)
     }
 }

@@ -10,6 +10,7 @@ pub mod edit;
 mod epoch;
 pub mod error;
 mod event;
+mod gaps;
 pub mod grant;
 pub mod health;
 pub mod import;

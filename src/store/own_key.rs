@@ -6,12 +6,12 @@ use sha2::{Digest, Sha256};
 
 use super::cache::Cache;
 use super::error::{Error, Result};
-use super::pg::jsonb::Jsonb;
+use super::pg::jsonb::JsonbBuffer;
 use super::pg::session;
 use crate::jose::claims::{Claims, Expected};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::engine::{Signer, Verifier};
-use crate::jose::keys::{Key, NamedKey, is_set, read_key, read_set};
+use crate::jose::keys::{Key, NamedKey, check_size, is_set, read_key, read_set};
 use crate::jose::mint::{Issuer, Request, mint};
 use crate::jose::{Algorithm, Reason, Rejection, Timestamp};
 use crate::lifecycle::Settings;
@@ -58,7 +58,7 @@ impl OwnKey<'_> {
         Ok(mint(request, &issuer, session::now())?.token)
     }
 
-    pub fn verify<'a>(self, token: &[u8], expected: &Expected) -> Result<Jsonb<'a>> {
+    pub fn verify(self, token: &[u8], expected: &Expected) -> Result<JsonbBuffer> {
         let keys = VERIFIERS.with(|verifiers| {
             verifiers.get_or_load(&self.digest()?, || {
                 let keys = self.verifiers()?;
@@ -71,14 +71,17 @@ impl OwnKey<'_> {
         let signed = unverified.verify(&header, self.choose(&keys, &header)?)?;
         let claims = Claims::of(&signed)?;
         claims.terms(&header)?.0.check(expected)?;
-        Ok(Jsonb::build(claims.json()).map_err(Rejection::from)?)
+        Ok(JsonbBuffer::build(claims.json()).map_err(Rejection::from)?)
     }
 
     /// A lone key serves unless it and the token have different ids. Among several, the `kid` must name one.
     fn choose<'k>(self, keys: &'k [Named<Verifier>], header: &Header) -> Result<&'k Verifier, Rejection> {
         let chosen = match keys {
             [(kid, key)] if kid.is_none() || header.kid.is_none() => Some(key),
-            _ => keys.iter().find(|(kid, _)| kid.is_some() && *kid == header.kid).map(|(_, key)| key),
+            _ => keys
+                .iter()
+                .find(|(kid, _)| kid.is_some() && kid.as_deref() == header.kid.as_deref())
+                .map(|(_, key)| key),
         };
         match chosen {
             None => Err(Reason::UnknownKey.because("The token's kid selects none of the keys given.")),
@@ -116,7 +119,7 @@ impl OwnKey<'_> {
             Source::Text(text) => (0, text.as_bytes()),
             Source::Secret(secret) => (1, secret),
         };
-        crate::jose::keys::check_size(bytes)?;
+        check_size(bytes)?;
         let algorithm = self.algorithm.map_or(u8::MAX, |algorithm| algorithm as u8);
         Ok(Sha256::new().chain_update([kind, algorithm]).chain_update(bytes).finalize().into())
     }

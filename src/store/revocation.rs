@@ -7,14 +7,20 @@ use uuid::Uuid;
 use super::app::App;
 use super::epoch;
 use super::error::{Error, Result};
+use super::gaps::Gaps;
 use super::grant::Privilege;
 use super::pg::session;
 use super::pg::table::Condition::{self, Any, Before, Int, NotBefore};
 use super::pg::table::Index;
-use super::schema::{REVOCATION_SIGNAL, REVOKED_SUBJECT, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
+use super::schema::{REVOKED_SUBJECT, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use super::verification::{self, Demands, Verified};
 use crate::jose::identity::{Identity, subject_id, token_id};
 use crate::jose::{Reason, Timestamp};
+
+thread_local! {
+    static TOKEN_GAPS: Gaps = const { Gaps::new(&REVOKED_TOKEN_BY_ID) };
+    static SUBJECT_GAPS: Gaps = const { Gaps::new(&REVOKED_SUBJECT_BY_ID) };
+}
 
 pub fn revoke_token(app: &App, token: &[u8]) -> Result<()> {
     begin(app)?;
@@ -60,10 +66,10 @@ fn token_revoked() -> Error {
 
 /// Fails for a revoked token. Otherwise gives the epoch up to which that is known.
 pub(super) fn check(app: &App, token: &Identity) -> Result<u64> {
-    // The signal must be known before the look-up, or a revocation right after it would go unheard.
-    REVOCATION_SIGNAL.oid()?;
     let epoch = epoch::REVOCATIONS.get();
-    if REVOKED_TOKEN_BY_ID.has(&[Int(app.id), Condition::Uuid(&token.token)])? {
+    if !TOKEN_GAPS.with(|gaps| gaps.lacks(app.id, &token.token))?
+        && REVOKED_TOKEN_BY_ID.has(&[Int(app.id), Condition::Uuid(&token.token)])?
+    {
         return Err(token_revoked());
     }
     match token.subject {
@@ -75,7 +81,8 @@ pub(super) fn check(app: &App, token: &Identity) -> Result<u64> {
 }
 
 pub(super) fn subject_revoked_since(app: &App, subject: Uuid, time: Timestamp) -> Result<bool> {
-    REVOKED_SUBJECT_BY_ID.has(&[Int(app.id), Condition::Uuid(&subject), NotBefore(time)])
+    Ok(!SUBJECT_GAPS.with(|gaps| gaps.lacks(app.id, &subject))?
+        && REVOKED_SUBJECT_BY_ID.has(&[Int(app.id), Condition::Uuid(&subject), NotBefore(time)])?)
 }
 
 /// Removes entries from before the horizons, and those that a later one for the same subject has overtaken.

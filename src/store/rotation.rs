@@ -11,7 +11,7 @@ use super::pg::session;
 use super::pg::table::Condition::Int;
 use super::revocation;
 use super::schema::KEY_BY_KID;
-use crate::jose::{Algorithm, Timestamp};
+use crate::jose::Algorithm;
 use crate::lifecycle::plan::{Goal, plan};
 use crate::lifecycle::{Life, Origin, State, retention};
 
@@ -55,7 +55,7 @@ impl Edit {
 
     fn prune_revocations(&self) -> Result<()> {
         let (settings, now) = (&self.app.settings, session::now());
-        let mut subjects: Timestamp = retention::subject_horizon(settings, &[], now);
+        let mut subjects = retention::subject_horizon(settings, &[], now);
         KEY_BY_KID.each(&[Int(self.app.id)], |row| {
             subjects = subjects.min(retention::subject_horizon(settings, &[KeyRow::read(row)?.life], now));
             Ok(())

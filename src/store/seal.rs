@@ -31,10 +31,9 @@ impl Vault {
     }
 
     /// Fails unless the master keys are those of the keys already stored, so that a wrong or missing setting never
-    /// leaves a key unsealed, or sealed under a key that nobody will keep.
+    /// leaves a key unsealed, or sealed under a key that nobody will keep. The caller's lock on its app keeps
+    /// `reseal` from missing a key that is sealed under the file as it is now.
     pub fn open_for_storing() -> Result<Self> {
-        // Before reading the file: `reseal` must see every key that was sealed under the file as it was.
-        KEY.lock_for_writing()?;
         let vault = Self::open()?;
         let (mut tried, mut failure) = (0, None);
         KEY_BY_SEALED.find(&[Bool(true)], |row| {

@@ -22,13 +22,15 @@ use crate::lifecycle::State;
 
 thread_local! {
     static KEYS: Cache<(i64, KeyName), Lookup> = Cache::new(512);
+    /// Weighed in bytes.
+    static HEADERS: Cache<Vec<u8>, Rc<Header>> = Cache::new(64 * 1024);
     /// Weighed in bytes, and found by a keyed hash: the time of a look-up says nothing of the tokens that are in it.
-    static TOKENS: (Cache<u64, Rc<Seen>>, foldhash::quality::RandomState) = (Cache::new(4 * 1024 * 1024), Default::default());
+    static TOKENS: (Cache<u64, Rc<Seen>>, foldhash::quality::RandomState) = (Cache::new(3 * 1024 * 1024), Default::default());
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum KeyName {
-    Kid(String),
+    Kid(Rc<str>),
     NoKid(Algorithm),
 }
 
@@ -151,7 +153,9 @@ fn recognise(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
 
 fn check_signature(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
     let unverified = Unverified::decode(token)?;
-    let header = unverified.header()?;
+    let text = unverified.encoded_header();
+    let header = HEADERS
+        .with(|headers| headers.get_or_load(text, || Ok((Rc::new(unverified.header()?), 256 + 2 * text.len()))))?;
     let key = key_for(app, &header)?;
     let signed = unverified.verify(&header, &key.verifier)?;
     let claims = Claims::of(&signed)?;
@@ -163,7 +167,7 @@ fn check_signature(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
         terms,
         identity: Identity::of(&signed, &header, &registered, key.foreign),
         names_its_tenant: key.tenant.is_none() || key.tenant.as_deref() == named_tenant(),
-        claims: Jsonb::build(claims.json()).map_err(Rejection::from)?.to_buffer(),
+        claims: JsonbBuffer::build(claims.json()).map_err(Rejection::from)?,
         unrevoked_in: Cell::new(0),
     }))
 }

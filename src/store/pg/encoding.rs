@@ -11,22 +11,28 @@ unsafe extern "C-unwind" {
 const UTF8: i32 = pg_enc::PG_UTF8 as i32;
 
 /// `None` if the bytes have no UTF-8 form.
+#[inline]
 pub fn to_utf8(text: &[u8]) -> Option<&str> {
+    if text.is_ascii() {
+        // SAFETY: ASCII is UTF-8.
+        return Some(unsafe { str::from_utf8_unchecked(text) });
+    }
     str::from_utf8(convert(text, |database| (database, UTF8))?).ok()
 }
 
 /// `None` if a `text` value of this database cannot hold the string.
+#[inline]
 pub fn to_database(text: &str) -> Option<&[u8]> {
-    if text.as_bytes().contains(&0) {
-        return None;
-    }
-    convert(text.as_bytes(), |database| (UTF8, database))
-}
-
-fn convert(text: &[u8], direction: fn(i32) -> (i32, i32)) -> Option<&[u8]> {
-    if text.is_ascii() {
+    let text = text.as_bytes();
+    // With no early exit, this is one vectorised pass.
+    if text.iter().fold(true, |plain, byte| plain & (1..128).contains(byte)) {
         return Some(text);
     }
+    convert(text, |database| (UTF8, database)).filter(|_| !text.contains(&0))
+}
+
+#[cold]
+fn convert(text: &[u8], direction: fn(i32) -> (i32, i32)) -> Option<&[u8]> {
     // SAFETY: reads a global.
     let database = unsafe { pg_sys::GetDatabaseEncoding() };
     if database == UTF8 || database == pg_enc::PG_SQL_ASCII as i32 {

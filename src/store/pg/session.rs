@@ -17,10 +17,10 @@ pub fn now() -> Timestamp {
     timestamp(unsafe { pg_sys::GetCurrentTimestamp() })
 }
 
-/// `statement_timestamp()`. Parallel workers have their leader's.
+/// `statement_timestamp()`, or `now()` after a procedure's COMMIT. Parallel workers have their leader's.
 pub fn statement_start() -> Timestamp {
-    // SAFETY: reads a global.
-    timestamp(unsafe { pg_sys::GetCurrentStatementStartTimestamp() })
+    // SAFETY: reads two globals.
+    timestamp(unsafe { pg_sys::GetCurrentStatementStartTimestamp().max(pg_sys::GetCurrentTransactionStartTimestamp()) })
 }
 
 /// Unwinds if the query was cancelled or has timed out.

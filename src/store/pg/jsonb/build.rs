@@ -1,15 +1,13 @@
 //! From the JSON tree to `jsonb`.
 
-use std::marker::PhantomData;
+use pgrx::pg_sys;
 
-use pgrx::pg_sys::{self, JsonbPair, JsonbValue, jbvType};
-
-use super::Jsonb;
+use super::JsonbBuffer;
 use crate::jose::json::{Json, Object};
 use crate::jose::{Reason, Rejection};
 use crate::store::pg::{datum, encoding};
 
-/// Valid JSON that `jsonb` cannot hold. It is found out here, because PostgreSQL's own error could not be caught.
+/// Valid JSON that `jsonb` cannot hold.
 #[derive(Clone, Copy)]
 pub enum Unfit {
     Nul,
@@ -29,87 +27,106 @@ impl From<Unfit> for Rejection {
     }
 }
 
-impl Jsonb<'_> {
+impl JsonbBuffer {
     pub fn build(json: &Object) -> Result<Self, Unfit> {
-        let mut value = object(json)?;
-        // SAFETY: the tree points into `json` and the call's memory, and its pairs are sorted and distinct.
-        Ok(Self(unsafe { pg_sys::JsonbValueToJsonb(&mut value) }, PhantomData))
+        let mut buffer = Self(Vec::with_capacity(512));
+        buffer.object(json)?;
+        Ok(buffer)
     }
-}
 
-fn value(json: &Json) -> Result<JsonbValue, Unfit> {
-    let mut built = JsonbValue::default();
-    match json {
-        Json::String(text) => return string(text),
-        Json::Object(members) => return object(members),
-        Json::Null => built.type_ = jbvType::jbvNull,
-        Json::Bool(truth) => (built.type_, built.val.boolean) = (jbvType::jbvBool, *truth),
-        Json::Number(text) => (built.type_, built.val.numeric) = (jbvType::jbvNumeric, numeric(text)?),
-        Json::Array(items) => {
-            let elements = allocate(items.iter().map(value))?;
-            built.type_ = jbvType::jbvArray;
-            (built.val.array.nElems, built.val.array.elems) = (elements.len() as i32, elements.as_mut_ptr());
+    /// Appends a value, and gives the type for its entry.
+    fn value(&mut self, json: &Json) -> Result<u32, Unfit> {
+        match json {
+            Json::Null => Ok(pg_sys::JENTRY_ISNULL),
+            Json::Bool(false) => Ok(pg_sys::JENTRY_ISBOOL_FALSE),
+            Json::Bool(true) => Ok(pg_sys::JENTRY_ISBOOL_TRUE),
+            Json::String(text) => Ok(self.string(stored(text)?)),
+            Json::Number(text) => self.number(text),
+            Json::Object(members) => self.object(members),
+            Json::Array(items) => self.container(pg_sys::JB_FARRAY, items.len(), |buffer, i| buffer.value(&items[i])),
         }
     }
-    Ok(built)
-}
 
-fn object(json: &Object) -> Result<JsonbValue, Unfit> {
-    let pairs = allocate(
-        json.0.iter().map(|(name, member)| Ok(JsonbPair { key: string(name)?, value: value(member)?, order: 0 })),
-    )?;
-    let order = |pair: &JsonbPair| {
-        // SAFETY: a key was made by `string`.
-        let name: &[u8] =
-            unsafe { std::slice::from_raw_parts(pair.key.val.string.val.cast(), pair.key.val.string.len as usize) };
-        (name.len(), name)
-    };
-    if !pairs.is_sorted_by(|a, b| order(a) < order(b)) {
-        pairs.sort_unstable_by_key(order);
-        // Some encodings map two characters to one.
-        if pairs.windows(2).any(|two| order(&two[0]) == order(&two[1])) {
-            return Err(Unfit::Character);
+    fn object(&mut self, json: &Object) -> Result<u32, Unfit> {
+        let mut members = Vec::with_capacity(json.0.len());
+        for (name, value) in &json.0 {
+            let name = stored(name)?;
+            members.push(((name.len(), name), value));
         }
+        if !members.is_sorted_by(|a, b| a.0 < b.0) {
+            members.sort_unstable_by_key(|member| member.0);
+            // Some encodings map two characters to one.
+            if members.windows(2).any(|two| two[0].0 == two[1].0) {
+                return Err(Unfit::Character);
+            }
+        }
+        self.container(pg_sys::JB_FOBJECT, members.len(), |buffer, i| match members.get(i) {
+            Some(((_, name), _)) => Ok(buffer.string(name)),
+            None => buffer.value(members[i - members.len()].1),
+        })
     }
-    let mut built = JsonbValue { type_: jbvType::jbvObject, ..Default::default() };
-    (built.val.object.nPairs, built.val.object.pairs) = (pairs.len() as i32, pairs.as_mut_ptr());
-    Ok(built)
+
+    fn container(
+        &mut self,
+        kind: u32,
+        count: usize,
+        child: impl Fn(&mut Self, usize) -> Result<u32, Unfit>,
+    ) -> Result<u32, Unfit> {
+        self.align();
+        self.0.extend((kind | count as u32).to_ne_bytes());
+        let (first_entry, entries) = (self.0.len(), if kind == pg_sys::JB_FOBJECT { 2 * count } else { count });
+        let data = first_entry + 4 * entries;
+        self.0.resize(data, 0);
+        for i in 0..entries {
+            let start = self.0.len();
+            let entry = child(self, i)?
+                | match i as u32 % pg_sys::JB_OFFSET_STRIDE {
+                    0 => (self.0.len() - data) as u32 | pg_sys::JENTRY_HAS_OFF,
+                    _ => (self.0.len() - start) as u32,
+                };
+            self.0[first_entry + 4 * i..][..4].copy_from_slice(&entry.to_ne_bytes());
+        }
+        Ok(pg_sys::JENTRY_ISCONTAINER)
+    }
+
+    fn string(&mut self, bytes: &[u8]) -> u32 {
+        self.0.extend_from_slice(bytes);
+        pg_sys::JENTRY_ISSTRING
+    }
+
+    fn number(&mut self, text: &str) -> Result<u32, Unfit> {
+        self.align();
+        // SAFETY: both functions give a whole numeric, with its length in front.
+        self.0.extend_from_slice(unsafe {
+            let numeric = match text.parse() {
+                Ok(integer) => pg_sys::int64_to_numeric(integer).cast(),
+                Err(_) => {
+                    let (function, digits) =
+                        (pg_sys::F_NUMERIC_IN.into(), datum::cstring(within_range(text)?.as_bytes()));
+                    pg_sys::OidInputFunctionCall(function, digits, pg_sys::Oid::INVALID, -1).cast_mut_ptr()
+                }
+            };
+            std::slice::from_raw_parts(numeric as *const u8, pgrx::varlena::varsize_any(numeric))
+        });
+        Ok(pg_sys::JENTRY_ISNUMERIC)
+    }
+
+    fn align(&mut self) {
+        self.0.resize(self.0.len().next_multiple_of(4), 0);
+    }
 }
 
-fn string(text: &str) -> Result<JsonbValue, Unfit> {
-    let bytes =
-        encoding::to_database(text).ok_or_else(|| if text.contains('\0') { Unfit::Nul } else { Unfit::Character })?;
-    let mut built = JsonbValue { type_: jbvType::jbvString, ..Default::default() };
-    (built.val.string.len, built.val.string.val) = (bytes.len() as i32, bytes.as_ptr().cast_mut().cast());
-    Ok(built)
+fn stored(text: &str) -> Result<&[u8], Unfit> {
+    encoding::to_database(text).ok_or_else(|| if text.contains('\0') { Unfit::Nul } else { Unfit::Character })
 }
 
-fn numeric(text: &str) -> Result<pg_sys::Numeric, Unfit> {
-    if let Ok(integer) = text.parse() {
-        // SAFETY: takes any integer.
-        return Ok(unsafe { pg_sys::int64_to_numeric(integer) });
-    }
-    let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
-    let (whole, fraction) = mantissa.trim_start_matches('-').split_once('.').unwrap_or((mantissa, ""));
+/// Checked here, because PostgreSQL's own error could not be turned into a reason.
+fn within_range(number: &str) -> Result<&str, Unfit> {
+    let (mantissa, exponent) = number.split_once(['e', 'E']).unwrap_or((number, "0"));
+    let mantissa = mantissa.trim_start_matches('-');
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
     let exponent = i64::from(exponent.parse::<i32>().map_err(|_| Unfit::Number)?);
     // The digits that numeric has before and after the point.
-    if whole.len() as i64 + exponent > 131_072 || fraction.len() as i64 - exponent > 16_383 {
-        return Err(Unfit::Number);
-    }
-    let (function, digits) = (pg_sys::F_NUMERIC_IN.into(), datum::cstring(text.as_bytes()));
-    // SAFETY: `numeric_in` takes a terminated string, and gives a numeric.
-    Ok(unsafe { pg_sys::OidInputFunctionCall(function, digits, pg_sys::Oid::INVALID, -1).cast_mut_ptr() })
-}
-
-/// Collects into the call's memory.
-fn allocate<'a, T: Copy>(items: impl ExactSizeIterator<Item = Result<T, Unfit>>) -> Result<&'a mut [T], Unfit> {
-    let count = items.len();
-    // SAFETY: there is room for `count` items, and the slice is made only after all are written.
-    unsafe {
-        let start = pg_sys::palloc(count * size_of::<T>()).cast::<T>();
-        for (i, item) in items.enumerate() {
-            start.add(i).write(item?);
-        }
-        Ok(std::slice::from_raw_parts_mut(start, count))
-    }
+    let fits = whole.len() as i64 + exponent <= 131_072 && fraction.len() as i64 - exponent <= 16_383;
+    if fits { Ok(number) } else { Err(Unfit::Number) }
 }

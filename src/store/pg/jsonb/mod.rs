@@ -1,9 +1,12 @@
 //! `jsonb` values, to and from the JSON tree with no text in between, so that numbers stay exact.
+//!
+//! Going through PostgreSQL's iterator and builder costs more than an HMAC, so the stored form is read and written
+//! here. That form is fixed, because `pg_upgrade` keeps data files. A container is a header word with its kind and
+//! count, an entry word for each child, and the children's bytes. An object lists all its names, ordered by length
+//! and then by bytes, and then all its values. An entry has a type and a length, or at intervals an end offset.
 
 mod build;
 mod read;
-
-use std::marker::PhantomData;
 
 use pgrx::pg_sys::{self, Datum};
 
@@ -11,82 +14,55 @@ use super::datum::{self, FromSql, ToSql, from_sql};
 use crate::jose::json::Object;
 use crate::store::error::{Error, Result};
 
-/// A detoasted `jsonb`.
+/// The bytes of a `jsonb` after its length word.
 #[derive(Clone, Copy)]
-pub struct Jsonb<'a>(*mut pg_sys::Jsonb, PhantomData<&'a ()>);
+pub struct Jsonb<'a>(&'a [u8]);
 
-from_sql!('a, Jsonb<'a>, |datum| Ok(Jsonb(pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast(), PhantomData)));
+/// A `jsonb` in Rust's own memory, which can be kept between calls.
+pub struct JsonbBuffer(Vec<u8>);
 
-impl<'a> Jsonb<'a> {
+/// A `text` that is already in the database's encoding.
+pub struct Text(Datum);
+
+from_sql!('a, Jsonb<'a>, |datum| FromSql::from_datum(datum).map(Jsonb));
+
+impl Jsonb<'_> {
+    /// `self @> other`.
+    pub fn contains(self, other: Jsonb) -> bool {
+        self.call(pg_sys::F_JSONB_CONTAINS, datum::varlena_of(other.0)).value() != 0
+    }
+
+    /// `self ->> name`, for an object.
+    pub fn member_text(self, name: &str) -> Result<Option<Text>> {
+        Ok(match self.member_child(name) {
+            None | Some((pg_sys::JENTRY_ISNULL, _)) => None,
+            Some((pg_sys::JENTRY_ISSTRING, bytes)) => Some(Text(datum::varlena_of(bytes))),
+            Some(_) => Some(Text(self.call(pg_sys::F_JSONB_OBJECT_FIELD_TEXT, datum::text(name)?))),
+        })
+    }
+
+    fn call(self, function: u32, argument: Datum) -> Datum {
+        // SAFETY: both callers name a built-in function of a jsonb and of their argument's type.
+        unsafe {
+            pg_sys::OidFunctionCall2Coll(function.into(), pg_sys::Oid::INVALID, datum::varlena_of(self.0), argument)
+        }
+    }
+}
+
+impl JsonbBuffer {
     /// For the extension's own documents, which hold only what the database gave it.
     pub fn of(json: &Object) -> Result<Self> {
         Self::build(json).map_err(|_| Error::bad_argument("the result has a value that jsonb cannot hold"))
     }
 
-    fn root(self) -> *mut pg_sys::JsonbContainer {
-        // SAFETY: the pointer is to a live value.
-        unsafe { &raw mut (*self.0).root }
-    }
-
-    /// Fails unless the argument `name` is an object.
-    pub fn object(self, name: &str) -> Result<Self> {
-        // SAFETY: every container starts with its header.
-        match unsafe { (*self.root()).header } & pg_sys::JB_FOBJECT {
-            0 => Err(Error::bad_argument(format!("{name} must be a JSON object"))),
-            _ => Ok(self),
-        }
-    }
-
-    /// `self @> other`, for two objects.
-    pub fn contains(self, other: Jsonb) -> bool {
-        // SAFETY: both are live containers.
-        unsafe {
-            pg_sys::JsonbDeepContains(
-                &mut pg_sys::JsonbIteratorInit(self.root()),
-                &mut pg_sys::JsonbIteratorInit(other.root()),
-            )
-        }
-    }
-
-    /// `self ->> name`, for an object.
-    pub fn member_text(self, name: &str) -> Result<Option<Text>> {
-        if self.member_value(name).is_none_or(|value| value.type_ == pg_sys::jbvType::jbvNull) {
-            return Ok(None);
-        }
-        let (function, name) = (pg_sys::F_JSONB_OBJECT_FIELD_TEXT.into(), datum::text(name)?);
-        // SAFETY: the function takes a jsonb and a text, and its result is not NULL for a member that is not null.
-        Ok(Some(Text(unsafe { pg_sys::OidFunctionCall2Coll(function, pg_sys::Oid::INVALID, self.0.into(), name) })))
-    }
-
-    fn content(self) -> &'a [u8] {
-        // SAFETY: the pointer is to a live value.
-        unsafe { pgrx::varlena::varlena_to_byte_slice(self.0.cast()) }
-    }
-
-    pub fn to_buffer(self) -> JsonbBuffer {
-        let size = self.content().len() + pg_sys::VARHDRSZ;
-        let mut words = vec![0u32; size.div_ceil(4)];
-        // SAFETY: the value has `size` bytes, and so has the buffer.
-        unsafe { words.as_mut_ptr().cast::<u8>().copy_from_nonoverlapping(self.0.cast(), size) };
-        JsonbBuffer(words.into())
-    }
-}
-
-/// A `jsonb` in Rust's own memory, which can be kept between calls.
-pub struct JsonbBuffer(Box<[u32]>);
-
-impl JsonbBuffer {
     pub fn get(&self) -> Jsonb<'_> {
-        Jsonb(self.0.as_ptr().cast_mut().cast(), PhantomData)
+        Jsonb(&self.0)
     }
 
     pub fn weight(&self) -> usize {
-        size_of_val(&*self.0)
+        self.0.capacity()
     }
 }
-
-/// A `text` that PostgreSQL made.
-pub struct Text(Datum);
 
 impl ToSql for Text {
     fn to_datum(&self) -> Result<Option<Datum>> {
@@ -96,12 +72,18 @@ impl ToSql for Text {
 
 impl ToSql for Jsonb<'_> {
     fn to_datum(&self) -> Result<Option<Datum>> {
-        Ok(Some(datum::varlena_of(self.content())))
+        self.0.to_datum()
+    }
+}
+
+impl ToSql for JsonbBuffer {
+    fn to_datum(&self) -> Result<Option<Datum>> {
+        self.get().to_datum()
     }
 }
 
 impl ToSql for Object<'_> {
     fn to_datum(&self) -> Result<Option<Datum>> {
-        Ok(Some(Jsonb::of(self)?.0.into()))
+        JsonbBuffer::of(self)?.to_datum()
     }
 }

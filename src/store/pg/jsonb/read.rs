@@ -2,8 +2,7 @@
 
 use std::ffi::CStr;
 
-use pgrx::pg_sys::JsonbIteratorToken::{self as token, Type as Token};
-use pgrx::pg_sys::{self, JsonbValue, jbvType};
+use pgrx::pg_sys;
 
 use super::Jsonb;
 use crate::jose::compact::MAX_TOKEN_BYTES;
@@ -12,112 +11,93 @@ use crate::jose::mint::MintError;
 use crate::store::error::{Error, Result};
 use crate::store::pg::encoding;
 
+/// An entry's type, and its bytes.
+type Child<'a> = (u32, &'a [u8]);
+
 impl<'a> Jsonb<'a> {
+    /// Fails unless the argument `name` is an object.
+    pub fn object(self, name: &str) -> Result<Self> {
+        if self.is_object() { Ok(self) } else { Err(Error::bad_argument(format!("{name} must be a JSON object"))) }
+    }
+
     /// Fails for what is not an object, or could not fit in a token.
     pub fn to_object(self, name: &str) -> Result<Object<'a>> {
-        let mut reader = Reader::new(self.object(name)?.root());
-        reader.next();
-        reader.object(1)
+        Reader { room: MAX_TOKEN_BYTES }.object(self.object(name)?, 1)
     }
 
     /// A member of an object.
     pub fn member(self, name: &str) -> Result<Option<Json<'a>>> {
-        match self.member_value(name) {
-            None => Ok(None),
-            Some(value) if value.type_ == jbvType::jbvBinary => {
-                // SAFETY: the type says which field is set.
-                let mut reader = Reader::new(unsafe { value.val.binary.data });
-                let first = reader.next();
-                reader.value(first, 1).map(Some)
-            }
-            Some(value) => Reader { iterator: std::ptr::null_mut(), value, room: usize::MAX }.scalar().map(Some),
-        }
+        self.member_child(name).map(|child| Reader { room: MAX_TOKEN_BYTES }.value(child, 1)).transpose()
     }
 
-    pub(super) fn member_value(self, name: &str) -> Option<JsonbValue> {
+    pub(super) fn member_child(self, name: &str) -> Option<Child<'a>> {
         let name = encoding::to_database(name)?;
-        let mut value = JsonbValue::default();
-        // SAFETY: the root is an object, and the name is read for its length only.
-        let found = unsafe {
-            pg_sys::getKeyJsonValueFromContainer(self.root(), name.as_ptr().cast(), name.len() as i32, &mut value)
-        };
-        (!found.is_null()).then_some(value)
+        self.members().find(|((_, other), _)| *other == name).map(|(_, value)| value)
+    }
+
+    fn word(self, index: usize) -> u32 {
+        u32::from_ne_bytes(self.0.as_chunks().0[index])
+    }
+
+    fn is_object(self) -> bool {
+        self.word(0) & pg_sys::JB_FOBJECT != 0
+    }
+
+    fn count(self) -> usize {
+        (self.word(0) & pg_sys::JB_CMASK) as usize
+    }
+
+    fn children(self) -> impl Iterator<Item = Child<'a>> {
+        let entries = self.count() << usize::from(self.is_object());
+        let (data, mut end) = (&self.0[4 + 4 * entries..], 0);
+        (1..=entries).map(move |index| {
+            let entry = self.word(index);
+            let (kind, start) = (entry & pg_sys::JENTRY_TYPEMASK, end);
+            end = (entry & pg_sys::JENTRY_OFFLENMASK) as usize
+                + if entry & pg_sys::JENTRY_HAS_OFF == 0 { start } else { 0 };
+            let aligned = matches!(kind, pg_sys::JENTRY_ISNUMERIC | pg_sys::JENTRY_ISCONTAINER);
+            (kind, &data[if aligned { start.next_multiple_of(4) } else { start }..end])
+        })
+    }
+
+    fn members(self) -> impl Iterator<Item = (Child<'a>, Child<'a>)> {
+        self.children().zip(self.children().skip(self.count()))
     }
 }
 
 struct Reader {
-    iterator: *mut pg_sys::JsonbIterator,
-    value: JsonbValue,
     /// How many more bytes may be read. A few bytes of `jsonb` can be a number with 100,000 digits.
     room: usize,
 }
 
 impl Reader {
-    fn new(container: *mut pg_sys::JsonbContainer) -> Self {
-        // SAFETY: the container is live.
-        let iterator = unsafe { pg_sys::JsonbIteratorInit(container) };
-        Self { iterator, value: JsonbValue::default(), room: MAX_TOKEN_BYTES }
-    }
-
-    fn next(&mut self) -> Token {
-        // SAFETY: the iterator came from `JsonbIteratorInit`.
-        unsafe { pg_sys::JsonbIteratorNext(&mut self.iterator, &mut self.value, false) }
-    }
-
-    fn value<'a>(&mut self, first: Token, depth: usize) -> Result<Json<'a>> {
-        self.spend(1)?;
-        match first {
-            token::WJB_BEGIN_OBJECT | token::WJB_BEGIN_ARRAY if depth == MAX_DEPTH => {
-                Err(Error::limit("JSON nests deeper than 64 levels"))
-            }
-            token::WJB_BEGIN_OBJECT => self.object(depth + 1).map(Json::Object),
-            token::WJB_BEGIN_ARRAY => {
-                let mut items = vec![];
-                loop {
-                    match self.next() {
-                        token::WJB_END_ARRAY => return Ok(Json::Array(items)),
-                        first => items.push(self.value(first, depth + 1)?),
-                    }
-                }
-            }
-            _ => self.scalar(),
-        }
-    }
-
-    fn object<'a>(&mut self, depth: usize) -> Result<Object<'a>> {
-        let mut members = Vec::with_capacity(if depth == 1 { 16 } else { 0 });
-        while self.next() == token::WJB_KEY {
-            let name = self.string()?;
-            let first = self.next();
-            members.push((name.into(), self.value(first, depth)?));
+    fn object<'a>(&mut self, object: Jsonb<'a>, depth: usize) -> Result<Object<'a>> {
+        self.spend(object.count())?;
+        // With room for the registered claims.
+        let mut members = Vec::with_capacity(object.count() + if depth == 1 { 5 } else { 0 });
+        for ((_, name), value) in object.members() {
+            members.push((self.string(name)?.into(), self.value(value, depth)?));
         }
         Ok(Object(members))
     }
 
-    fn scalar<'a>(&mut self) -> Result<Json<'a>> {
-        Ok(match self.value.type_ {
-            jbvType::jbvString => Json::string(self.string()?),
-            // SAFETY: the type says which field is set.
-            jbvType::jbvBool => Json::Bool(unsafe { self.value.val.boolean }),
-            jbvType::jbvNumeric => {
-                // SAFETY: likewise; and `numeric_out` gives a terminated string in the call's memory.
-                let digits = unsafe {
-                    CStr::from_ptr(pg_sys::OidOutputFunctionCall(
-                        pg_sys::F_NUMERIC_OUT.into(),
-                        self.value.val.numeric.into(),
-                    ))
-                };
-                self.spend(digits.count_bytes())?;
-                Json::Number(digits.to_string_lossy())
+    fn value<'a>(&mut self, (kind, bytes): Child<'a>, depth: usize) -> Result<Json<'a>> {
+        Ok(match kind {
+            pg_sys::JENTRY_ISSTRING => Json::string(self.string(bytes)?),
+            pg_sys::JENTRY_ISBOOL_FALSE => Json::Bool(false),
+            pg_sys::JENTRY_ISBOOL_TRUE => Json::Bool(true),
+            pg_sys::JENTRY_ISNULL => Json::Null,
+            pg_sys::JENTRY_ISNUMERIC => Json::Number(self.string(digits(bytes))?.into()),
+            _ if depth == MAX_DEPTH => return Err(Error::limit("JSON nests deeper than 64 levels")),
+            _ if Jsonb(bytes).is_object() => Json::Object(self.object(Jsonb(bytes), depth + 1)?),
+            _ => {
+                self.spend(Jsonb(bytes).count())?;
+                Json::Array(Jsonb(bytes).children().map(|child| self.value(child, depth + 1)).collect::<Result<_>>()?)
             }
-            _ => Json::Null,
         })
     }
 
-    fn string<'a>(&mut self) -> Result<&'a str> {
-        // SAFETY: called for names and strings only, whose bytes lie in the container.
-        let bytes =
-            unsafe { std::slice::from_raw_parts(self.value.val.string.val.cast(), self.value.val.string.len as usize) };
+    fn string<'a>(&mut self, bytes: &'a [u8]) -> Result<&'a str> {
         self.spend(bytes.len())?;
         encoding::to_utf8(bytes).ok_or_else(Error::not_utf8)
     }
@@ -125,5 +105,14 @@ impl Reader {
     fn spend(&mut self, bytes: usize) -> Result<()> {
         self.room = self.room.checked_sub(bytes).ok_or(MintError::TooLarge)?;
         Ok(())
+    }
+}
+
+fn digits(numeric: &[u8]) -> &[u8] {
+    // SAFETY: the bytes are a whole numeric, copied to where it is aligned. The text is in the call's memory.
+    unsafe {
+        let aligned = pg_sys::palloc(numeric.len());
+        aligned.cast::<u8>().copy_from_nonoverlapping(numeric.as_ptr(), numeric.len());
+        CStr::from_ptr(pg_sys::OidOutputFunctionCall(pg_sys::F_NUMERIC_OUT.into(), aligned.into())).to_bytes()
     }
 }

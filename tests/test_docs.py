@@ -1,0 +1,74 @@
+"""The examples in the README and in docs/ run, and print what they say."""
+
+import re
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import jwt
+import pytest
+
+from tests.support.cluster import HAS_CRON, ROOT, Cluster
+from tests.support.docs import BLOCK, run_examples
+from tests.support.tokens import jwk_of, new_key, private_pem, public_pem, soon, tool
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUNNABLE = [page for page in PAGES if BLOCK.search(page.read_text())]
+
+
+def other_issuer(cluster: Cluster) -> str:
+    key = new_key("RS256")
+    cluster.write_private("jwks.json", str({"keys": [jwk_of(key, kid="k1")]}).replace("'", '"'))
+    cluster.write_private("signing-key.pem", private_pem(new_key("RS256")))
+    claims = {"iss": "https://login.example/", "aud": "api", "sub": "u1", "exp": soon()}
+    token = jwt.encode(claims, key, "RS256", {"kid": "k1"})
+    return f"\\setenv JWKS_URL file://{cluster.home}/jwks.json\n\\set token {token}"
+
+
+def old_systems(cluster: Cluster) -> str:
+    """What each migration starts from, and a token that the old system made."""
+    dynamic, static, secret = new_key("RS256"), new_key("RS256"), "the-old-shared-secret-of-32-bytes"
+    stored = [
+        "|".join("".join(pem.splitlines()[1:-1]) for pem in (public_pem(key), private_pem(key)))
+        for key in (dynamic, static)
+    ]
+    options = "-keystore keys.jks -storetype JKS -storepass changeit -keypass changeit -alias jwt"
+    tool("keytool", "-genkeypair", "-keyalg", "RSA", "-dname", "CN=old", *options.split(), cwd=cluster.home)
+    shutil.chown(cluster.home / "keys.jks", cluster.home.stat().st_uid)
+    claims = {"sub": "u1", "exp": soon()}
+    return f"""
+        CREATE TABLE session_access_token_signing_keys AS
+            SELECT 'public' AS app_id, 1700000000000 AS created_at_time, '{stored[0]}' AS value;
+        CREATE TABLE jwt_signing_keys AS
+            SELECT 'public' AS app_id, 's-old' AS key_id, '{stored[1]}' AS key_string, 'RS256' AS algorithm, 1 AS created_at;
+        \\set session_token {jwt.encode(claims, dynamic, "RS256", {"kid": "d-1700000000000"})}
+        \\set pgjwt_token {jwt.encode(claims, secret, "HS256")}
+        \\set secret {secret}
+        \\setenv STORE_PASSWORD changeit"""
+
+
+PRELUDES: dict[str, Callable[[Cluster], str]] = {"other-keys.md": other_issuer, "migrating.md": old_systems}
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+def test_the_examples_run(page: Path, new_cluster: Callable[[], Cluster]) -> None:
+    needs_cron = any("schedule_rotation" in text for _, text in BLOCK.findall(page.read_text()))
+    if needs_cron and not HAS_CRON:
+        pytest.skip("this server has no pg_cron")
+    cluster = new_cluster().init()
+    cluster.start_with_cron() if needs_cron else cluster.start()
+    cluster.psql(
+        "postgres", "CREATE EXTENSION pg_cron;" * needs_cron + "CREATE EXTENSION pg_jwt_keys;" * (page.parent != ROOT)
+    )
+    assert run_examples(page, cluster, PRELUDES[page.name](cluster) if page.name in PRELUDES else "") > 0
+
+
+def test_every_link_between_pages_leads_somewhere_and_the_readme_lists_every_page() -> None:
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+    assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
