@@ -10,8 +10,8 @@ from tests.support.database import Database
 
 # With the registered claims, a payload of about 300 bytes.
 CLAIMS = """jsonb_build_object('sub', 'user-' || n, 'orgId', lpad(to_hex(n %% 100), 32, '0')::uuid,
-    'email', 'user-' || n || '@mail.example', 'roles', '["editor", "billing"]'::jsonb, 'scope', 'orders:read orders:write',
-    'level', n %% 7)"""
+    'email', 'user-' || n || '@mail.example', 'roles', '["editor", "billing"]'::jsonb,
+    'scope', 'orders:read orders:write', 'level', n %% 7)"""
 
 
 @dataclass

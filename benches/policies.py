@@ -28,10 +28,8 @@ def scans(db: Database) -> Iterator[Result]:
     guard(db, "orders", 1_000_000, "true")
     token = user.one(f"SELECT shop.jwt_sign({CLAIMS}) FROM generate_series(1, %s) n", 1)
     user.run("SET max_parallel_workers_per_gather = 0")
-    user.run(
-        "SELECT set_config('request.jwt.claims', shop.jwt_verify(set_config('pg_jwt_keys.token', %s, false))::text, false)",
-        token,
-    )
+    user.run("SELECT set_config('pg_jwt_keys.token', %s, false)", token)
+    user.run("SELECT set_config('request.jwt.claims', shop.jwt_claims()::text, false)")
 
     def scan(condition: str) -> float:
         db.run(f"ALTER POLICY own_org ON shop.orders USING ({condition})")

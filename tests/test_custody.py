@@ -25,7 +25,8 @@ def test_the_predefined_roles_find_no_secret_in_any_relation(shop: Database) -> 
 
     def everything(db: Database) -> str:
         names = shop.column("""SELECT oid::regclass::text FROM pg_class WHERE relkind IN ('r', 't', 'v')
-            AND (relnamespace::regnamespace::text IN ('jwt', 'pg_toast') OR relname ~ '^pg_stat(s|istic|_activity)|^pg_settings')""")
+            AND (relnamespace::regnamespace::text IN ('jwt', 'pg_toast')
+                 OR relname ~ '^pg_stat(s|istic|_activity)|^pg_settings')""")
         return "".join(str(db.column(f"SELECT ROW(t.*)::text FROM {name} t")) for name in names)
 
     pieces = [secret[start : start + 16].hex() for secret in secrets for start in (0, len(secret) - 16)]
@@ -80,7 +81,8 @@ def test_default_privileges_of_the_installing_role_open_nothing(db: Database, cl
         "CREATE SCHEMA jwt AUTHORIZATION {role}",
         "CREATE SCHEMA jwt; GRANT CREATE ON SCHEMA jwt TO {role}",
         "CREATE SCHEMA jwt; GRANT CREATE ON SCHEMA jwt TO PUBLIC",
-        "CREATE SCHEMA jwt; CREATE FUNCTION jwt.verify(text, text) RETURNS int RETURN 1; ALTER FUNCTION jwt.verify OWNER TO {role}",
+        "CREATE SCHEMA jwt; CREATE FUNCTION jwt.verify(text, text) RETURNS int RETURN 1;"
+        "ALTER FUNCTION jwt.verify OWNER TO {role}",
     ],
 )
 def test_create_extension_refuses_a_schema_that_others_control(cluster: Cluster, setup: str) -> None:

@@ -40,7 +40,8 @@ def old_systems(cluster: Cluster) -> str:
         CREATE TABLE session_access_token_signing_keys AS
             SELECT 'public' AS app_id, 1700000000000 AS created_at_time, '{stored[0]}' AS value;
         CREATE TABLE jwt_signing_keys AS
-            SELECT 'public' AS app_id, 's-old' AS key_id, '{stored[1]}' AS key_string, 'RS256' AS algorithm, 1 AS created_at;
+            SELECT 'public' AS app_id, 's-old' AS key_id, '{stored[1]}' AS key_string,
+                'RS256' AS algorithm, 1 AS created_at;
         \\set session_token {jwt.encode(claims, dynamic, "RS256", {"kid": "d-1700000000000"})}
         \\set pgjwt_token {jwt.encode(claims, secret, "HS256")}
         \\set secret {secret}

@@ -24,7 +24,7 @@ PARALLEL = """SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_
 def web(shop: Database) -> Database:
     """A role with no grant, under a policy. Of 20,100 orders, acme has 1 and globex has 2."""
     role = shop.new_role()
-    shop.run(f"""
+    shop.run("""
         CREATE TABLE shop.orders AS
             SELECT lpad(to_hex(org), 32, '0')::uuid AS org_id FROM generate_series(1, 200) org, generate_series(1, org);
         CREATE INDEX ON shop.orders (org_id);
@@ -205,7 +205,7 @@ def test_the_naive_policy_uses_the_index_and_runs_in_parallel_workers(shop: Data
 
 def test_a_warm_connection_signs_and_scans_without_reading_a_table(shop: Database, web: Database) -> None:
     def index_scans() -> Any:
-        sql = "SELECT relname, idx_scan FROM pg_stat_xact_user_tables WHERE schemaname = 'jwt' AND idx_scan + seq_scan > 0"
+        sql = "SELECT relname, idx_scan + seq_scan FROM pg_stat_xact_user_tables WHERE schemaname = 'jwt'"
         return dict(shop.rows(sql))
 
     shop.run("BEGIN; SET LOCAL enable_indexscan = off; SET LOCAL enable_bitmapscan = off")

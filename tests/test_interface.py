@@ -37,7 +37,8 @@ def test_every_object_has_a_comment(shop: Database) -> None:
         SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::text)
         FROM pg_depend d JOIN pg_extension e ON e.oid = refobjid AND extname = 'pg_jwt_keys'
         WHERE deptype = 'e' AND NOT EXISTS (SELECT FROM pg_depend i WHERE i.objid = d.objid AND i.deptype = 'i')
-        UNION ALL SELECT proname, obj_description(oid, 'pg_proc') FROM pg_proc WHERE pronamespace = 'shop'::regnamespace""")
+        UNION ALL SELECT proname, obj_description(oid, 'pg_proc') FROM pg_proc
+        WHERE pronamespace = 'shop'::regnamespace""")
     assert len(objects) > 70
     assert [name for name, comment in objects if not comment] == []
 

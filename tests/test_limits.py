@@ -13,7 +13,8 @@ MIB = 1024 * 1024
 
 def test_memory_is_flat_over_a_million_distinct_tokens_valid_or_not(db: Database) -> None:
     db.create_app(algorithms="{HS256}")
-    random_kid = """rtrim(translate(encode(convert_to(format('{"alg":"HS256","kid":"%%s"}', random()), 'UTF8'), 'base64'), E'+/\\n', '-_'), '=')"""
+    random_kid = """rtrim(translate(encode(convert_to(format('{"alg":"HS256","kid":"%%s"}', random()), 'UTF8'),
+        'base64'), E'+/\\n', '-_'), '=')"""
     kinds = f"""CASE n %% 4 WHEN 0 THEN shop.jwt_sign() WHEN 1 THEN shop.jwt_sign('{{"exp": 1}}')
         WHEN 2 THEN regexp_replace(shop.jwt_sign(), '[^.]*$', '') ELSE {random_kid} || '.e30.' END"""
     sql = (
@@ -109,7 +110,8 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
     }
     functions = db.rows("""
         SELECT proname, proargtypes::regtype[]::text[], pronargs - pronargdefaults, proargnames FROM pg_proc
-        WHERE pronamespace = 'jwt'::regnamespace AND probin IS NOT NULL AND proname !~ '^_(role|changed)' ORDER BY oid""")
+        WHERE pronamespace = 'jwt'::regnamespace AND probin IS NOT NULL
+          AND proname !~ '^_(role|changed)' ORDER BY oid""")
     assert len(functions) > 40
     for (name, types, required, names), _ in itertools.product(functions, range(150)):
         chosen = [i for i in range(len(types)) if i < required or rng.random() < 0.3]

@@ -48,7 +48,6 @@ CASES: dict[str | None, dict[str, str | None]] = {
         "exp with an exponent": token(exp=4e20),
         "issuer alias": token(iss="alias"),
         "a key in the header is ignored": token({"jwk": {"kty": "oct", "k": "AA"}, "jku": "https://evil.example"}),
-        "numbers at the edge of numeric": with_member('"a": [1e131071, -9.9e131071, 1e-16383]'),
         "a nested duplicate": with_member('"a": {"b": 1, "b": 2}'),
     },
     "missing": {"NULL": None, "empty": "", "blank": " \n", "only Bearer": "Bearer "},
@@ -123,6 +122,11 @@ CASES: dict[str | None, dict[str, str | None]] = {
 )
 def test_the_verdict_is_the_same_the_first_time_and_from_the_cache(app: Database, reason: str, name: str) -> None:
     assert [app.reason(CASES[reason][name]) for _ in range(2)] == [reason] * 2
+
+
+def test_numbers_at_the_edge_of_numeric_are_exact(app: Database) -> None:
+    edge = "[1e131071, -9.9e131071, 1e-16383]"
+    assert app.one("SELECT shop.jwt_verify(%s) -> 'a' = %s::jsonb", with_member(f'"a": {edge}'), edge)
 
 
 def test_an_hmac_keyed_with_our_rsa_public_key_is_refused(app: Database) -> None:

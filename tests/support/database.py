@@ -10,6 +10,7 @@ from threading import Barrier
 from typing import Any, Self, TypeVar
 
 import psycopg
+import pytest
 from psycopg.errors import Diagnostic
 
 T = TypeVar("T")
@@ -140,9 +141,7 @@ class Database:
 
 
 def failure(sqlstate: str, work: Callable[[], object]) -> Diagnostic:
-    try:
+    with pytest.raises(psycopg.Error) as caught:
         work()
-    except psycopg.Error as error:
-        assert error.sqlstate == sqlstate, f"{error.sqlstate}: {error}"
-        return error.diag
-    raise AssertionError(f"no error, but {sqlstate} was expected")
+    assert caught.value.sqlstate == sqlstate, str(caught.value)
+    return caught.value.diag
