@@ -64,7 +64,8 @@ pub fn try_in_subtransaction<T: 'static>(work: impl FnOnce() -> Result<T>) -> Re
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(memory);
-        let outcome = PgTryBuilder::new(AssertUnwindSafe(|| Ok(work()))).catch_others(Err).execute();
+        let attempt = PgTryBuilder::new(AssertUnwindSafe(|| Ok(work())));
+        let outcome = attempt.catch_others(|caught| Err(Box::new(caught))).execute();
         match outcome {
             Ok(Ok(_)) => pg_sys::ReleaseCurrentSubTransaction(),
             _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
@@ -73,12 +74,14 @@ pub fn try_in_subtransaction<T: 'static>(work: impl FnOnce() -> Result<T>) -> Re
         pg_sys::CurrentResourceOwner = owner;
         match outcome {
             Ok(result) => result.map_err(|error| Report::from(error).message),
-            Err(CaughtError::PostgresError(error))
-                if error.sql_error_code() != PgSqlErrorCode::ERRCODE_QUERY_CANCELED =>
-            {
-                Err(error.message().into())
-            }
-            Err(other) => other.rethrow(),
+            Err(caught) => match *caught {
+                CaughtError::PostgresError(error)
+                    if error.sql_error_code() != PgSqlErrorCode::ERRCODE_QUERY_CANCELED =>
+                {
+                    Err(error.message().into())
+                }
+                other => other.rethrow(),
+            },
         }
     }
 }
