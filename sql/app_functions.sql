@@ -21,54 +21,66 @@ BEGIN ATOMIC
 END;
 COMMENT ON FUNCTION jwt._app_functions IS 'internal: the functions that an app''s schema gets';
 
-CREATE FUNCTION jwt._create_functions(app text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+-- Found by what they call, wherever they are: left behind under another name or schema, they would make its policies
+-- trust the next app of this name.
+CREATE FUNCTION jwt._functions_of(app text) RETURNS TABLE (oid oid, proname name, pronamespace oid, proowner oid)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on
+SET quote_all_identifiers = off AS $$
+    WITH named AS MATERIALIZED (
+        SELECT p.oid, callee.proname FROM pg_proc callee
+        JOIN pg_depend d ON d.refclassid = 'pg_proc'::regclass AND d.refobjid = callee.oid AND d.classid = d.refclassid
+        JOIN pg_proc p ON p.oid = d.objid
+        JOIN pg_namespace n ON n.oid = p.pronamespace
+        WHERE callee.pronamespace = 'jwt'::regnamespace
+          AND array_to_string(p.proargtypes, ' ') = array_to_string(callee.proargtypes[1:], ' ')
+          AND (n.nspname = app AND p.proname = 'jwt_' || callee.proname
+               OR obj_description(p.oid, 'pg_proc') = format('jwt.%s for app %I', callee.proname, app)))
+    SELECT p.oid, p.proname, p.pronamespace, p.proowner FROM named JOIN pg_proc p USING (oid)
+    WHERE strpos(pg_get_function_sqlbody(p.oid),
+                 format('jwt.%s(''%s''::text', named.proname, replace(app, '''', ''''''))) > 0
+$$;
+COMMENT ON FUNCTION jwt._functions_of IS 'internal: the functions that create_app made for this app';
+
+CREATE FUNCTION jwt._create_functions(app text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
 DECLARE
+    schema pg_namespace := (SELECT n FROM pg_namespace n WHERE n.nspname = app);
+    left_over name[];
     f record;
     call text;
-    created regprocedure;
+    signature text;
 BEGIN
     -- IF NOT EXISTS would need the right to create a schema even when there is one.
-    IF NOT EXISTS (SELECT FROM pg_namespace n WHERE n.nspname = app) THEN
+    IF schema.oid IS NULL THEN
         EXECUTE format('CREATE SCHEMA %I', app);
+    ELSE
+        -- From a restore without data. An owner can replace a function at any time, so not just anyone's will do.
+        left_over := ARRAY(
+            SELECT p.proname FROM jwt._functions_of(app) p JOIN pg_roles r ON r.oid = p.proowner
+            WHERE p.pronamespace = schema.oid AND (r.rolsuper OR r.rolname = current_user OR r.oid = schema.nspowner));
     END IF;
     FOR f IN SELECT * FROM jwt._app_functions() LOOP
         -- A SQL-standard body is bound when it is created, so no search path matters when it runs.
         call := format('jwt.%I(%L::text%s)', f.name, app, f.arguments);
-        EXECUTE format('CREATE FUNCTION %I.%I(%s) RETURNS %s LANGUAGE sql %s %s',
+        EXECUTE format('CREATE %s FUNCTION %I.%I(%s) RETURNS %s LANGUAGE sql %s %s',
+            CASE WHEN 'jwt_' || f.name = ANY (left_over) THEN 'OR REPLACE' END,
             app, 'jwt_' || f.name, f.parameters, f.result, f.traits,
             format(CASE WHEN f.result LIKE 'TABLE%' THEN 'BEGIN ATOMIC SELECT * FROM %s; END' ELSE 'RETURN %s' END, call));
-        SELECT p.oid INTO STRICT created FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
-        WHERE n.nspname = app AND p.proname = 'jwt_' || f.name AND jwt._is_function_of(p.oid, app);
-        EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', created);
-        EXECUTE format('COMMENT ON FUNCTION %s IS %L', created, format('jwt.%s for this app', f.name));
+        SELECT format('%I.%I(%s)', app, 'jwt_' || f.name, array_to_string(p.proargtypes[1:]::regtype[], ', '))
+        INTO STRICT signature FROM pg_proc p WHERE p.pronamespace = 'jwt'::regnamespace AND p.proname = f.name::name;
+        EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', signature);
+        EXECUTE format('COMMENT ON FUNCTION %s IS %L', signature, format('jwt.%s for app %I', f.name, app));
     END LOOP;
+EXCEPTION WHEN duplicate_function THEN
+    RAISE duplicate_object USING MESSAGE = format('schema "%s" already has a function jwt_%s', app, f.name),
+        HINT = 'Rename or drop it.';
 END
 $$;
 COMMENT ON FUNCTION jwt._create_functions IS 'internal: creates an app''s schema and its functions';
 
-CREATE FUNCTION jwt._is_function_of(function oid, app text) RETURNS boolean
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on
-SET quote_all_identifiers = off AS $$
-    SELECT EXISTS (
-        SELECT FROM pg_proc p
-        JOIN pg_namespace n ON n.oid = p.pronamespace
-        JOIN pg_proc callee ON callee.pronamespace = 'jwt'::regnamespace AND callee.proname = substr(p.proname, 5)::name
-        WHERE p.oid = function
-          AND array_to_string(p.proargtypes, ' ') = array_to_string(callee.proargtypes[1:], ' ')
-          AND strpos(pg_get_function_sqlbody(p.oid),
-                     format('jwt.%s(''%s''::text', callee.proname, replace(app, '''', ''''''))) > 0
-          AND (n.nspname = app OR obj_description(p.oid, 'pg_proc') = format('jwt.%s for this app', callee.proname)))
-$$;
-COMMENT ON FUNCTION jwt._is_function_of IS 'internal: whether a function is one that create_app made for this app';
-
 CREATE FUNCTION jwt._drop_functions(app text) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    -- Wherever they are: left behind in a renamed schema, they would make its policies trust
-    -- the next app of this name.
-    functions text := (
-        SELECT string_agg(p.oid::regprocedure::text, ', ') FROM pg_proc p
-        WHERE p.proname = ANY (ARRAY(SELECT ('jwt_' || f.name)::name FROM jwt._app_functions() f))
-          AND jwt._is_function_of(p.oid, app));
+    functions text := (SELECT string_agg(p.oid::regprocedure::text, ', ') FROM jwt._functions_of(app) p);
 BEGIN
     IF functions IS NOT NULL THEN
         EXECUTE format('DROP FUNCTION %s RESTRICT', functions);

@@ -86,7 +86,15 @@ CREATE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity text, proble
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
 DECLARE
     jobs bigint[];
+    subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app);
 BEGIN
+    -- An app that only verifies needs a job once there is something to prune.
+    IF subject.algorithms = '{}'
+        AND NOT EXISTS (SELECT FROM jwt._key k WHERE k.app_id = subject.id AND k.state = 'retired')
+        AND NOT EXISTS (SELECT FROM jwt._revoked_token t WHERE t.app_id = subject.id)
+    THEN
+        RETURN;
+    END IF;
     IF jwt._cron_database() <> current_database() THEN
         RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
                              format('Look in cron.job of database %I.', jwt._cron_database()));
@@ -102,6 +110,14 @@ BEGIN
     END IF;
     IF jobs IS NULL THEN
         RETURN QUERY VALUES ('warning', 'no rotation job is scheduled',
+                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    ELSIF NOT EXISTS (
+        SELECT FROM cron.job j JOIN pg_roles r ON r.rolname = j.username
+        WHERE j.jobid = ANY (jobs) AND r.rolcanlogin AND (r.rolsuper OR EXISTS (
+            SELECT FROM jwt._grant g
+            WHERE g.app_id = subject.id AND g.privilege IN ('rotate', 'admin') AND pg_has_role(r.oid, g.role::oid, 'USAGE'))))
+    THEN
+        RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
                              format('Run: SELECT jwt.schedule_rotation(%L);', app));
     ELSIF (SELECT d.status FROM cron.job_run_details d WHERE d.jobid = ANY (jobs) AND d.status IN ('succeeded', 'failed')
            ORDER BY d.runid DESC LIMIT 1) = 'failed' THEN

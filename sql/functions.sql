@@ -31,6 +31,10 @@ CREATE FUNCTION jwt.drop_app(app text) RETURNS void
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_drop_app';
 COMMENT ON FUNCTION jwt.drop_app IS 'removes an app''s keys, grants, cron job and functions, but not its schema';
 
+CREATE FUNCTION jwt.repair_app(app text) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_repair_app';
+COMMENT ON FUNCTION jwt.repair_app IS 'creates an app''s schema and its functions again';
+
 CREATE FUNCTION jwt.grant(app text, privilege text, role regrole) RETURNS void
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_grant';
 COMMENT ON FUNCTION jwt.grant IS 'gives a role the sign, revoke, rotate or admin privilege on an app';

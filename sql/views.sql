@@ -17,12 +17,12 @@ CREATE FUNCTION jwt._findings() RETURNS TABLE (app text, severity text, problem 
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_findings';
 COMMENT ON FUNCTION jwt._findings IS 'internal: the rows of jwt.health';
 
-CREATE FUNCTION jwt._surroundings(app text, rotates text) RETURNS TABLE (severity text, problem text, hint text)
+CREATE FUNCTION jwt._surroundings(app text) RETURNS TABLE (severity text, problem text, hint text)
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-    SELECT * FROM jwt._job_findings(app) WHERE rotates::boolean
+    SELECT * FROM jwt._job_findings(app)
     UNION ALL
     SELECT 'warning', 'the app''s schema lacks some of its functions',
-           'If the schema was renamed, rename it back. The jwt functions that take the app''s name still work.'
+           format('Run: SELECT jwt.repair_app(%L);', app)
     WHERE EXISTS (
         SELECT FROM jwt._app_functions() f WHERE NOT EXISTS (
             SELECT FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace

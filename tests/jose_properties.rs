@@ -106,8 +106,19 @@ fn coordinates_scalars_and_signature_halves_keep_their_leading_zeros() {
 }
 
 #[test]
+fn names_that_serde_json_uses_for_itself_are_ordinary_names() {
+    for name in ["$serde_json::private::Number", "$serde_json::private::RawValue", "\\u0024serde_json::private::Number"]
+    {
+        let text = format!(r#"{{"exp": {{"{name}": "1"}}, "n": 1.50}}"#);
+        let json = Object::parse(text.as_bytes()).unwrap();
+        let inner = Object(vec![(name.replace("\\u0024", "$").into(), Json::string("1"))]);
+        assert_eq!((json.get("exp"), json.get("n")), (Some(&Json::Object(inner)), Some(&Json::Number("1.50".into()))));
+    }
+}
+
+#[test]
 fn json_nests_64_levels_and_no_more_and_brackets_in_strings_do_not_count() {
-    let nested = |depth: usize| format!(r#"{{"a":{}{}}}"#, "[".repeat(depth - 1), "]".repeat(depth - 1));
+    let nested = |depth: usize| format!(r#"{{"a":{}{}}}"#, "[".repeat(depth - 1) + "1.5", "]".repeat(depth - 1));
     assert!(Object::parse(nested(64).as_bytes()).is_ok());
     for depth in [65, 100_000] {
         assert_eq!(Object::parse(nested(depth).as_bytes()), Err(JsonError::TooDeep));

@@ -109,6 +109,7 @@ def test_drop_app_removes_everything_but_the_schema_and_its_tables(shop: Databas
         "CREATE TABLE t (org text); CREATE POLICY p ON t USING (org = shop.jwt_claim('orgId'))",
         "CREATE VIEW v AS SELECT shop.jwt_claims()",
         "CREATE VIEW v AS SELECT shop.jwt_claims(); ALTER SCHEMA shop RENAME TO store",
+        "CREATE VIEW v AS SELECT shop.jwt_claims(); ALTER FUNCTION shop.jwt_claims RENAME TO mine",
     ],
 )
 def test_drop_app_changes_nothing_while_something_depends_on_it(shop: Database, dependent: str) -> None:
@@ -118,11 +119,24 @@ def test_drop_app_changes_nothing_while_something_depends_on_it(shop: Database, 
     assert shop.reason(token) is None
 
 
-def test_an_app_can_be_dropped_after_its_schema(shop: Database) -> None:
+def test_an_app_can_be_repaired_or_dropped_after_its_schema(shop: Database) -> None:
+    token = shop.sign({"sub": "u"})
+    for damage in ("DROP SCHEMA shop CASCADE", "DROP FUNCTION shop.jwt_verify"):
+        shop.run(damage)
+        shop.run(shop.one("SELECT hint FROM jwt.health WHERE problem LIKE '%lacks some%'").removeprefix("Run: "))
+        assert shop.one("SELECT shop.jwt_verify(%s) ->> 'sub'", token) == "u"
     shop.run("DROP SCHEMA shop CASCADE")
-    assert "lacks some of its functions" in shop.problems()
     shop.call("drop_app", "shop")
     assert shop.rows("SELECT * FROM jwt.apps") == []
+
+
+def test_create_app_takes_over_the_functions_of_a_restore_without_data_but_not_a_strangers(shop: Database) -> None:
+    shop.run("CREATE VIEW v AS SELECT shop.jwt_claim('sub'); DELETE FROM jwt._app")
+    shop.run(f"ALTER FUNCTION shop.jwt_claim OWNER TO {shop.new_role().user}")
+    assert "jwt_claim" in (shop.fails("42710", "create_app", "shop").message_primary or "")
+    shop.run("ALTER FUNCTION shop.jwt_claim OWNER TO postgres")
+    shop.create_app()
+    assert shop.one("SELECT * FROM v") is None
 
 
 def test_a_warm_connection_survives_maintenance_and_a_new_installation(shop: Database) -> None:

@@ -53,7 +53,12 @@ def test_an_app_has_one_job_whoever_schedules_it_and_loses_it_when_dropped(cron_
         assert "no rotation job is scheduled" in role.problems()
 
         role.call("schedule_rotation", "shop")
+        assert "job" not in db.problems()
+        db.call("revoke_grant", "shop", "rotate", role.user)
+        assert "may not rotate" in db.problems()
+        db.call("grant", "shop", "rotate", role.user)
         db.run(f"ALTER ROLE {role.user} NOLOGIN")
+        assert "cannot log in" in db.problems()
         role.fails("55000", "schedule_rotation", "shop")
         db.new_role("admin").call("drop_app", "shop")
         assert db.rows(jobs) == []

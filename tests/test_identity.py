@@ -262,7 +262,7 @@ def test_reading_assigns_no_transaction_id(shop: Database, web: Database) -> Non
         ("create_app", "b"),
         ("reseal",),
     ):
-        read_only.fails("25006", *call)
+        assert read_only.fails("25006", *call).message_detail is None, "no stack trace"
 
 
 @pytest.fixture

@@ -63,3 +63,10 @@ def test_health_reports_a_broken_line_and_its_hint_mends_it(shop: Database) -> N
     shop.run(shop.one("SELECT hint FROM jwt.health WHERE severity = 'critical'").removeprefix("Run: "))
     assert "critical" not in shop.problems()
     assert shop.sign()
+
+
+def test_an_app_that_only_verifies_needs_a_job_once_it_has_revoked_a_token(db: Database) -> None:
+    db.create_app(algorithms="{}")
+    assert db.problems() == ""
+    db.call("revoke_token", "shop", "j", "2100-01-01")
+    assert db.problems() == "warning: no rotation job is scheduled"

@@ -48,7 +48,12 @@ def test_a_privilege_allows_its_own_calls_on_its_own_app_and_nothing_else(shop: 
                 role.table(function, "shop", *arguments)
             else:
                 assert needed in (role.fails("42501", function, "shop", *arguments).message_detail or "")
-    for function, *arguments in [("schedule_rotation",), ("unschedule_rotation",), ("import_keystore", b"", "")]:
+    for function, *arguments in [
+        ("schedule_rotation",),
+        ("unschedule_rotation",),
+        ("import_keystore", b"", ""),
+        ("repair_app",),
+    ]:
         role.fails("42501", function, "blog", *arguments)
     role.fails("42501", "create_app", "other")
     role.fails("42501", "reseal")
@@ -128,6 +133,8 @@ def test_a_grant_dies_with_its_role(shop: Database) -> None:
 
 def test_a_grant_needs_a_real_privilege_and_a_real_role(shop: Database) -> None:
     shop.fails("22023", "grant", "shop", "all", "postgres")
+    shop.call("revoke_grant", "shop", "sign", "postgres")
+    assert "has no grant of sign" in shop.notices[0]
     for role in ("-", "4000000000"):
         shop.fails("42704", "grant", "shop", "sign", role)
 

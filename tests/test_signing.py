@@ -90,7 +90,8 @@ def test_a_rotating_key_clamps_the_expiry_with_a_warning_and_a_static_key_does_n
 def test_claims_survive_exactly(shop: Database) -> None:
     claims = r"""{"big": 123456789012345678901234567890, "fine": 0.123456789012345678901234567890, "huge": 1e400,
         "zeros": 1.500, "least": -9223372036854775808, "text": "\"\\\n\u0001 é 😀 \u2028", "😀": "", "": [[], {}, null],
-        "nested": {"b": [true, false, {"aa": -0.0}], "$serde_json::private::RawValue": "1"}}"""
+        "nested": {"b": [true, false, {"aa": -0.0}], "c": {"$serde_json::private::RawValue": "1"},
+        "d": {"$serde_json::private::Number": "1"}}}"""
     token = shop.sign(claims)
     sql = "SELECT (shop.jwt_verify(%s) - '{iat,exp,jti}'::text[])::text, %s::jsonb::text"
     assert len(set(shop.one(sql, token, claims))) == 1

@@ -26,6 +26,7 @@ def test_a_token_is_revoked_by_itself_or_by_its_jti_in_its_own_app_only(shop: Da
         shop.call("revoke_token", "shop", jti=long_jti, expires_at="2100-01-01")
     assert [shop.reason(token) for token in (first, second, third, spared)] == ["revoked"] * 3 + [None]
     assert shop.reason(twin, app="blog") is None
+    shop.fails("22023", "revoke_token", "shop", spared, "infinity")
     assert shop.one("SELECT count(*) FROM jwt._revoked_token") == 3
 
 

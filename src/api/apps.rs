@@ -15,6 +15,7 @@ sql_functions! {
     create_app(app; settings);
     alter_app(app; settings);
     drop_app(app);
+    repair_app(app);
     grant(app, privilege, role);
     revoke_grant(app, privilege, role);
     add_tenant(app, tenant);
@@ -55,6 +56,10 @@ fn alter_app(app: &str, settings: Changes) -> Result<()> {
 
 fn drop_app(app: &str) -> Result<()> {
     Edit::begin(app, Privilege::Admin, "drop_app")?.drop_app()
+}
+
+fn repair_app(app: &str) -> Result<()> {
+    Edit::begin(app, Privilege::Admin, "repair_app")?.repair_app()
 }
 
 fn grant(app: &str, privilege: &str, role: Oid) -> Result<()> {

@@ -38,7 +38,7 @@ fn rotate_all() -> Result<Vec<Record>> {
             Ok(changes) => all.extend(rows(&app, &changes)?),
             Err(cause) => {
                 // pg_cron throws result rows away.
-                Report::new(b"01000", format!("could not rotate app {}: {cause}", quoted(&app))).warn();
+                Report::warning(format!("could not rotate app {}: {cause}", quoted(&app))).warn();
                 all.push(summary(&format!("failed: {cause}"))?);
             }
         }

@@ -36,7 +36,10 @@ impl<'a> Registered<'a> {
             claims.get(claim).map(read).transpose()
         };
         let time = |claim| {
-            let read = |value| numeric_date(value).ok_or(WrongType { claim, expected: "a number of seconds" });
+            let read = |value| {
+                numeric_date(value)
+                    .ok_or(WrongType { claim, expected: "a number of seconds, within the range of a float" })
+            };
             claims.get(claim).map(read).transpose()
         };
         let aud = claims.get("aud").map(|value| match value {

@@ -168,7 +168,7 @@ impl Settings {
         demand(
             within(self.token_lifetime, 0, self.max_token_lifetime),
             "token_lifetime",
-            "must not exceed max_token_lifetime",
+            "(15 minutes unless set) must not exceed max_token_lifetime",
         )?;
         demand(ANCHORS.contains(&self.rotation_anchor.0), "rotation_anchor", "must lie in the years 1 to 9999")
     }

@@ -5,6 +5,7 @@ use pgrx::pg_sys::Oid;
 use super::app::App;
 use super::edit::Edit;
 use super::error::{Error, Result, literal, quoted};
+use super::pg::report::Report;
 use super::pg::role;
 use super::pg::table::{Condition, RowId};
 use super::schema::{GRANT, GRANT_BY_APP};
@@ -96,7 +97,14 @@ impl Edit {
     }
 
     pub fn revoke_grant(&self, privilege: Privilege, from: Oid) -> Result<()> {
-        for grant in self.matching_grants(privilege, from)? {
+        let grants = self.matching_grants(privilege, from)?;
+        if grants.is_empty() {
+            let (role, app) = (quoted(&role::name(from)), quoted(&self.app.name));
+            Report::warning(format!("role {role} has no grant of {} on app {app}", privilege.name()))
+                .hint("It may have the privilege through admin or another role: see jwt.grants.")
+                .warn();
+        }
+        for grant in grants {
             GRANT.delete(grant.row)?;
             self.log(None, None, &format!("{} from {}", privilege.name(), role::name(from)))?;
         }

@@ -31,8 +31,7 @@ pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
     for app in App::all()? {
         if grant::is_visible(app.id)? {
             let mut findings = of_keys(&app, &vault)?;
-            let rotates = if app.settings.algorithms.is_empty() { "false" } else { "true" };
-            let rows = spi::query_as(APP.owner()?, c"SELECT * FROM jwt._surroundings($1, $2)", &[&app.name, rotates])?;
+            let rows = spi::query_as(APP.owner()?, c"SELECT * FROM jwt._surroundings($1)", &[&app.name])?;
             findings.extend(rows.iter().map(|row| finding(&row[0], &row[1], &row[2])));
             apps.push((app.name, findings));
         }

@@ -3,6 +3,7 @@
 use super::edit::Edit;
 use super::error::{Error, Result, quoted};
 use super::key::{KeyRow, NO_TENANT};
+use super::pg::report::Report;
 use super::pg::session;
 use crate::jose::Algorithm;
 use crate::jose::keys::{Key, Secret, check_kid};
@@ -29,6 +30,9 @@ impl Edit {
         let row =
             KeyRow { matches_no_kid: placement.matches_no_kid, ..KeyRow::new(&self.app, NO_TENANT, kid, &key, life)? };
         self.check_room_for(&row)?;
+        if asked == State::Current && state != asked {
+            Report::warning("key has no private half, so it is trusted and the current key signs on".into()).warn();
+        }
         if state == State::Current {
             self.retire_current(life.algorithm)?;
         }
@@ -40,7 +44,8 @@ impl Edit {
     fn check_room_for(&self, new: &KeyRow) -> Result<()> {
         let (app, algorithm) = (quoted(&self.app.name), new.life.algorithm);
         if KeyRow::find(&self.app, &new.kid)?.is_some() {
-            return Err(Error::exists(format!("app {app} already has a key with kid {}", quoted(&new.kid))));
+            return Err(Error::exists(format!("app {app} already has a key with kid {}", quoted(&new.kid)))
+                .hint("Give this one another kid."));
         }
         if self.has_revoked(&new.thumbprint)? {
             return Err(Error::wrong_state(format!("this key was revoked in app {app}")));

@@ -36,7 +36,11 @@ pub fn load() -> Result<Vec<XChaCha20Poly1305>> {
 }
 
 fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    let unreadable = |error: std::io::Error| unusable("cannot be read").detail(format!("{error}."));
+    let unreadable = |error: std::io::Error| {
+        unusable("cannot be read")
+            .detail(format!("{error}."))
+            .hint("Put the file back, or mend the setting and reload.")
+    };
     // Once before opening, which would hang on a pipe, and once on what was really opened.
     check(&path.metadata().map_err(unreadable)?)?;
     let mut file = File::open(path).map_err(unreadable)?;

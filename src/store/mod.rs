@@ -33,6 +33,7 @@ pub mod verification;
 /// Once per process, when the library is loaded.
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
+    pg::report::pass_errors_on_plainly();
     config::define();
     epoch::listen();
     commit::listen();

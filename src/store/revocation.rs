@@ -14,6 +14,7 @@ use super::pg::table::Condition::{self, Any, Before, Int, NotBefore};
 use super::pg::table::Index;
 use super::schema::{REVOKED_SUBJECT, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use super::verification::{self, Demands, Verified};
+use crate::jose::compact::{self, Unverified};
 use crate::jose::identity::{Identity, subject_id, token_id};
 use crate::jose::{Reason, Timestamp};
 
@@ -30,6 +31,12 @@ pub fn revoke_token(app: &App, token: &[u8]) -> Result<()> {
 
 pub fn revoke_jti(app: &App, jti: &str, expires_at: Timestamp) -> Result<()> {
     begin(app)?;
+    let token = compact::trim(jti.as_bytes()).and_then(Unverified::decode);
+    if token.and_then(|token| token.header()).is_ok() {
+        return Err(
+            Error::bad_argument("jti is a whole token").hint("To revoke a token by itself, leave out expires_at.")
+        );
+    }
     record(&REVOKED_TOKEN_BY_ID, app, token_id(jti), expires_at)
 }
 

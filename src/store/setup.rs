@@ -27,11 +27,16 @@ pub fn create_app(name: &str, changes: Changes) -> Result<()> {
             Error::exists(format!("app {} already exists", quoted(name))).hint("Change it with jwt.alter_app().")
         );
     }
-    spi::query(c"SELECT jwt._create_functions($1)", &[name])?;
+    create_functions(name)?;
     App::new(rand::random_range(1..=i64::MAX), name, now, settings).write(None)?;
     let edit = Edit::lock(name, "create_app")?;
     edit.grant(Privilege::Admin, role::current_user())?;
     edit.pursue_everywhere(Goal::Conform).map(drop)
+}
+
+/// With the caller's own rights.
+fn create_functions(name: &str) -> Result<()> {
+    spi::query(c"SELECT jwt._create_functions($1)", &[name]).map(drop)
 }
 
 fn check_name(name: &str) -> Result<()> {
@@ -77,9 +82,14 @@ impl Edit {
         if let Some(first) = new.algorithms.first().filter(is_new).filter(|first| !first.is_symmetric()) {
             let message = format!("app {name} now signs with a new {first} key, which cached key sets do not have");
             let hint = "To avoid this, add an algorithm last, wait one grace period, and then move it to the front.";
-            Report { hint: Some(hint.into()), ..Report::new(b"01000", message) }.warn();
+            Report::warning(message).hint(hint).warn();
         }
         Ok(())
+    }
+
+    pub fn repair_app(&self) -> Result<()> {
+        create_functions(&self.app.name)?;
+        self.log(None, None, "")
     }
 
     pub fn drop_app(self) -> Result<()> {

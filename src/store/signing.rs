@@ -69,7 +69,7 @@ pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_ke
     if let Some(expiry) = minted.clamped_to {
         let message = format!("expiry was clamped to {expiry} by max_token_lifetime of app {}", quoted(&app.name));
         let hint = "For a long-lived token, sign with static_key => true.";
-        Report { hint: Some(hint.into()), ..Report::new(b"01000", message) }.warn();
+        Report::warning(message).hint(hint).warn();
     }
     Ok(minted.token)
 }

@@ -37,7 +37,7 @@ class Cluster:
         self.data = self.home / "data"
         self.log = self.home / "log"
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
-        self.env |= {"PGHOST": str(self.home), "PGUSER": "postgres"}
+        self.env |= {"PGHOST": str(self.home), "PGUSER": "postgres", "RUST_BACKTRACE": "1"}
 
     def __enter__(self) -> Self:
         return self

@@ -2,7 +2,7 @@
 
 use std::ffi::{c_char, c_int};
 
-use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary, panic::CaughtError};
 
 use super::{datum::cstring, encoding};
 
@@ -37,6 +37,14 @@ pub(super) struct Prepared {
 impl Report {
     pub fn new(sqlstate: &'static [u8; 5], message: impl Into<String>) -> Self {
         Self { sqlstate, message: message.into(), detail: None, hint: None }
+    }
+
+    pub fn hint(self, hint: &str) -> Self {
+        Self { hint: Some(hint.into()), ..self }
+    }
+
+    pub fn warning(message: String) -> Self {
+        Self::new(b"01000", message)
     }
 
     pub fn warn(self) {
@@ -91,4 +99,14 @@ impl Prepared {
             errfinish(c"pg_jwt_keys".as_ptr(), 0, std::ptr::null());
         }
     }
+}
+
+/// PostgreSQL's own errors cross Rust frames as panics. Under `RUST_BACKTRACE`, pgrx would add a stack trace to each.
+pub fn pass_errors_on_plainly() {
+    let for_real_panics = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !panic.payload().is::<CaughtError>() {
+            for_real_panics(panic);
+        }
+    }));
 }

@@ -64,7 +64,7 @@ fn by_name(name: &CStr) -> Oid {
     let role = unsafe { pg_sys::get_role_oid(name.as_ptr(), true) };
     if role == Oid::INVALID {
         let name = quoted(&readable(name));
-        Report::new(b"01000", format!("role {name} does not exist, so its pg_jwt_keys grant is dropped")).warn();
+        Report::warning(format!("role {name} does not exist, so its pg_jwt_keys grant is dropped")).warn();
     }
     role
 }
