@@ -36,10 +36,10 @@ def test_the_readme_runs_after_installing_from_a_clone_and_from_its_deb(
         shutil.copytree(SERVER, root, ignore=shutil.ignore_patterns("pg_jwt_keys*"))
     clone = tmp_path / "clone"
     tool("git", "clone", "--quiet", ROOT.as_uri(), clone)
-    # Shares the compiled dependencies, but not the folder that the other tests take the built extension from.
+    # A copy of the compiled dependencies, to save minutes.
     target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
     (clone / "target").mkdir()
-    (clone / "target/release").symlink_to(target / "release")
+    tool("cp", "-a", target / "release", clone / "target")
     make = ["env", "-u", "CARGO_TARGET_DIR", "make", "--silent", "-C", clone]
     tool(*make, "install", f"DESTDIR={roots['clone']}")
     tool("dpkg-deb", "--extract", tool(*make, "package").splitlines()[-1], roots["deb"])

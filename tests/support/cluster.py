@@ -65,7 +65,9 @@ class Cluster:
         return self.run("psql", "-XAtq", "-v", "ON_ERROR_STOP=1", database, stdin=script)
 
     def init(self) -> Self:
-        self.run("initdb", "-D", self.data, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+        # Checksums are the default from version 18 on, and pg_upgrade needs both clusters alike.
+        options = "-U postgres -A trust -E UTF8 --no-locale --no-sync --data-checksums"
+        self.run("initdb", "-D", self.data, *options.split())
         return self
 
     def follow(self, primary: "Cluster") -> Self:
