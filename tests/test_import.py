@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jwt
+import psycopg
 import pytest
 
 from tests.support.cluster import SCRATCH, Cluster
@@ -52,6 +53,13 @@ openssl ecparam -name secp256k1 -genkey -noout -out k1.pem
 openssl pkcs8 -topk8 -in ec.pem -passout pass:x -iter 1000001 -out costly.pem
 openssl pkcs12 -export -inkey ec.pem -nocerts -passout pass:x -iter 1000001 -out costly.p12
 openssl rsa -in rsa.pem -traditional -aes256 -passout pass:x -out proc-type.pem
+cheap="openssl pkcs8 -topk8 -in ed.pem -passout pass:x -outform DER"
+$cheap -iter 2 -out cheap.pbkdf2
+$cheap -scrypt -scrypt_N 2 -scrypt_r 1 -scrypt_p 1 -out cheap.scrypt
+cheap="openssl pkcs12 -export -inkey ed.pem -nocerts -passout pass:x -iter 2"
+$cheap -out cheap.p12
+$cheap -nomac -out cheap.no-mac.p12
+$cheap -nomac -keypbe PBE-SHA1-3DES -out cheap.3des.p12
 ssh-keygen -q -t ecdsa -N '' -f ssh
 generate="keytool -genkeypair -dname CN=test -storepass changeit -keypass changeit"
 $generate -keystore keytool.p12 -alias First -keyalg RSA -keysize 2048
@@ -211,6 +219,39 @@ def test_an_unfit_key_is_refused_with_its_cause_and_nothing_is_stored(shop: Data
     shop.fails("22023", "import_secret", "shop", SECRET[:31])
     assert shop.rows("SELECT * FROM jwt._key") == before
     assert imported(shop, text("pss.pem"))[2] == "PS256"
+
+
+def keystore_around(encrypted_key: bytes) -> bytes:
+    """OpenSSL does not write scrypt into a keystore, but the format allows it."""
+
+    def der(tag: int, *parts: bytes) -> bytes:
+        body = b"".join(parts)
+        length = len(body).to_bytes(1 + len(body) // 256)
+        return bytes([tag]) + (bytes([0x80 + len(length)]) if len(body) > 127 else b"") + length + body
+
+    def data(content: bytes) -> bytes:
+        return der(0x30, bytes.fromhex("06092a864886f70d010701"), der(0xA0, der(0x04, der(0x30, content))))
+
+    bag = der(0x30, bytes.fromhex("060b2a864886f70d010c0a0102"), der(0xA0, encrypted_key))
+    return der(0x30, der(0x02, b"\3"), data(data(bag)))
+
+
+@pytest.mark.parametrize("name", ["pbkdf2", "scrypt", "scrypt in p12", "p12", "no-mac.p12", "3des.p12"])
+def test_no_wrong_byte_in_an_encrypted_key_gives_an_internal_error(shop: Database, files: Path, name: str) -> None:
+    """Among them are counts of zero, negative counts, and lengths that are off by one."""
+    good, states = (files / f"cheap.{name.split()[0]}").read_bytes(), set()
+    good = keystore_around(good) if name == "scrypt in p12" else good
+    pem = "format('-----BEGIN %%1$s-----%%2$s-----END %%1$s-----', 'ENCRYPTED PRIVATE KEY', encode(%s, 'base64'))"
+    call = "import_keystore('shop', %s, 'x')" if "p12" in name else f"import_key('shop', {pem}, password => 'x')"
+    for at, byte in enumerate(good):
+        for wrong in {0, 1, 3, 0x80, 0xFF, byte ^ 1, byte}:
+            try:
+                with shop.connection.transaction(force_rollback=True):
+                    shop.run(f"SELECT jwt.{call}", good[:at] + bytes([wrong]) + good[at + 1 :])
+                states.add("read")
+            except psycopg.Error as error:
+                states.add(error.sqlstate if error.sqlstate in ("22023", "54000") else f"{at} {wrong}: {error}")
+    assert states - {"54000"} == {"read", "22023"}
 
 
 @pytest.mark.parametrize("secret", [b"\0\xff'\n " * 7, bytes(range(256)) * 16, bytes(range(255)) * 4000], ids=len)

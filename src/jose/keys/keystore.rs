@@ -15,7 +15,9 @@ pub fn read_keystore(bytes: &[u8], password: &str, alias: Option<&str>) -> Resul
     if bytes.starts_with(&JKS_MAGIC) || bytes.starts_with(&JCEKS_MAGIC) {
         return Err(KeyError::JavaKeystore);
     }
-    let archive = Pkcs12Archive::from_pkcs12(bytes, password).map_err(|error| match error {
+    // The pkcs5 crate panics on a scrypt cost of zero, which here can lie inside an encrypted part.
+    let archive = std::panic::catch_unwind(|| Pkcs12Archive::from_pkcs12(bytes, password));
+    let archive = archive.unwrap_or(Err(Error::InvalidData)).map_err(|error| match error {
         Error::MacError(_) | Error::UnpadError | Error::Pkcs5Error(_) => KeyError::WrongPassword,
         Error::InvalidParameters => KeyError::CostlyDerivation,
         Error::UnsupportedEncryptionScheme | Error::UnsupportedMacAlgorithm => KeyError::UnsupportedEncryption,

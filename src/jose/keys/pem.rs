@@ -72,6 +72,10 @@ fn decrypt(der: &[u8], password: &str) -> Result<Material, KeyError> {
     let info = EncryptedPrivateKeyInfoRef::from_der(der).map_err(|_| KeyError::UnsupportedEncryption)?;
     let affordable = match info.encryption_algorithm.pbes2().map(|scheme| &scheme.kdf) {
         Some(Kdf::Pbkdf2(kdf)) => kdf.iteration_count <= MAX_ITERATIONS,
+        // The pkcs5 crate panics on a cost of zero.
+        Some(Kdf::Scrypt(kdf)) if !kdf.cost_parameter.is_power_of_two() => {
+            return Err(KeyError::Damaged("encrypted key"));
+        }
         Some(Kdf::Scrypt(kdf)) => {
             u128::from(kdf.cost_parameter) * u128::from(kdf.block_size) * u128::from(kdf.parallelization)
                 <= MAX_SCRYPT_COST
