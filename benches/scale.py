@@ -93,7 +93,7 @@ def memory(db: Database) -> Iterator[Result]:
     create_app(db, "ES256")
     db.run("SELECT count(jwt.add_tenant('shop', n::text)) FROM generate_series(1, 2000) n")
     pem = private_pem(new_key("RS256"))
-    for n in range(1100):
+    for n in range(600):
         db.create_app(f"app{n}", algorithms="{}")
         if n < 200:
             db.call("import_key", f"app{n}", pem)
@@ -107,7 +107,7 @@ def memory(db: Database) -> Iterator[Result]:
     user = db.another()
     user.run("SELECT 1")
     before = user.private_memory()
-    user.run("SELECT count(jwt.jwks('app' || n)) FROM generate_series(0, 1099) n")
+    user.run("SELECT count(jwt.jwks('app' || n)) FROM generate_series(0, 599) n")
     user.run("SELECT count(shop.jwt_jwks(n::text)) FROM generate_series(1, 2000) n")
     user.run("SELECT count(jwt.sign('app' || n, static_key => true)) FROM generate_series(0, 199) n")
     user.run("SELECT count(jwt.sign_with('{}', %s || repeat(' ', n))) FROM generate_series(1, 10) n", pem)
