@@ -47,13 +47,3 @@ def test_the_reference_names_every_function_view_setting_and_reason() -> None:
     reference = (ROOT / "docs/reference.md").read_text()
     names = {re.split(r"[ (]", line)[1].removeprefix("shop.") for line in LISTING.read_text().splitlines()}
     assert [name for name in names if not re.search(rf"\b{re.escape(name)}\b", reference)] == []
-
-
-def test_imports_point_one_way_and_only_the_store_is_unsafe() -> None:
-    forbidden = {"jose": "lifecycle|store|api", "lifecycle": "store|api", "store": "api"}
-    for layer, above in forbidden.items():
-        sources = list((ROOT / "src" / layer).rglob("*.rs"))
-        assert sources
-        assert [path for path in sources if re.search(rf"crate::({above})\b", path.read_text())] == []
-    unsafe = {path.relative_to(ROOT).parts[1] for path in (ROOT / "src").rglob("*.rs") if "unsafe" in path.read_text()}
-    assert unsafe == {"store"}

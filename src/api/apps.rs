@@ -2,13 +2,13 @@
 
 use pgrx::pg_sys::Oid;
 
+use crate::authority::apps;
+use crate::authority::edit::Edit;
 use crate::jose::engine;
 use crate::lifecycle::Changes;
-use crate::store::edit::Edit;
-use crate::store::error::Result;
+use crate::pg::call::{Arguments, sql_functions};
+use crate::pg::error::Result;
 use crate::store::grant::Privilege;
-use crate::store::pg::call::{Arguments, sql_functions};
-use crate::store::setup;
 
 sql_functions! {
     version();
@@ -47,7 +47,7 @@ fn settings(arguments: &mut Arguments) -> Result<Changes> {
 }
 
 fn create_app(app: &str, settings: Changes) -> Result<()> {
-    setup::create_app(app, settings)
+    apps::create_app(app, settings)
 }
 
 fn alter_app(app: &str, settings: Changes) -> Result<()> {

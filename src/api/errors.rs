@@ -3,8 +3,8 @@
 use crate::jose::claims::WrongType;
 use crate::jose::keys::KeyError;
 use crate::jose::mint::MintError;
-use crate::store::error::{Error, Failure, Kind};
-use crate::store::pg::report::Report;
+use crate::pg::error::{Error, Failure, Kind};
+use crate::pg::report::Report;
 
 const TOKEN_REJECTED: &[u8; 5] = b"28000";
 

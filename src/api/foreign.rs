@@ -3,19 +3,19 @@
 use pgrx::pg_sys::Datum;
 
 use super::tokens::{Token, request};
+use crate::authority::edit::Edit;
+use crate::authority::import::Placement;
+use crate::authority::own_key::{OwnKey, Source};
 use crate::jose::claims::Expected;
 use crate::jose::keys::{Key, Secret, read_key, read_keystore};
 use crate::jose::{Algorithm, Span, Timestamp};
 use crate::lifecycle::Settings;
-use crate::store::edit::Edit;
-use crate::store::error::{Error, Result};
+use crate::pg::backend;
+use crate::pg::call::{Arguments, Record, sql_functions};
+use crate::pg::datum::ToSql;
+use crate::pg::error::{Error, Result};
+use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::store::grant::Privilege;
-use crate::store::import::Placement;
-use crate::store::own_key::{OwnKey, Source};
-use crate::store::pg::call::{Arguments, Record, sql_functions};
-use crate::store::pg::datum::ToSql;
-use crate::store::pg::jsonb::{Jsonb, JsonbBuffer};
-use crate::store::pg::session;
 
 sql_functions! {
     import_key(app, key, state, kid, algorithm, password, matches_no_kid);
@@ -106,7 +106,7 @@ fn sign_with_secret(
 
 fn expected<'a>(arguments: &mut Arguments<'a>) -> Result<Expected<'a>> {
     let (issuer, audience) = (arguments.take("issuer")?, arguments.take("audience")?);
-    let now = arguments.take::<Option<Timestamp>>("as_of")?.unwrap_or_else(session::now);
+    let now = arguments.take::<Option<Timestamp>>("as_of")?.unwrap_or_else(backend::now);
     let leeway = Settings::DEFAULT_LEEWAY.micros;
     Ok(Expected { now, alive_at: now, leeway, issuer, issuer_aliases: &[], audience, typ: None })
 }

@@ -3,13 +3,13 @@
 use uuid::Uuid;
 
 use super::tokens::Token;
+use crate::authority::verification::{self, Verified};
 use crate::jose::claims::has;
 use crate::jose::json::Json;
+use crate::pg::call::sql_functions;
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::jsonb::{Jsonb, Text};
 use crate::store::app::App;
-use crate::store::error::{Error, Result, quoted};
-use crate::store::pg::call::sql_functions;
-use crate::store::pg::jsonb::{Jsonb, Text};
-use crate::store::verification::{self, Verified};
 
 sql_functions! {
     authenticate(app, token);

@@ -1,15 +1,17 @@
 //! Rotating and publishing keys.
 
+use crate::authority::edit::{Change, Edit};
+use crate::authority::publish;
+use crate::authority::rotation;
 use crate::jose::Algorithm;
 use crate::jose::json::Object;
+use crate::pg::call::{Record, sql_functions};
+use crate::pg::error::{Result, quoted};
+use crate::pg::jsonb::JsonbBuffer;
+use crate::pg::report::Report;
 use crate::store::app::App;
-use crate::store::edit::{Change, Edit};
-use crate::store::error::{Result, quoted};
 use crate::store::grant::Privilege;
-use crate::store::pg::call::{Record, sql_functions};
-use crate::store::pg::jsonb::JsonbBuffer;
-use crate::store::pg::report::Report;
-use crate::store::{publish, rotation, seal};
+use crate::store::seal;
 
 sql_functions! {
     rotate(app, force);

@@ -1,12 +1,12 @@
 //! Revoking tokens.
 
 use super::tokens::{Token, demands};
+use crate::authority::revocation;
+use crate::authority::verification::{Demands, Verified};
 use crate::jose::Timestamp;
+use crate::pg::call::sql_functions;
+use crate::pg::error::Result;
 use crate::store::app::App;
-use crate::store::error::Result;
-use crate::store::pg::call::sql_functions;
-use crate::store::revocation;
-use crate::store::verification::{Demands, Verified};
 
 sql_functions! {
     revoke_token(app, token);

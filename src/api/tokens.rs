@@ -2,17 +2,17 @@
 
 use pgrx::pg_sys::Datum;
 
+use crate::authority::signing;
+use crate::authority::verification::{self, Demands, Verified};
 use crate::jose::compact::{self, Unverified};
 use crate::jose::json::Object;
 use crate::jose::mint::Request;
 use crate::jose::{Algorithm, Rejection, Span};
+use crate::pg::call::{Arguments, Record, sql_functions};
+use crate::pg::datum::ToSql;
+use crate::pg::error::{Error, Result};
+use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::store::app::App;
-use crate::store::error::{Error, Result};
-use crate::store::pg::call::{Arguments, Record, sql_functions};
-use crate::store::pg::datum::ToSql;
-use crate::store::pg::jsonb::{Jsonb, JsonbBuffer};
-use crate::store::signing;
-use crate::store::verification::{self, Demands, Verified};
 
 sql_functions! {
     sign(app, claims, expires_in, algorithm, static_key, headers);

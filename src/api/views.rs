@@ -1,11 +1,12 @@
 //! What the views in `sql/views.sql` call.
 
+use crate::authority::health;
 use crate::jose::Algorithm;
 use crate::jose::json::Object;
 use crate::jose::keys::Key;
-use crate::store::error::Result;
-use crate::store::pg::call::{Record, sql_functions};
-use crate::store::{grant, health};
+use crate::pg::call::{Record, sql_functions};
+use crate::pg::error::Result;
+use crate::store::grant;
 
 sql_functions! {
     is_visible(app_id);

@@ -5,13 +5,13 @@ use std::rc::Rc;
 
 use super::cache::Cache;
 use super::epoch;
-use super::error::{Error, Result, quoted};
 use super::grant::Grant;
-use super::pg::datum::ToSql;
-use super::pg::table::{Condition, Row, RowId};
 use super::schema::{APP, APP_BY_NAME, GRANT, KEY};
 use crate::jose::Timestamp;
 use crate::lifecycle::Settings;
+use crate::pg::datum::ToSql;
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::table::{Condition, Row, RowId};
 
 thread_local! {
     /// Weighed in bytes.
@@ -24,12 +24,12 @@ pub struct App {
     pub name: String,
     pub created_at: Timestamp,
     pub settings: Settings,
-    pub(super) grants: OnceCell<Vec<Grant>>,
-    pub(super) has_tenants: OnceCell<bool>,
+    pub grants: OnceCell<Vec<Grant>>,
+    pub has_tenants: OnceCell<bool>,
 }
 
 impl App {
-    pub(super) fn new(id: i64, name: &str, created_at: Timestamp, settings: Settings) -> Self {
+    pub fn new(id: i64, name: &str, created_at: Timestamp, settings: Settings) -> Self {
         Self { id, name: name.into(), created_at, settings, grants: OnceCell::new(), has_tenants: OnceCell::new() }
     }
 
@@ -48,16 +48,16 @@ impl App {
     }
 
     /// In order of name.
-    pub(super) fn all() -> Result<Vec<Self>> {
+    pub fn all() -> Result<Vec<Self>> {
         APP_BY_NAME.all(&[], Self::read)
     }
 
-    pub(super) fn find(name: &str) -> Result<Option<(Self, RowId)>> {
+    pub fn find(name: &str) -> Result<Option<(Self, RowId)>> {
         APP_BY_NAME.first(&[Condition::Text(name)], |row| Ok((Self::read(row)?, row.id)))
     }
 
     /// Waits for any other change to the app, and keeps the next one out until this transaction ends.
-    pub(super) fn lock(name: &str) -> Result<Option<(Self, RowId)>> {
+    pub fn lock(name: &str) -> Result<Option<(Self, RowId)>> {
         APP.lock_for_writing()?;
         loop {
             match Self::find(name)? {
@@ -72,7 +72,7 @@ impl App {
         }
     }
 
-    pub(super) fn unknown(name: &str) -> Error {
+    pub fn unknown(name: &str) -> Error {
         Error::unknown(format!("app {} does not exist", quoted(name))).hint("Create it with jwt.create_app().")
     }
 
@@ -100,7 +100,7 @@ impl App {
     }
 
     /// Inserts the app, or replaces the row given.
-    pub(super) fn write(&self, old: Option<RowId>) -> Result<()> {
+    pub fn write(&self, old: Option<RowId>) -> Result<()> {
         let settings = &self.settings;
         let algorithms: Vec<String> = settings.algorithms.iter().map(ToString::to_string).collect();
         let row: [&dyn ToSql; 18] = [

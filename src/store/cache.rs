@@ -7,7 +7,7 @@ use std::hash::Hash;
 use lru::LruCache;
 
 use super::epoch;
-use super::error::Result;
+use crate::pg::error::Result;
 
 pub struct Cache<K, V> {
     capacity: usize,

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
 
 use super::epoch;
-use super::error::{Error, Result};
+use crate::pg::error::{Error, Result};
 
 const TOKEN: &CStr = c"pg_jwt_keys.token";
 const MASTER_KEY_FILE: &CStr = c"pg_jwt_keys.master_key_file";
@@ -17,7 +17,7 @@ static TOKEN_VALUE: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
 static MASTER_KEY_FILE_VALUE: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
 static MASTER_KEY_FILE_HIDDEN: AtomicBool = AtomicBool::new(false);
 
-pub(super) fn define() {
+pub fn define() {
     let null = std::ptr::null();
     // SAFETY: names are terminated, and the variables and hooks are static.
     unsafe {
@@ -69,19 +69,19 @@ fn with_value<T>(setting: &AtomicPtr<c_char>, read: impl FnOnce(Option<&[u8]>) -
 }
 
 /// Empty when there is none.
-pub(super) fn with_token<T>(read: impl FnOnce(&[u8]) -> T) -> T {
+pub fn with_token<T>(read: impl FnOnce(&[u8]) -> T) -> T {
     with_value(&TOKEN_VALUE, |token| read(token.unwrap_or_default()))
 }
 
 /// `SET LOCAL`.
-pub(super) fn set_token(token: &[u8]) {
+pub fn set_token(token: &[u8]) {
     let token = CString::new(token).unwrap_or_default();
     let (context, source, action) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION, GucAction::GUC_ACTION_LOCAL);
     // SAFETY: both strings are terminated, and the value is copied.
     unsafe { pg_sys::set_config_option(TOKEN.as_ptr(), token.as_ptr(), context, source, action, true, 0, false) };
 }
 
-pub(super) fn master_key_file() -> Result<Option<PathBuf>> {
+pub fn master_key_file() -> Result<Option<PathBuf>> {
     with_value(&MASTER_KEY_FILE_VALUE, |path| match path {
         None if MASTER_KEY_FILE_HIDDEN.load(Relaxed) => {
             Err(Error::wrong_state("this session tried to set pg_jwt_keys.master_key_file")

@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::error::{Error, Result};
-use super::pg::call::{enter, export};
 use super::schema::{APP, INDEXES, REVOCATION_SIGNAL, REVOKED_SUBJECT, REVOKED_TOKEN};
+use crate::pg::call::{enter, export};
+use crate::pg::error::{Error, Result};
 
 pub struct Epoch(AtomicU64);
 

@@ -1,11 +1,11 @@
 //! The audit trail: for each app, a ring of its latest events.
 
-use super::edit::Edit;
-use super::error::{Result, quoted};
-use super::pg::report::Report;
-use super::pg::table::Condition::Int;
-use super::pg::{role, session};
 use super::schema::{EVENT, EVENT_BY_NUMBER};
+use crate::authority::edit::Edit;
+use crate::pg::error::{Result, quoted};
+use crate::pg::report::Report;
+use crate::pg::table::Condition::Int;
+use crate::pg::{backend, role};
 
 const KEPT_PER_APP: i64 = 10_000;
 const MAX_DETAIL_CHARS: usize = 500;
@@ -13,12 +13,12 @@ const MAX_DETAIL_CHARS: usize = 500;
 const DROPPED_APPS: i64 = 0;
 
 impl Edit {
-    pub(super) fn log(&self, tenant: Option<&str>, kid: Option<&str>, detail: &str) -> Result<()> {
+    pub fn log(&self, tenant: Option<&str>, kid: Option<&str>, detail: &str) -> Result<()> {
         self.log_in(self.app.id, tenant, kid, detail)
     }
 
     /// Replaces the app's events by one that says it was dropped.
-    pub(super) fn log_drop(&self) -> Result<()> {
+    pub fn log_drop(&self) -> Result<()> {
         EVENT_BY_NUMBER.delete_all(&[Int(self.app.id)])?;
         EVENT.lock_value(DROPPED_APPS)?;
         self.log_to_server("");
@@ -26,7 +26,7 @@ impl Edit {
     }
 
     /// For what a rollback or a drop must not be able to hide.
-    pub(super) fn log_to_server(&self, what: &str) {
+    pub fn log_to_server(&self, what: &str) {
         let (role, app) = (quoted(&role::name(role::current_user())), quoted(&self.app.name));
         Report::new(b"00000", format!("pg_jwt_keys: role {role} called {} in app {app}{what}", self.action)).log();
     }
@@ -42,7 +42,7 @@ impl Edit {
             &ring,
             &number,
             &self.app.name,
-            &session::now(),
+            &backend::now(),
             &actor,
             &login,
             &self.action,

@@ -10,9 +10,9 @@ use std::collections::BTreeMap;
 use uuid::Uuid;
 
 use super::epoch;
-use super::error::Result;
-use super::pg::table::Index;
 use super::schema::REVOCATION_SIGNAL;
+use crate::pg::error::Result;
+use crate::pg::table::Index;
 
 const MAX_GAPS: usize = 1024;
 

@@ -3,12 +3,12 @@
 use pgrx::pg_sys::Oid;
 
 use super::app::App;
-use super::edit::Edit;
-use super::error::{Error, Result, literal, quoted};
-use super::pg::report::Report;
-use super::pg::role;
-use super::pg::table::{Condition, RowId};
 use super::schema::{GRANT, GRANT_BY_APP};
+use crate::authority::edit::Edit;
+use crate::pg::error::{Error, Result, literal, quoted};
+use crate::pg::report::Report;
+use crate::pg::role;
+use crate::pg::table::{Condition, RowId};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Privilege {
@@ -57,7 +57,7 @@ pub fn is_visible(app_id: i64) -> Result<bool> {
 }
 
 impl App {
-    pub(super) fn allows(&self, privilege: Privilege) -> Result<bool> {
+    pub fn allows(&self, privilege: Privilege) -> Result<bool> {
         if role::is_superuser() {
             return Ok(true);
         }
@@ -68,7 +68,7 @@ impl App {
         Ok(self.grants.get().into_iter().flatten().filter(covers).any(|grant| role::acts_as(grant.role)))
     }
 
-    pub(super) fn require(&self, privilege: Privilege) -> Result<()> {
+    pub fn require(&self, privilege: Privilege) -> Result<()> {
         if self.allows(privilege)? {
             return Ok(());
         }
@@ -112,7 +112,7 @@ impl Edit {
     }
 
     /// So that a grant cannot wait for the OID of its dropped role to come round again.
-    pub(super) fn forget_dropped_roles(&self) -> Result<()> {
+    pub fn forget_dropped_roles(&self) -> Result<()> {
         let grants = grants_of(self.app.id)?;
         grants.iter().filter(|grant| !role::exists(grant.role)).try_for_each(|grant| GRANT.delete(grant.row))
     }

@@ -3,18 +3,18 @@
 use zeroize::Zeroizing;
 
 use super::app::App;
-use super::error::{Error, Result, quoted};
-use super::pg::table::Condition::{Int, Text};
-use super::pg::table::{Row, RowId};
 use super::schema::{KEY, KEY_BY_KID, KEY_BY_TENANT_AND_STATE, KEY_BY_THUMBPRINT};
 use crate::jose::Span;
 use crate::jose::keys::{Key, Secret};
 use crate::lifecycle::{Life, Origin, State};
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::table::Condition::{Int, Text};
+use crate::pg::table::{Row, RowId};
 
 /// The tenant of the app's own keys. No real tenant has an empty name.
 pub const NO_TENANT: &str = "";
 
-pub(super) struct KeyRow {
+pub struct KeyRow {
     /// `None` until the key is first written.
     pub row: Option<RowId>,
     pub app_id: i64,

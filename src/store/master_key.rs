@@ -11,7 +11,7 @@ use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use zeroize::Zeroizing;
 
 use super::config;
-use super::error::{Error, Result};
+use crate::pg::error::{Error, Result};
 
 const MAX_FILE_BYTES: u64 = 64 * 1024;
 

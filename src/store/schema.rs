@@ -3,7 +3,7 @@
 use std::ffi::CStr;
 
 use super::epoch::Signal;
-use super::pg::table::{Index, Named, Table};
+use crate::pg::table::{Index, Named, Table};
 
 const fn table(name: &'static CStr, columns: usize, signal: Option<Signal>) -> Table {
     Table { relation: Named::new(name), columns, signal }

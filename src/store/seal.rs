@@ -8,14 +8,14 @@ use chacha20poly1305::aead::{Aead, Payload};
 use zeroize::Zeroizing;
 
 use super::app::App;
-use super::edit::Edit;
-use super::error::{Error, Result, quoted};
 use super::key::KeyRow;
 use super::master_key;
-use super::pg::table::Condition::{Bool, Int};
-use super::pg::{role, session};
 use super::schema::{KEY, KEY_BY_KID, KEY_BY_SEALED};
+use crate::authority::edit::Edit;
 use crate::jose::keys::{Key, KeyError, Secret};
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::table::Condition::{Bool, Int};
+use crate::pg::{backend, role};
 
 const FORMAT: u8 = 1;
 const NONCE_BYTES: usize = 24;
@@ -23,7 +23,7 @@ const NONCE_BYTES: usize = 24;
 const WITNESSES: usize = 16;
 
 /// The master keys, for the length of one operation.
-pub(super) struct Vault(Vec<XChaCha20Poly1305>);
+pub struct Vault(Vec<XChaCha20Poly1305>);
 
 impl Vault {
     pub fn open() -> Result<Self> {
@@ -103,7 +103,7 @@ pub fn reseal() -> Result<i64> {
     if !role::is_superuser() {
         return Err(Error::denied("permission denied to reseal keys").detail("Only a superuser may."));
     }
-    session::require_writable();
+    backend::require_writable();
     // Apps first and keys second, the order in which every writer locks.
     let names: Vec<_> = App::all()?.into_iter().map(|app| app.name).collect();
     names.iter().try_for_each(|name| App::lock(name).map(drop))?;
@@ -124,7 +124,7 @@ pub fn reseal() -> Result<i64> {
             let (secret, _) = vault.unseal(&key).map_err(|error| error.detail(whose()))?;
             vault.store(&mut key, &secret)?;
             count += 1;
-            session::with_scratch_memory(|| key.write())
+            backend::with_scratch_memory(|| key.write())
         })?;
         total += count;
         Edit::lock(&app.name, "reseal")?.log(None, None, &format!("{count} keys"))?;

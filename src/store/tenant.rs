@@ -1,42 +1,42 @@
 //! Tenants: organisations with key lines of their own.
 
 use super::app::App;
-use super::edit::Edit;
-use super::error::{Error, Result, quoted};
 use super::key::{KeyRow, NO_TENANT};
-use super::pg::session;
-use super::pg::table::Condition::{Int, Text};
 use super::schema::{TENANT, TENANT_BY_NAME};
+use crate::authority::edit::Edit;
 use crate::lifecycle::State;
 use crate::lifecycle::plan::Goal;
+use crate::pg::backend;
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::table::Condition::{Int, Text};
 
 const MAX_NAME_BYTES: usize = 255;
 
 impl App {
-    pub(super) fn has_tenants(&self) -> Result<bool> {
+    pub fn has_tenants(&self) -> Result<bool> {
         match self.has_tenants.get() {
             Some(&known) => Ok(known),
             None => TENANT_BY_NAME.has(&[Int(self.id)]).map(|found| *self.has_tenants.get_or_init(|| found)),
         }
     }
 
-    pub(super) fn has_tenant(&self, tenant: &str) -> Result<bool> {
+    pub fn has_tenant(&self, tenant: &str) -> Result<bool> {
         TENANT_BY_NAME.has(&[Int(self.id), Text(tenant)])
     }
 
-    pub(super) fn require_tenant(&self, tenant: &str) -> Result<()> {
+    pub fn require_tenant(&self, tenant: &str) -> Result<()> {
         match self.has_tenant(tenant)? {
             true => Ok(()),
             false => Err(Error::unknown(format!("app {} has no tenant {}", quoted(&self.name), quoted(tenant)))),
         }
     }
 
-    pub(super) fn tenants(&self) -> Result<Vec<String>> {
+    pub fn tenants(&self) -> Result<Vec<String>> {
         TENANT_BY_NAME.all(&[Int(self.id)], |row| row.columns.take::<i64>("app_id").and(row.columns.take("name")))
     }
 
     /// Everything that has key lines: the app itself, and then each tenant.
-    pub(super) fn scopes(&self) -> Result<impl Iterator<Item = String>> {
+    pub fn scopes(&self) -> Result<impl Iterator<Item = String>> {
         Ok([NO_TENANT.into()].into_iter().chain(self.tenants()?))
     }
 }
@@ -55,7 +55,7 @@ impl Edit {
         if self.app.has_tenant(tenant)? {
             return Err(Error::exists(format!("app {app} already has tenant {}", quoted(tenant))));
         }
-        TENANT.insert(&[&self.app.id, &tenant, &session::now()])?;
+        TENANT.insert(&[&self.app.id, &tenant, &backend::now()])?;
         self.pursue(tenant, Goal::Conform)?;
         self.log(Some(tenant), None, "")
     }

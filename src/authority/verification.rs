@@ -6,19 +6,21 @@ use std::cell::Cell;
 use std::hash::BuildHasher;
 use std::rc::Rc;
 
-use super::app::App;
-use super::cache::Cache;
-use super::error::{Error, Result};
-use super::key::{KeyRow, NO_TENANT};
-use super::pg::jsonb::{Jsonb, JsonbBuffer};
-use super::pg::session;
-use super::{config, epoch, revocation};
+use super::revocation;
 use crate::jose::claims::{Claims, Expected, Terms, tenant_of};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::engine::Verifier;
 use crate::jose::identity::Identity;
 use crate::jose::{Algorithm, Reason, Rejection, Timestamp};
 use crate::lifecycle::State;
+use crate::pg::backend;
+use crate::pg::error::{Error, Result};
+use crate::pg::jsonb::{Jsonb, JsonbBuffer};
+use crate::store::app::App;
+use crate::store::cache::Cache;
+use crate::store::config;
+use crate::store::epoch;
+use crate::store::key::{KeyRow, NO_TENANT};
 
 thread_local! {
     static KEYS: Cache<(i64, KeyName), Lookup> = Cache::new(512);
@@ -92,7 +94,7 @@ pub fn authenticate(app: &App, token: &[u8]) -> Result<Verified> {
 
 /// This transaction's token. `None` if there is none, or if its key is not one of this app's.
 pub fn identity(app: &App) -> Result<Option<Verified>> {
-    match config::with_token(|token| judge(app, token, &Demands::default(), Some(session::statement_start()))) {
+    match config::with_token(|token| judge(app, token, &Demands::default(), Some(backend::statement_start()))) {
         Err(Error::Rejected(Rejection { reason: Reason::Missing | Reason::UnknownKey, .. })) => Ok(None),
         other => other.map(Some),
     }
@@ -109,7 +111,7 @@ pub(super) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
 fn judge(app: &App, token: &[u8], demands: &Demands, alive_at: Option<Timestamp>) -> Result<Verified> {
     let require = demands.require.map(|require| require.object("require")).transpose()?;
     let seen = recognise(app, token)?;
-    let (settings, now) = (&app.settings, session::now());
+    let (settings, now) = (&app.settings, backend::now());
     seen.terms.check(&Expected {
         now,
         alive_at: alive_at.unwrap_or(now),

@@ -4,9 +4,9 @@
 //! extension's owner. The job itself runs as the caller.
 
 use super::edit::Edit;
-use super::error::Result;
-use super::pg::{role, spi};
-use super::schema::APP;
+use crate::pg::error::Result;
+use crate::pg::{role, spi};
+use crate::store::schema::APP;
 
 impl Edit {
     /// Gives the job's id.

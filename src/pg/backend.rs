@@ -9,7 +9,7 @@ use pgrx::{PgSqlErrorCode, PgTryBuilder};
 use super::datum::timestamp;
 use super::report::Report;
 use crate::jose::Timestamp;
-use crate::store::error::Result;
+use crate::pg::error::Result;
 
 /// The wall clock, not the start of the transaction.
 pub fn now() -> Timestamp {

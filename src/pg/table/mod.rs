@@ -14,8 +14,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use pgrx::pg_sys::{self, Oid};
 
 pub use self::scan::{Condition, Row, RowId};
+use crate::pg::error::{Error, Result};
 use crate::store::epoch::Signal;
-use crate::store::error::{Error, Result};
 
 /// A relation in schema `jwt`, whose OID is looked up once.
 pub struct Named {

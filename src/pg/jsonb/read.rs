@@ -8,8 +8,8 @@ use super::Jsonb;
 use crate::jose::compact::MAX_TOKEN_BYTES;
 use crate::jose::json::{Json, MAX_DEPTH, Object};
 use crate::jose::mint::MintError;
-use crate::store::error::{Error, Result};
-use crate::store::pg::encoding;
+use crate::pg::encoding;
+use crate::pg::error::{Error, Result};
 
 /// An entry's type, and its bytes.
 type Child<'a> = (u32, &'a [u8]);

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use super::app::App;
-use super::error::{Result, literal};
-use super::grant;
-use super::key::KeyRow;
-use super::pg::report::Report;
-use super::pg::{session, spi};
-use super::schema::APP;
-use super::seal::Vault;
 use crate::lifecycle::health::{Problem, problems};
+use crate::pg::error::{Result, literal};
+use crate::pg::report::Report;
+use crate::pg::{backend, spi};
+use crate::store::app::App;
+use crate::store::grant;
+use crate::store::key::KeyRow;
+use crate::store::schema::APP;
+use crate::store::seal::Vault;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Finding {
@@ -44,8 +44,8 @@ const MEND_FILE: &str = "Mend the file or the setting, and reload the server.";
 fn of_keys(app: &App, vault: &Result<Vault, Finding>) -> Result<BTreeSet<Finding>> {
     let mut findings = BTreeSet::new();
     for tenant in app.scopes()? {
-        let keys = session::with_scratch_memory(|| KeyRow::of_tenant(app, &tenant))?;
-        let lines = problems(&app.settings, &KeyRow::lives(&keys), session::now());
+        let keys = backend::with_scratch_memory(|| KeyRow::of_tenant(app, &tenant))?;
+        let lines = problems(&app.settings, &KeyRow::lives(&keys), backend::now());
         findings.extend(lines.into_iter().map(|problem| of_line(app, problem)));
         let secrets = keys.iter().filter(|key| key.secret.is_some());
         findings

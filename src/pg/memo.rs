@@ -6,8 +6,8 @@
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, ffi::pg_guard_ffi_boundary};
 
 use super::call::{self, Arguments};
+use crate::pg::error::Result;
 use crate::store::epoch;
-use crate::store::error::Result;
 
 unsafe extern "C-unwind" {
     fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;

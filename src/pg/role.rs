@@ -11,7 +11,7 @@ use super::call::{enter, export};
 use super::datum::{FromSql, cstring, from_sql};
 use super::encoding;
 use super::report::Report;
-use crate::store::error::{Result, quoted};
+use crate::pg::error::{Result, quoted};
 
 pub fn current_user() -> Oid {
     // SAFETY: reads a global.

@@ -4,8 +4,8 @@ use pgrx::pg_sys::{self, Datum, ScanKeyData};
 use uuid::Uuid;
 
 use super::{Condition, Index};
-use crate::store::error::Result;
-use crate::store::pg::datum::FromSql;
+use crate::pg::datum::FromSql;
+use crate::pg::error::Result;
 
 impl Index {
     /// In an index of `(bigint, uuid, timestamptz)`, the least UUID from `from` on among the entries of `group`.

@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 
 use super::edit::Edit;
-use super::error::{Error, Result, quoted};
-use super::key::{KeyRow, NO_TENANT};
-use super::pg::{encoding, session};
 use crate::jose::keys::{Entry, read_set};
 use crate::lifecycle::{Life, Origin, State};
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::{backend, encoding};
+use crate::store::key::{KeyRow, NO_TENANT};
 
 /// What became of one entry of the new set, or of a key of the old one.
 pub struct Verdict {
@@ -27,7 +27,7 @@ impl Edit {
             .detail("Providers share keys between their customers.")
             .hint("Set one with jwt.alter_app()."));
         }
-        let entries = read_set(text, None, &session::check_for_interrupts)?;
+        let entries = read_set(text, None, &backend::check_for_interrupts)?;
         let (old, own): (Vec<_>, Vec<_>) = KeyRow::of_tenant(&self.app, NO_TENANT)?.into_iter().partition(is_in_set);
         let mut old: HashMap<String, KeyRow> = old.into_iter().map(|key| (key.kid.clone(), key)).collect();
 
@@ -65,7 +65,7 @@ impl Edit {
         };
         let algorithm = key.algorithm();
         let kid = entry.kid.clone().map_or_else(|| key.thumbprint(), Ok)?;
-        let life = Life::new(algorithm, Origin::Jwks, State::Trusted, &self.app.settings, session::now());
+        let life = Life::new(algorithm, Origin::Jwks, State::Trusted, &self.app.settings, backend::now());
         let mut row = KeyRow::new(&self.app, NO_TENANT, kid, key, life)?;
 
         let namesake = KeyRow::find(&self.app, &row.kid)?;

@@ -12,7 +12,7 @@ use pgrx::pg_sys::{self, Datum};
 
 use super::datum::{self, FromSql, ToSql, from_sql};
 use crate::jose::json::Object;
-use crate::store::error::{Error, Result};
+use crate::pg::error::{Error, Result};
 
 /// The bytes of a `jsonb` after its length word.
 #[derive(Clone, Copy)]

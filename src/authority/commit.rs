@@ -8,12 +8,12 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, XactEvent};
 
-use super::app::App;
-use super::error::{Error, Result};
-use super::key::KeyRow;
-use super::pg::{call, session};
-use super::schema::APP;
 use crate::jose::Timestamp;
+use crate::pg::error::{Error, Result};
+use crate::pg::{backend, call};
+use crate::store::app::App;
+use crate::store::key::KeyRow;
+use crate::store::schema::APP;
 
 struct Pending {
     since: Timestamp,
@@ -67,14 +67,14 @@ unsafe extern "C-unwind" fn transaction_ends(event: XactEvent::Type, _: *mut c_v
 fn settle(name: &str, pending: &Pending) -> Result<()> {
     let Some((mut app, row)) = App::lock(name)? else { return Ok(()) };
     if pending.grace > app.settings.grace() {
-        app.settings.remember_grace(pending.grace, session::now());
+        app.settings.remember_grace(pending.grace, backend::now());
         app.write(Some(row))?;
     }
     pending.tenants.iter().try_for_each(|tenant| {
-        session::with_scratch_memory(|| {
+        backend::with_scratch_memory(|| {
             let keys = KeyRow::of_tenant(&app, tenant)?.into_iter();
             for mut key in keys.filter(|key| key.life.since >= pending.since && key.life.waits_for_commit()) {
-                key.life = key.life.entering(key.life.state, &app.settings, session::now());
+                key.life = key.life.entering(key.life.state, &app.settings, backend::now());
                 key.write()?;
             }
             Ok(())

@@ -2,18 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use super::app::App;
 use super::edit::{Change, Edit};
-use super::error::Result;
-use super::grant::Privilege;
-use super::key::{KeyRow, NO_TENANT};
-use super::pg::session;
-use super::pg::table::Condition::Int;
 use super::revocation;
-use super::schema::KEY_BY_KID;
 use crate::jose::Algorithm;
 use crate::lifecycle::plan::{Goal, plan};
 use crate::lifecycle::{Life, Origin, State, retention};
+use crate::pg::backend;
+use crate::pg::error::Result;
+use crate::pg::table::Condition::Int;
+use crate::store::app::App;
+use crate::store::grant::Privilege;
+use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::schema::KEY_BY_KID;
 
 pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
     let edit = Edit::begin(name, Privilege::Rotate, "rotate")?;
@@ -31,11 +31,11 @@ pub type Outcome = Result<Vec<Change>, String>;
 
 /// Rotates every app that the caller may. A failure undoes that app alone.
 pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
-    session::require_writable();
+    backend::require_writable();
     let mut outcomes = vec![];
     for app in App::all()? {
         if app.allows(Privilege::Rotate)? {
-            let outcome = session::try_in_subtransaction(|| rotate(&app.name, false));
+            let outcome = backend::try_in_subtransaction(|| rotate(&app.name, false));
             outcomes.push((app.name, outcome));
         }
     }
@@ -47,14 +47,14 @@ impl Edit {
     fn require_every_line_ready(&self) -> Result<()> {
         let mut latest = None;
         for tenant in self.app.scopes()? {
-            let keys = session::with_scratch_memory(|| KeyRow::of_tenant(&self.app, &tenant))?;
-            latest = latest.max(plan(&self.app.settings, &KeyRow::lives(&keys), session::now(), Goal::RotateNow).err());
+            let keys = backend::with_scratch_memory(|| KeyRow::of_tenant(&self.app, &tenant))?;
+            latest = latest.max(plan(&self.app.settings, &KeyRow::lives(&keys), backend::now(), Goal::RotateNow).err());
         }
         latest.map_or(Ok(()), |latest| Err(self.too_early(latest)))
     }
 
     fn prune_revocations(&self) -> Result<()> {
-        let (settings, now) = (&self.app.settings, session::now());
+        let (settings, now) = (&self.app.settings, backend::now());
         let mut subjects = retention::subject_horizon(settings, &[], now);
         KEY_BY_KID.each(&[Int(self.app.id)], |row| {
             subjects = subjects.min(retention::subject_horizon(settings, &[KeyRow::read(row)?.life], now));
@@ -68,7 +68,7 @@ impl Edit {
         let algorithm = algorithm.or(settings.algorithms.first().copied()).unwrap_or(Algorithm::RS256);
         let kid = self.generate_key(
             NO_TENANT,
-            Life::new(algorithm, Origin::Generated, State::Static, settings, session::now()),
+            Life::new(algorithm, Origin::Generated, State::Static, settings, backend::now()),
         )?;
         self.log(None, Some(&kid), &format!("created {algorithm} key"))?;
         Ok(kid)

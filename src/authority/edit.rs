@@ -2,25 +2,25 @@
 
 use std::cell::OnceCell;
 
-use super::app::App;
 use super::commit;
-use super::error::{Error, Result, quoted};
-use super::grant::Privilege;
-use super::key::{KeyRow, NO_TENANT};
-use super::pg::session;
-use super::pg::table::RowId;
-use super::seal::Vault;
 use crate::jose::Algorithm;
 use crate::jose::keys::Key;
 use crate::lifecycle::plan::{Goal, NotBefore, Step, plan};
 use crate::lifecycle::{Life, State};
+use crate::pg::backend;
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::table::RowId;
+use crate::store::app::App;
+use crate::store::grant::Privilege;
+use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::seal::Vault;
 
 /// An app that is locked against other changes until the transaction ends. Readers are never held up.
 pub struct Edit {
-    pub(super) app: App,
-    pub(super) row: RowId,
+    pub app: App,
+    pub row: RowId,
     /// The SQL function at work, for events.
-    pub(super) action: &'static str,
+    pub action: &'static str,
     vault: OnceCell<Vault>,
 }
 
@@ -36,14 +36,14 @@ impl Edit {
     pub fn begin(name: &str, privilege: Privilege, action: &'static str) -> Result<Self> {
         // Before locking, so that nobody without the privilege can hold the lock; and after, in case it is gone.
         App::get(name)?.require(privilege)?;
-        session::require_writable();
+        backend::require_writable();
         let edit = Self::lock(name, action)?;
         edit.app.require(privilege)?;
         Ok(edit)
     }
 
     /// Checks no privilege.
-    pub(super) fn lock(name: &str, action: &'static str) -> Result<Self> {
+    pub fn lock(name: &str, action: &'static str) -> Result<Self> {
         let (app, row) = App::lock(name)?.ok_or_else(|| App::unknown(name))?;
         Ok(Self { app, row, action, vault: OnceCell::new() })
     }
@@ -56,7 +56,7 @@ impl Edit {
     }
 
     /// Stores a new row, with the key's secret if it has one.
-    pub(super) fn insert_key(&self, mut row: KeyRow, key: &Key) -> Result<String> {
+    pub fn insert_key(&self, mut row: KeyRow, key: &Key) -> Result<String> {
         if let Some(secret) = key.secret() {
             self.vault()?.store(&mut row, secret)?;
         }
@@ -64,25 +64,25 @@ impl Edit {
         Ok(row.kid)
     }
 
-    pub(super) fn generate_key(&self, tenant: &str, life: Life) -> Result<String> {
+    pub fn generate_key(&self, tenant: &str, life: Life) -> Result<String> {
         self.vault()?;
-        let key = Key::generate(life.algorithm, self.app.settings.rsa_bits as usize, &session::check_for_interrupts)?;
+        let key = Key::generate(life.algorithm, self.app.settings.rsa_bits as usize, &backend::check_for_interrupts)?;
         let prefix = if life.state == State::Static { "s" } else { "d" };
         let kid = format!("{prefix}-{}", uuid::Builder::from_random_bytes(rand::random()).into_uuid());
         self.insert_key(KeyRow::new(&self.app, tenant, kid, &key, life)?, &key)
     }
 
     /// Plans for the keys of one tenant and carries the plan out.
-    pub(super) fn pursue(&self, tenant: &str, goal: Goal) -> Result<Vec<Change>> {
-        session::with_scratch_memory(|| self.pursue_among(tenant, KeyRow::of_tenant(&self.app, tenant)?, goal))
+    pub fn pursue(&self, tenant: &str, goal: Goal) -> Result<Vec<Change>> {
+        backend::with_scratch_memory(|| self.pursue_among(tenant, KeyRow::of_tenant(&self.app, tenant)?, goal))
     }
 
-    pub(super) fn pursue_among(&self, tenant: &str, keys: Vec<KeyRow>, goal: Goal) -> Result<Vec<Change>> {
-        let steps = plan(&self.app.settings, &KeyRow::lives(&keys), session::now(), goal);
+    pub fn pursue_among(&self, tenant: &str, keys: Vec<KeyRow>, goal: Goal) -> Result<Vec<Change>> {
+        let steps = plan(&self.app.settings, &KeyRow::lives(&keys), backend::now(), goal);
         self.carry_out(tenant, keys, steps.map_err(|earliest| self.too_early(earliest))?)
     }
 
-    pub(super) fn carry_out(&self, tenant: &str, mut keys: Vec<KeyRow>, steps: Vec<Step>) -> Result<Vec<Change>> {
+    pub fn carry_out(&self, tenant: &str, mut keys: Vec<KeyRow>, steps: Vec<Step>) -> Result<Vec<Change>> {
         let mut changes = vec![];
         for step in steps {
             let (life, kid, action) = match step {
@@ -112,7 +112,7 @@ impl Edit {
         Ok(changes)
     }
 
-    pub(super) fn log_changes(&self, changes: &[Change]) -> Result<()> {
+    pub fn log_changes(&self, changes: &[Change]) -> Result<()> {
         changes.iter().try_for_each(|change| {
             self.log(
                 change.tenant.as_deref(),
@@ -123,7 +123,7 @@ impl Edit {
     }
 
     /// Pursues a goal for the app's own keys and for every tenant's.
-    pub(super) fn pursue_everywhere(&self, goal: Goal) -> Result<Vec<Change>> {
+    pub fn pursue_everywhere(&self, goal: Goal) -> Result<Vec<Change>> {
         let mut changes = self.pursue(NO_TENANT, goal)?;
         self.log_changes(&changes)?;
         let own = changes.len();
@@ -137,7 +137,7 @@ impl Edit {
         Ok(changes)
     }
 
-    pub(super) fn too_early(&self, NotBefore(earliest): NotBefore) -> Error {
+    pub fn too_early(&self, NotBefore(earliest): NotBefore) -> Error {
         Error::wrong_state(format!("app {} cannot rotate before {earliest}", quoted(&self.app.name)))
             .detail("Until then, verifiers may hold a key set without the next key.")
             .hint("If a key has leaked, use jwt.revoke_key(), which does not wait.")

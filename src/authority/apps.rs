@@ -1,26 +1,26 @@
 //! Creating, altering and dropping apps.
 
-use super::app::App;
 use super::commit;
 use super::edit::Edit;
-use super::error::{Error, Result, quoted};
-use super::grant::Privilege;
-use super::key::{KeyRow, NO_TENANT};
-use super::pg::report::Report;
-use super::pg::table::Condition::Int;
-use super::pg::{encoding, role, session, spi};
-use super::schema::{APP, GRANT_BY_APP, KEY_BY_KID, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID, TENANT_BY_NAME};
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::{Changes, Origin, Settings, State};
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::report::Report;
+use crate::pg::table::Condition::Int;
+use crate::pg::{backend, encoding, role, spi};
+use crate::store::app::App;
+use crate::store::grant::Privilege;
+use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::schema::{APP, GRANT_BY_APP, KEY_BY_KID, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID, TENANT_BY_NAME};
 
 /// The longest name that PostgreSQL gives a schema without cutting it short.
 const MAX_NAME_BYTES: usize = 63;
 
 pub fn create_app(name: &str, changes: Changes) -> Result<()> {
     check_name(name)?;
-    let now = session::now();
+    let now = backend::now();
     let settings = Settings::new(changes, now)?;
-    session::require_writable();
+    backend::require_writable();
     APP.lock_value(name)?;
     if App::find(name)?.is_some() {
         return Err(
@@ -51,7 +51,7 @@ fn check_name(name: &str) -> Result<()> {
 
 impl Edit {
     pub fn alter_app(mut self, changes: Changes) -> Result<()> {
-        let now = session::now();
+        let now = backend::now();
         let settings = self.app.settings.altered(changes, now)?;
         let differences = settings.differences(&self.app.settings);
         if differences.is_empty() {

@@ -2,13 +2,6 @@
 
 use std::rc::Rc;
 
-use super::app::App;
-use super::cache::Cache;
-use super::error::{Error, Result, literal, quoted};
-use super::grant::Privilege;
-use super::key::{KeyRow, NO_TENANT};
-use super::pg::report::Report;
-use super::pg::session;
 use super::revocation;
 use crate::jose::claims::tenant_of;
 use crate::jose::engine::Signer;
@@ -17,6 +10,13 @@ use crate::jose::json::{Json, Object};
 use crate::jose::mint::{Issuer, Request, mint};
 use crate::jose::{Algorithm, Timestamp};
 use crate::lifecycle::State;
+use crate::pg::backend;
+use crate::pg::error::{Error, Result, literal, quoted};
+use crate::pg::report::Report;
+use crate::store::app::App;
+use crate::store::cache::Cache;
+use crate::store::grant::Privilege;
+use crate::store::key::{KeyRow, NO_TENANT};
 
 thread_local! {
     static SIGNERS: Cache<Line, Rc<SigningKey>> = Cache::new(128);
@@ -42,7 +42,7 @@ pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_ke
     app.require(Privilege::Sign)?;
     let settings = &app.settings;
     // Before the key is chosen, so that no token is dated after its key's retirement.
-    let now = session::now();
+    let now = backend::now();
     let second = now.start_of_second();
     let key = match static_key {
         true => load(app, &Line { app_id: app.id, tenant: NO_TENANT.into(), is_static: true, algorithm })?,

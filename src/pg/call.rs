@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NullableDatum, panic::pgrx_ext
 
 use super::datum::{Fields, ToSql, datums, values_and_nulls};
 use super::report::Report;
-use crate::store::error::{Error, Result};
+use crate::pg::error::{Error, Result};
 
 /// Exports functions as `pg_jwt_keys_<name>`, for `sql/` to declare.
 ///
@@ -13,17 +13,17 @@ use crate::store::error::{Error, Result};
 /// arguments into one value. A function marked `per_statement` is run through [`super::memo`].
 macro_rules! sql_functions {
     (per_statement: $($name:ident($($argument:ident),*);)*) => {
-        $($crate::store::pg::call::sql_functions!(@export $name, $crate::store::pg::memo::enter, $($argument),*);)*
+        $($crate::pg::call::sql_functions!(@export $name, $crate::pg::memo::enter, $($argument),*);)*
     };
     ($($name:ident($($argument:ident),* $(; $rest:ident)?);)*) => {
-        $($crate::store::pg::call::sql_functions!(
-            @export $name, $crate::store::pg::call::enter, $($argument),* $(; $rest)?
+        $($crate::pg::call::sql_functions!(
+            @export $name, $crate::pg::call::enter, $($argument),* $(; $rest)?
         );)*
     };
     (@export $name:ident, $enter:path, $($argument:ident),* $(; $rest:ident)?) => {
-        $crate::store::pg::call::export!($name, |fcinfo| $enter(fcinfo, |_arguments| {
+        $crate::pg::call::export!($name, |fcinfo| $enter(fcinfo, |_arguments| {
             let result = $name($(_arguments.take(stringify!($argument))?,)* $($rest(_arguments)?)?)?;
-            $crate::store::pg::call::Returned::give(result, fcinfo)
+            $crate::pg::call::Returned::give(result, fcinfo)
         }));
     };
 }

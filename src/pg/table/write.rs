@@ -5,8 +5,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use pgrx::pg_sys::{self, ScanDirection, TransactionId};
 
 use super::{Condition, Index, RowId, Table};
-use crate::store::error::Result;
-use crate::store::pg::datum::{ToSql, datums, values_and_nulls};
+use crate::pg::datum::{ToSql, datums, values_and_nulls};
+use crate::pg::error::Result;
 
 impl Table {
     pub fn insert(&self, row: &[&dyn ToSql]) -> Result<()> {

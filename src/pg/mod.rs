@@ -2,13 +2,16 @@
 //!
 //! Values that borrow from PostgreSQL live in the memory context of the SQL call, and must not outlive it.
 
+#![allow(unsafe_code)]
+
+pub mod backend;
 pub mod call;
 pub mod datum;
 pub mod encoding;
+pub mod error;
 pub mod jsonb;
 pub mod memo;
 pub mod report;
 pub mod role;
-pub mod session;
 pub mod spi;
 pub mod table;

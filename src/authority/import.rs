@@ -1,14 +1,14 @@
 //! Single keys, in and out.
 
 use super::edit::Edit;
-use super::error::{Error, Result, quoted};
-use super::key::{KeyRow, NO_TENANT};
-use super::pg::report::Report;
-use super::pg::session;
 use crate::jose::Algorithm;
 use crate::jose::keys::{Key, Secret, check_kid};
 use crate::lifecycle::plan::Step;
 use crate::lifecycle::{Life, Origin, State};
+use crate::pg::backend;
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::report::Report;
+use crate::store::key::{KeyRow, NO_TENANT};
 
 /// The place that an imported key takes.
 pub struct Placement<'a> {
@@ -26,7 +26,7 @@ impl Edit {
         let key = if state == State::Trusted { key.for_verifying() } else { key };
         let kid = placement.kid.map_or_else(|| key.thumbprint(), |kid| check_kid(kid).map(|()| kid.into()))?;
 
-        let life = Life::new(key.algorithm(), Origin::Imported, state, &self.app.settings, session::now());
+        let life = Life::new(key.algorithm(), Origin::Imported, state, &self.app.settings, backend::now());
         let row =
             KeyRow { matches_no_kid: placement.matches_no_kid, ..KeyRow::new(&self.app, NO_TENANT, kid, &key, life)? };
         self.check_room_for(&row)?;
@@ -65,7 +65,7 @@ impl Edit {
         let keys = KeyRow::in_state(&self.app, NO_TENANT, State::Current)?;
         let position = keys.iter().position(|key| key.life.algorithm == algorithm);
         let position = position.ok_or_else(|| self.app.lacks_algorithm(algorithm))?;
-        let retired = keys[position].life.entering(State::Retired, &self.app.settings, session::now());
+        let retired = keys[position].life.entering(State::Retired, &self.app.settings, backend::now());
         self.log_changes(&self.carry_out(NO_TENANT, keys, vec![Step::Change(position, retired)])?)
     }
 

@@ -7,9 +7,9 @@ use uuid::Uuid;
 
 use super::Index;
 use crate::jose::Timestamp;
-use crate::store::error::Result;
-use crate::store::pg::datum::{Fields, ToSql, varlena_of};
-use crate::store::pg::{encoding, session};
+use crate::pg::datum::{Fields, ToSql, varlena_of};
+use crate::pg::error::Result;
+use crate::pg::{backend, encoding};
 
 const MAX_COLUMNS: usize = 20;
 const MAX_CONDITIONS: usize = 3;
@@ -106,7 +106,7 @@ impl Index {
             let scan = pg_sys::systable_beginscan_ordered(table, index, snapshot, count as i32, keys.as_mut_ptr());
             let mut outcome = Ok(ControlFlow::Continue(()));
             while matches!(outcome, Ok(ControlFlow::Continue(()))) {
-                session::check_for_interrupts();
+                backend::check_for_interrupts();
                 let Some(tuple) = pg_sys::systable_getnext_ordered(scan, direction).as_mut() else { break };
                 pg_sys::heap_deform_tuple(tuple, (*table).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
                 let mut datums = values.iter().zip(nulls).map(|(&value, null)| (!null).then_some(value));

@@ -4,19 +4,19 @@
 
 use uuid::Uuid;
 
-use super::app::App;
-use super::epoch;
-use super::error::{Error, Result};
-use super::gaps::Gaps;
-use super::grant::Privilege;
-use super::pg::session;
-use super::pg::table::Condition::{self, Any, Before, Int, NotBefore};
-use super::pg::table::Index;
-use super::schema::{REVOKED_SUBJECT, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use super::verification::{self, Demands, Verified};
 use crate::jose::compact::{self, Unverified};
 use crate::jose::identity::{Identity, subject_id, token_id};
 use crate::jose::{Reason, Timestamp};
+use crate::pg::backend;
+use crate::pg::error::{Error, Result};
+use crate::pg::table::Condition::{self, Any, Before, Int, NotBefore};
+use crate::pg::table::Index;
+use crate::store::app::App;
+use crate::store::epoch;
+use crate::store::gaps::Gaps;
+use crate::store::grant::Privilege;
+use crate::store::schema::{REVOKED_SUBJECT, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 
 thread_local! {
     static TOKEN_GAPS: Gaps = const { Gaps::new(&REVOKED_TOKEN_BY_ID) };
@@ -42,7 +42,7 @@ pub fn revoke_jti(app: &App, jti: &str, expires_at: Timestamp) -> Result<()> {
 
 pub fn revoke_subject(app: &App, subject: &str) -> Result<()> {
     begin(app)?;
-    record(&REVOKED_SUBJECT_BY_ID, app, subject_id(subject), session::now())
+    record(&REVOKED_SUBJECT_BY_ID, app, subject_id(subject), backend::now())
 }
 
 /// Of any number of concurrent callers one gets the token. The others wait to see whether it commits.
@@ -58,7 +58,7 @@ pub fn consume(app: &App, token: &[u8], demands: &Demands) -> Result<Verified> {
 
 fn begin(app: &App) -> Result<()> {
     app.require(Privilege::Revoke)?;
-    session::require_writable();
+    backend::require_writable();
     Ok(())
 }
 

@@ -4,10 +4,6 @@ use std::rc::Rc;
 
 use sha2::{Digest, Sha256};
 
-use super::cache::Cache;
-use super::error::{Error, Result};
-use super::pg::jsonb::JsonbBuffer;
-use super::pg::session;
 use crate::jose::claims::{Claims, Expected};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::engine::{Signer, Verifier};
@@ -15,6 +11,10 @@ use crate::jose::keys::{Key, NamedKey, check_size, is_set, read_key, read_set};
 use crate::jose::mint::{Issuer, Request, mint};
 use crate::jose::{Algorithm, Reason, Rejection, Timestamp};
 use crate::lifecycle::Settings;
+use crate::pg::backend;
+use crate::pg::error::{Error, Result};
+use crate::pg::jsonb::JsonbBuffer;
+use crate::store::cache::Cache;
 
 type Named<T> = (Option<String>, T);
 
@@ -55,7 +55,7 @@ impl OwnKey<'_> {
             latest_expiry: Timestamp::MAX,
             needs_stamp: false,
         };
-        Ok(mint(request, &issuer, session::now())?.token)
+        Ok(mint(request, &issuer, backend::now())?.token)
     }
 
     pub fn verify(self, token: &[u8], expected: &Expected) -> Result<JsonbBuffer> {
@@ -95,7 +95,7 @@ impl OwnKey<'_> {
     fn verifiers(self) -> Result<Vec<Named<Verifier>>> {
         let keys = match self.source {
             Source::Text(text) if is_set(text) => {
-                let entries = read_set(text, self.algorithm, &session::check_for_interrupts)?.into_iter();
+                let entries = read_set(text, self.algorithm, &backend::check_for_interrupts)?.into_iter();
                 entries.filter_map(|entry| Some(NamedKey { key: entry.key.ok()?, kid: entry.kid })).collect()
             }
             _ => vec![self.read()?],

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::encoding;
 use crate::jose::{Algorithm, SECOND, Span, Timestamp};
-use crate::store::error::{Error, Result, quoted};
+use crate::pg::error::{Error, Result, quoted};
 
 const DAY: i64 = 86_400 * SECOND;
 /// PostgreSQL counts from the year 2000.

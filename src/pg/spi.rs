@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Oid};
 
 use super::{datum, encoding};
-use crate::store::error::Result;
+use crate::pg::error::Result;
 
 /// Runs a statement whose parameters are all text, and gives its rows as text, with NULL as an empty string.
 pub fn query(sql: &CStr, parameters: &[&str]) -> Result<Vec<Vec<String>>> {

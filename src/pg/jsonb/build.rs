@@ -5,7 +5,7 @@ use pgrx::pg_sys;
 use super::JsonbBuffer;
 use crate::jose::json::{Json, Object};
 use crate::jose::{Reason, Rejection};
-use crate::store::pg::{datum, encoding};
+use crate::pg::{datum, encoding};
 
 /// Valid JSON that `jsonb` cannot hold.
 #[derive(Clone, Copy)]

@@ -2,13 +2,13 @@
 
 use std::rc::Rc;
 
-use super::app::App;
-use super::cache::Cache;
-use super::error::{Error, Result, quoted};
-use super::key::{KeyRow, NO_TENANT};
 use crate::jose::json::Object;
 use crate::lifecycle::State;
 use crate::lifecycle::publish::{self, KeySet};
+use crate::pg::error::{Error, Result, quoted};
+use crate::store::app::App;
+use crate::store::cache::Cache;
+use crate::store::key::{KeyRow, NO_TENANT};
 
 thread_local! {
     /// Weighed in bytes.

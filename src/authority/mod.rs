@@ -1,0 +1,17 @@
+//! What the SQL functions do.
+
+#![allow(unsafe_code)]
+
+pub mod apps;
+pub mod commit;
+pub mod edit;
+pub mod health;
+pub mod import;
+pub mod own_key;
+pub mod publish;
+pub mod revocation;
+pub mod rotation;
+mod schedule;
+pub mod signing;
+pub mod trust;
+pub mod verification;
