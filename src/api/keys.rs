@@ -2,6 +2,7 @@
 
 use crate::authority::edit::{Change, Edit};
 use crate::authority::publish;
+use crate::authority::reseal;
 use crate::authority::rotation;
 use crate::jose::Algorithm;
 use crate::jose::json::Object;
@@ -11,7 +12,6 @@ use crate::pg::jsonb::JsonbBuffer;
 use crate::pg::report::Report;
 use crate::store::app::App;
 use crate::store::grant::Privilege;
-use crate::store::seal;
 
 sql_functions! {
     rotate(app, force);
@@ -69,7 +69,7 @@ fn revoke_key(app: &str, kid: &str, reason: Option<&str>) -> Result<()> {
 }
 
 fn reseal() -> Result<i64> {
-    seal::reseal()
+    reseal::reseal()
 }
 
 fn jwks(app: &str, tenant: Option<&str>) -> Result<JsonbBuffer> {

@@ -9,9 +9,11 @@ use crate::pg::report::Report;
 use crate::pg::table::Condition::Int;
 use crate::pg::{backend, encoding, role, spi};
 use crate::store::app::App;
+use crate::store::event::Event;
 use crate::store::grant::Privilege;
-use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::key::KeyRow;
 use crate::store::schema::{APP, GRANT_BY_APP, KEY_BY_KID, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID, TENANT_BY_NAME};
+use crate::store::tenant::NO_TENANT;
 
 /// The longest name that PostgreSQL gives a schema without cutting it short.
 const MAX_NAME_BYTES: usize = 63;
@@ -97,7 +99,8 @@ impl Edit {
         for index in [&KEY_BY_KID, &GRANT_BY_APP, &TENANT_BY_NAME, &REVOKED_TOKEN_BY_ID, &REVOKED_SUBJECT_BY_ID] {
             index.delete_all(&[Int(self.app.id)])?;
         }
-        self.log_drop()?;
+        self.log_to_server("");
+        Event { app: &self.app, action: self.action, tenant: None, kid: None, detail: "" }.record_as_last()?;
         APP.delete(self.row)
     }
 }

@@ -7,13 +7,16 @@ use crate::jose::Algorithm;
 use crate::jose::keys::Key;
 use crate::lifecycle::plan::{Goal, NotBefore, Step, plan};
 use crate::lifecycle::{Life, State};
-use crate::pg::backend;
 use crate::pg::error::{Error, Result, quoted};
+use crate::pg::report::Report;
 use crate::pg::table::RowId;
+use crate::pg::{backend, role};
 use crate::store::app::App;
+use crate::store::event::Event;
 use crate::store::grant::Privilege;
-use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::key::KeyRow;
 use crate::store::seal::Vault;
+use crate::store::tenant::{self, NO_TENANT};
 
 /// An app that is locked against other changes until the transaction ends. Readers are never held up.
 pub struct Edit {
@@ -112,6 +115,16 @@ impl Edit {
         Ok(changes)
     }
 
+    pub fn log(&self, tenant: Option<&str>, kid: Option<&str>, detail: &str) -> Result<()> {
+        Event { app: &self.app, action: self.action, tenant, kid, detail }.record()
+    }
+
+    /// For what a rollback or a drop must not be able to hide.
+    pub fn log_to_server(&self, what: &str) {
+        let (role, app) = (quoted(&role::name(role::current_user())), quoted(&self.app.name));
+        Report::new(b"00000", format!("pg_jwt_keys: role {role} called {} in app {app}{what}", self.action)).log();
+    }
+
     pub fn log_changes(&self, changes: &[Change]) -> Result<()> {
         changes.iter().try_for_each(|change| {
             self.log(
@@ -127,7 +140,7 @@ impl Edit {
         let mut changes = self.pursue(NO_TENANT, goal)?;
         self.log_changes(&changes)?;
         let own = changes.len();
-        for tenant in self.app.tenants()? {
+        for tenant in tenant::names(self.app.id)? {
             changes.extend(self.pursue(&tenant, goal)?);
         }
         // One event for all tenants, or one rotation could push everything else out of the trail.

@@ -8,7 +8,8 @@ use crate::lifecycle::{Life, Origin, State};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
-use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::key::KeyRow;
+use crate::store::tenant::NO_TENANT;
 
 /// The place that an imported key takes.
 pub struct Placement<'a> {
@@ -88,11 +89,5 @@ impl Edit {
         self.log(row.tenant(), Some(kid), format)?;
         self.log_to_server(&format!(" for key {}", quoted(kid)));
         Ok(text)
-    }
-}
-
-impl KeyRow {
-    pub fn serves_no_kid(&self, algorithm: Algorithm) -> bool {
-        self.matches_no_kid && self.life.algorithm == algorithm && self.life.state != State::Revoked
     }
 }

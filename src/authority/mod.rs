@@ -5,13 +5,16 @@
 pub mod apps;
 pub mod commit;
 pub mod edit;
+mod grants;
 pub mod health;
 pub mod import;
 pub mod own_key;
 pub mod publish;
+pub mod reseal;
 pub mod revocation;
 pub mod rotation;
 mod schedule;
 pub mod signing;
+mod tenants;
 pub mod trust;
 pub mod verification;

@@ -8,7 +8,8 @@ use crate::lifecycle::publish::{self, KeySet};
 use crate::pg::error::{Error, Result, quoted};
 use crate::store::app::App;
 use crate::store::cache::Cache;
-use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::key::KeyRow;
+use crate::store::tenant::NO_TENANT;
 
 thread_local! {
     /// Weighed in bytes.

@@ -12,8 +12,9 @@ use crate::pg::error::Result;
 use crate::pg::table::Condition::Int;
 use crate::store::app::App;
 use crate::store::grant::Privilege;
-use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::key::KeyRow;
 use crate::store::schema::KEY_BY_KID;
+use crate::store::tenant::NO_TENANT;
 
 pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
     let edit = Edit::begin(name, Privilege::Rotate, "rotate")?;

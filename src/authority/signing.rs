@@ -16,7 +16,8 @@ use crate::pg::report::Report;
 use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::grant::Privilege;
-use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::key::KeyRow;
+use crate::store::tenant::{self, NO_TENANT};
 
 thread_local! {
     static SIGNERS: Cache<Line, Rc<SigningKey>> = Cache::new(128);
@@ -91,7 +92,7 @@ fn rotating_key(app: &App, claims: &Object, asked: Option<Algorithm>) -> Result<
         if let Some(key) = SIGNERS.with(|signers| signers.get(&line(tenant))) {
             return Ok(key);
         }
-        if app.has_tenant(tenant)? {
+        if tenant::exists(app.id, tenant)? {
             return load(app, &line(tenant));
         }
     }
@@ -119,11 +120,4 @@ fn no_key(app: &App, line: &Line) -> Error {
         line.algorithm.filter(|_| line.is_static).map(|algorithm| format!(", '{algorithm}'")).unwrap_or_default();
     Error::wrong_state(format!("app {} has no {state}{algorithm} key", quoted(&app.name)))
         .hint(format!("Run: SELECT jwt.{remedy}({}{argument});", literal(&app.name)))
-}
-
-impl App {
-    pub(super) fn lacks_algorithm(&self, algorithm: Algorithm) -> Error {
-        Error::bad_argument(format!("{algorithm} is not among the algorithms of app {}", quoted(&self.name)))
-            .hint("Add it with jwt.alter_app().")
-    }
 }

@@ -7,7 +7,8 @@ use crate::jose::keys::{Entry, read_set};
 use crate::lifecycle::{Life, Origin, State};
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::{backend, encoding};
-use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::key::KeyRow;
+use crate::store::tenant::NO_TENANT;
 
 /// What became of one entry of the new set, or of a key of the old one.
 pub struct Verdict {

@@ -20,7 +20,8 @@ use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::config;
 use crate::store::epoch;
-use crate::store::key::{KeyRow, NO_TENANT};
+use crate::store::key::KeyRow;
+use crate::store::tenant::NO_TENANT;
 
 thread_local! {
     static KEYS: Cache<(i64, KeyName), Lookup> = Cache::new(512);

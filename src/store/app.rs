@@ -5,12 +5,14 @@ use std::rc::Rc;
 
 use super::cache::Cache;
 use super::epoch;
-use super::grant::Grant;
+use super::grant::{Grant, Privilege, grants_of};
 use super::schema::{APP, APP_BY_NAME, GRANT, KEY};
-use crate::jose::Timestamp;
+use super::tenant::{self, NO_TENANT};
+use crate::jose::{Algorithm, Timestamp};
 use crate::lifecycle::Settings;
 use crate::pg::datum::ToSql;
-use crate::pg::error::{Error, Result, quoted};
+use crate::pg::error::{Error, Result, literal, quoted};
+use crate::pg::role;
 use crate::pg::table::{Condition, Row, RowId};
 
 thread_local! {
@@ -24,8 +26,8 @@ pub struct App {
     pub name: String,
     pub created_at: Timestamp,
     pub settings: Settings,
-    pub grants: OnceCell<Vec<Grant>>,
-    pub has_tenants: OnceCell<bool>,
+    grants: OnceCell<Vec<Grant>>,
+    has_tenants: OnceCell<bool>,
 }
 
 impl App {
@@ -74,6 +76,56 @@ impl App {
 
     pub fn unknown(name: &str) -> Error {
         Error::unknown(format!("app {} does not exist", quoted(name))).hint("Create it with jwt.create_app().")
+    }
+
+    pub fn allows(&self, privilege: Privilege) -> Result<bool> {
+        if role::is_superuser() {
+            return Ok(true);
+        }
+        if self.grants.get().is_none() {
+            _ = self.grants.set(grants_of(self.id)?);
+        }
+        let covers = |grant: &&Grant| grant.privilege == privilege || grant.privilege == Privilege::Admin;
+        Ok(self.grants.get().into_iter().flatten().filter(covers).any(|grant| role::acts_as(grant.role)))
+    }
+
+    pub fn require(&self, privilege: Privilege) -> Result<()> {
+        if self.allows(privilege)? {
+            return Ok(());
+        }
+        let (user, privilege) = (role::name(role::current_user()), privilege.name());
+        let identifier = format!("\"{}\"", user.replace('"', "\"\""));
+        Err(Error::denied(format!("permission denied for app {}", quoted(&self.name)))
+            .detail(format!("Role {} does not have the {privilege} privilege.", quoted(&user)))
+            .hint(format!(
+                "An admin of the app can run: SELECT jwt.grant({}, '{privilege}', {});",
+                literal(&self.name),
+                literal(&identifier)
+            )))
+    }
+
+    pub fn has_tenants(&self) -> Result<bool> {
+        match self.has_tenants.get() {
+            Some(&known) => Ok(known),
+            None => tenant::any(self.id).map(|found| *self.has_tenants.get_or_init(|| found)),
+        }
+    }
+
+    pub fn require_tenant(&self, tenant: &str) -> Result<()> {
+        match tenant::exists(self.id, tenant)? {
+            true => Ok(()),
+            false => Err(Error::unknown(format!("app {} has no tenant {}", quoted(&self.name), quoted(tenant)))),
+        }
+    }
+
+    /// Everything that has key lines: the app itself, and then each tenant.
+    pub fn scopes(&self) -> Result<impl Iterator<Item = String>> {
+        Ok([NO_TENANT.into()].into_iter().chain(tenant::names(self.id)?))
+    }
+
+    pub fn lacks_algorithm(&self, algorithm: Algorithm) -> Error {
+        Error::bad_argument(format!("{algorithm} is not among the algorithms of app {}", quoted(&self.name)))
+            .hint("Add it with jwt.alter_app().")
     }
 
     fn read(row: &mut Row) -> Result<Self> {

@@ -4,15 +4,13 @@ use zeroize::Zeroizing;
 
 use super::app::App;
 use super::schema::{KEY, KEY_BY_KID, KEY_BY_TENANT_AND_STATE, KEY_BY_THUMBPRINT};
-use crate::jose::Span;
+use super::tenant::NO_TENANT;
 use crate::jose::keys::{Key, Secret};
+use crate::jose::{Algorithm, Span};
 use crate::lifecycle::{Life, Origin, State};
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::table::Condition::{Int, Text};
 use crate::pg::table::{Row, RowId};
-
-/// The tenant of the app's own keys. No real tenant has an empty name.
-pub const NO_TENANT: &str = "";
 
 pub struct KeyRow {
     /// `None` until the key is first written.
@@ -73,6 +71,10 @@ impl KeyRow {
 
     pub fn tenant(&self) -> Option<&str> {
         Some(self.tenant.as_str()).filter(|&tenant| tenant != NO_TENANT)
+    }
+
+    pub fn serves_no_kid(&self, algorithm: Algorithm) -> bool {
+        self.matches_no_kid && self.life.algorithm == algorithm && self.life.state != State::Revoked
     }
 
     pub fn public_key(&self) -> Key {

@@ -7,15 +7,12 @@ use chacha20poly1305::XChaCha20Poly1305;
 use chacha20poly1305::aead::{Aead, Payload};
 use zeroize::Zeroizing;
 
-use super::app::App;
 use super::key::KeyRow;
 use super::master_key;
-use super::schema::{KEY, KEY_BY_KID, KEY_BY_SEALED};
-use crate::authority::edit::Edit;
+use super::schema::KEY_BY_SEALED;
 use crate::jose::keys::{Key, KeyError, Secret};
-use crate::pg::error::{Error, Result, quoted};
-use crate::pg::table::Condition::{Bool, Int};
-use crate::pg::{backend, role};
+use crate::pg::error::{Error, Result};
+use crate::pg::table::Condition::Bool;
 
 const FORMAT: u8 = 1;
 const NONCE_BYTES: usize = 24;
@@ -96,38 +93,4 @@ impl KeyRow {
         let vault = if self.sealed { Vault::open()? } else { Vault(vec![]) };
         Ok(Key::from_stored(self.life.algorithm, self.public.clone(), Some(vault.unseal(self)?.0)))
     }
-}
-
-/// Seals every secret under the first master key, and says how many there were.
-pub fn reseal() -> Result<i64> {
-    if !role::is_superuser() {
-        return Err(Error::denied("permission denied to reseal keys").detail("Only a superuser may."));
-    }
-    backend::require_writable();
-    // Apps first and keys second, the order in which every writer locks.
-    let names: Vec<_> = App::all()?.into_iter().map(|app| app.name).collect();
-    names.iter().try_for_each(|name| App::lock(name).map(drop))?;
-    KEY.lock_out_writers()?;
-    let vault = Vault::open()?;
-    if !vault.seals() {
-        return Err(Error::wrong_state("pg_jwt_keys.master_key_file is not set"));
-    }
-    let mut total = 0;
-    for app in App::all()? {
-        let mut count = 0;
-        KEY_BY_KID.each(&[Int(app.id)], |row| {
-            let mut key = KeyRow::read(row)?;
-            if key.secret.is_none() {
-                return Ok(());
-            }
-            let whose = || format!("It is key {} of app {}.", quoted(&key.kid), quoted(&app.name));
-            let (secret, _) = vault.unseal(&key).map_err(|error| error.detail(whose()))?;
-            vault.store(&mut key, &secret)?;
-            count += 1;
-            backend::with_scratch_memory(|| key.write())
-        })?;
-        total += count;
-        Edit::lock(&app.name, "reseal")?.log(None, None, &format!("{count} keys"))?;
-    }
-    Ok(total)
 }
