@@ -6,7 +6,8 @@ use rsa::Generate;
 use zeroize::Zeroizing;
 
 use super::material::{Curve, Kind, Material, on_curve};
-use super::{Key, KeyError, hash_bytes};
+use super::validate::hash_bytes;
+use super::{Key, KeyError};
 use crate::jose::Algorithm;
 
 impl Key {

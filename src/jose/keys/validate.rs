@@ -1,0 +1,62 @@
+//! From key material to a key that is fit for its one algorithm.
+
+use sha2::{Digest, Sha256, Sha384, Sha512};
+use zeroize::Zeroizing;
+
+use super::material::{Kind, Material};
+use super::{Key, KeyError, Secret, check_size};
+use crate::jose::Algorithm;
+use crate::jose::engine::{Signer, Verifier};
+
+/// A stored secret has to fit in one table row, because it must never reach TOAST.
+const MAX_SECRET_BYTES: usize = 4096;
+
+impl Key {
+    /// An HMAC secret: any bytes, at least as many as the hash has.
+    pub fn from_secret(secret: &[u8], algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
+        check_size(secret)?;
+        Self::new(Material::from_secret(secret), algorithm)
+    }
+
+    /// Binds material to the algorithm asked for, or else to the usual one for its kind.
+    pub(super) fn new(material: Material, algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
+        let Material { kind, public, secret } = material;
+        let algorithm = algorithm.unwrap_or(kind.usual_algorithm());
+        if !kind.fits(algorithm) {
+            return Err(KeyError::WrongAlgorithm { algorithm, kind: kind.name() });
+        }
+        let secret = match secret {
+            Some(secret) if kind == Kind::Secret => Some(fit_secret(secret, algorithm)?),
+            other => other,
+        };
+        let key = Self { algorithm, public, secret };
+        // The last word on whether the halves belong together, and on whether this engine takes the key.
+        let verifier = Verifier::new(&key)?;
+        if key.secret.is_some() && !verifier.verify(b"probe", &Signer::new(&key)?.sign(b"probe")?) {
+            return Err(KeyError::HalvesDiffer);
+        }
+        Ok(key)
+    }
+}
+
+pub(super) fn hash_bytes(algorithm: Algorithm) -> usize {
+    match algorithm {
+        Algorithm::HS384 => 48,
+        Algorithm::HS512 => 64,
+        _ => 32,
+    }
+}
+
+fn fit_secret(secret: Secret, algorithm: Algorithm) -> Result<Secret, KeyError> {
+    let needed = hash_bytes(algorithm);
+    match secret.len() {
+        length if length < needed => Err(KeyError::ShortSecret { algorithm, needed }),
+        ..=MAX_SECRET_BYTES => Ok(secret),
+        // HMAC replaces a long key by its hash (RFC 2104), so this is the same key.
+        _ => Ok(Zeroizing::new(match algorithm {
+            Algorithm::HS384 => Sha384::digest(&*secret).to_vec(),
+            Algorithm::HS512 => Sha512::digest(&*secret).to_vec(),
+            _ => Sha256::digest(&*secret).to_vec(),
+        })),
+    }
+}
