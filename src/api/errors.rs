@@ -1,8 +1,5 @@
-//! The one mapping from errors to SQLSTATEs and messages.
+//! The one mapping from errors to SQLSTATEs.
 
-use crate::jose::claims::WrongType;
-use crate::jose::keys::KeyError;
-use crate::jose::mint::MintError;
 use crate::pg::error::{Error, Failure, Kind};
 use crate::pg::report::Report;
 
@@ -22,14 +19,8 @@ fn sqlstate(kind: Kind) -> &'static [u8; 5] {
 impl From<Error> for Report {
     fn from(error: Error) -> Self {
         match error {
-            Error::Rejected(rejection) => Self {
-                detail: Some(rejection.detail.into()),
-                ..Self::new(TOKEN_REJECTED, format!("token rejected: {}", rejection.reason.name()))
-            },
-            Error::Key(error) => key(&error),
-            Error::Mint(error) => mint(error),
-            Error::Setting(setting) => {
-                Self::new(sqlstate(Kind::BadArgument), format!("{} {}", setting.name, setting.rule))
+            Error::Rejected(ref rejection) => {
+                Self { detail: Some(rejection.detail.to_string()), ..Self::new(TOKEN_REJECTED, error.message()) }
             }
             Error::Other(failure) => {
                 let Failure { kind, message, detail, hint } = *failure;
@@ -37,27 +28,4 @@ impl From<Error> for Report {
             }
         }
     }
-}
-
-fn key(error: &KeyError) -> Report {
-    let kind = match error {
-        KeyError::TooLarge | KeyError::TooManyKeys | KeyError::CostlyDerivation => Kind::Limit,
-        KeyError::NoRandomness => Kind::WrongState,
-        _ => Kind::BadArgument,
-    };
-    Report { hint: error.hint().map(Into::into), ..Report::new(sqlstate(kind), error.to_string()) }
-}
-
-fn mint(error: MintError) -> Report {
-    let message = match error {
-        MintError::Key(error) => return key(&error),
-        MintError::TooLarge => return Report::new(sqlstate(Kind::Limit), "token would be longer than 256 KiB"),
-        MintError::WrongType(WrongType { claim, expected }) => format!("claim \"{claim}\" must be {expected}"),
-        MintError::ForeignIssuer => "claim \"iss\" is not the app's issuer".into(),
-        MintError::TwoExpiries => "claim \"exp\" and expires_in cannot both be given".into(),
-        MintError::ExpiryOutOfRange => "expires_in is out of range".into(),
-        MintError::ReservedHeader(name) => format!("headers must not set \"{name}\""),
-        MintError::HeaderNotText(name) => format!("header \"{name}\" must be a string"),
-    };
-    Report::new(sqlstate(Kind::BadArgument), message)
 }

@@ -6,6 +6,7 @@ mod foreign;
 mod identity;
 mod keys;
 mod revocation;
+mod start;
 mod tokens;
 mod views;
 

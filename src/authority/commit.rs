@@ -4,13 +4,11 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::c_void;
-
-use pgrx::pg_sys::{self, XactEvent};
 
 use crate::jose::Timestamp;
+use crate::pg::backend;
 use crate::pg::error::{Error, Result};
-use crate::pg::{backend, call};
+use crate::pg::transaction::Ending;
 use crate::store::app::App;
 use crate::store::key::KeyRow;
 use crate::store::schema::APP;
@@ -37,30 +35,20 @@ pub fn restart_clocks(app: &App, tenant: Option<&str>, since: Timestamp) {
     });
 }
 
-pub fn listen() {
-    // SAFETY: the library is never unloaded.
-    unsafe { pg_sys::RegisterXactCallback(Some(transaction_ends), std::ptr::null_mut()) };
+pub fn is_pending() -> bool {
+    !PENDING.with_borrow(BTreeMap::is_empty)
 }
 
-unsafe extern "C-unwind" fn transaction_ends(event: XactEvent::Type, _: *mut c_void) {
-    if PENDING.with_borrow(BTreeMap::is_empty) {
-        return;
-    }
-    // SAFETY: this frame holds nothing. Before a commit the transaction can still read, write and fail.
-    unsafe {
-        call::guarded(|| match (event, PENDING.take()) {
-            (XactEvent::XACT_EVENT_PRE_COMMIT, pending) if APP.relation.oid().is_ok() => {
-                pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-                pending.into_iter().try_for_each(|(name, pending)| settle(&name, &pending))?;
-                pg_sys::PopActiveSnapshot();
-                Ok(())
-            }
-            (XactEvent::XACT_EVENT_PRE_PREPARE, _) => Err(Error::wrong_state(
-                "cannot PREPARE a transaction that has rotated keys or shortened a grace period",
-            )
-            .detail("Grace periods count from the commit, whose time a prepared transaction does not know.")),
-            _ => Ok(()),
-        });
+pub fn finish(ending: Ending) -> Result<()> {
+    match (ending, PENDING.take()) {
+        (Ending::Commit, pending) if APP.relation.oid().is_ok() => {
+            pending.into_iter().try_for_each(|(name, pending)| settle(&name, &pending))
+        }
+        (Ending::Prepare, _) => {
+            Err(Error::wrong_state("cannot PREPARE a transaction that has rotated keys or shortened a grace period")
+                .detail("Grace periods count from the commit, whose time a prepared transaction does not know."))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use crate::lifecycle::health::{Problem, problems};
 use crate::pg::error::{Result, literal};
-use crate::pg::report::Report;
 use crate::pg::{backend, spi};
 use crate::store::app::App;
 use crate::store::grant;
@@ -26,7 +25,7 @@ fn finding(severity: &str, problem: impl Into<String>, hint: impl Into<String>) 
 
 /// For every app that the caller can see.
 pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
-    let vault = Vault::open().map_err(|error| finding("critical", Report::from(error).message, MEND_FILE));
+    let vault = Vault::open().map_err(|error| finding("critical", error.message(), MEND_FILE));
     let mut apps = vec![];
     for app in App::all()? {
         if grant::is_visible(app.id)? {
@@ -78,6 +77,6 @@ fn of_secret(vault: &Vault, key: &KeyRow) -> Option<Finding> {
             "private keys are stored unsealed",
             "Set pg_jwt_keys.master_key_file, then run jwt.reseal().",
         ),
-        Err(error) => finding("critical", Report::from(error).message, MEND_FILE),
+        Err(error) => finding("critical", error.message(), MEND_FILE),
     })
 }

@@ -1,6 +1,6 @@
 //! What the SQL functions do.
 
-#![allow(unsafe_code)]
+#![forbid(unsafe_code)]
 
 pub mod apps;
 pub mod commit;

@@ -7,7 +7,6 @@ use pgrx::pg_sys::{self, panic::CaughtError};
 use pgrx::{PgSqlErrorCode, PgTryBuilder};
 
 use super::datum::timestamp;
-use super::report::Report;
 use crate::jose::Timestamp;
 use crate::pg::error::Result;
 
@@ -73,7 +72,7 @@ pub fn try_in_subtransaction<T: 'static>(work: impl FnOnce() -> Result<T>) -> Re
         pg_sys::MemoryContextSwitchTo(memory);
         pg_sys::CurrentResourceOwner = owner;
         match outcome {
-            Ok(result) => result.map_err(|error| Report::from(error).message),
+            Ok(result) => result.map_err(|error| error.message()),
             Err(caught) => match *caught {
                 CaughtError::PostgresError(error)
                     if error.sql_error_code() != PgSqlErrorCode::ERRCODE_QUERY_CANCELED =>
@@ -84,4 +83,11 @@ pub fn try_in_subtransaction<T: 'static>(work: impl FnOnce() -> Result<T>) -> Re
             },
         }
     }
+}
+
+pub fn operating_system_user() -> u32 {
+    unsafe extern "C" {
+        safe fn geteuid() -> u32;
+    }
+    geteuid()
 }

@@ -4,7 +4,7 @@ use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NullableDatum, panic::pgrx_ext
 
 use super::datum::{Fields, ToSql, datums, values_and_nulls};
 use super::report::Report;
-use crate::pg::error::{Error, Result};
+use crate::pg::error::Result;
 
 /// Exports functions as `pg_jwt_keys_<name>`, for `sql/` to declare.
 ///
@@ -23,7 +23,7 @@ macro_rules! sql_functions {
     (@export $name:ident, $enter:path, $($argument:ident),* $(; $rest:ident)?) => {
         $crate::pg::call::export!($name, |fcinfo| $enter(fcinfo, |_arguments| {
             let result = $name($(_arguments.take(stringify!($argument))?,)* $($rest(_arguments)?)?)?;
-            $crate::pg::call::Returned::give(result, fcinfo)
+            Ok($crate::pg::call::Returned::give(result, fcinfo)?)
         }));
     };
 }
@@ -51,6 +51,21 @@ macro_rules! export {
 }
 pub(crate) use export;
 
+/// Names the function to run once per process, when the library is loaded.
+macro_rules! on_load {
+    ($name:ident) => {
+        #[allow(unsafe_code)]
+        #[pgrx::pg_guard]
+        pub extern "C-unwind" fn _PG_init() {
+            $name();
+        }
+    };
+}
+pub(crate) use on_load;
+
+/// What a function gives PostgreSQL: a value, NULL, or an error.
+pub type Outcome = Result<Option<Datum>, Report>;
+
 pub type Arguments<'a> = Fields<'a, std::iter::Map<std::slice::Iter<'a, NullableDatum>, ToOption>>;
 type ToOption = fn(&NullableDatum) -> Option<Datum>;
 
@@ -58,7 +73,7 @@ type ToOption = fn(&NullableDatum) -> Option<Datum>;
 ///
 /// # Safety
 /// `fcinfo` must be the present call, and the calling frames must hold nothing with a destructor.
-pub unsafe fn enter(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) -> Result<Option<Datum>>) -> Datum {
+pub unsafe fn enter(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
     // SAFETY: the call has `nargs` arguments, which outlive the body.
     unsafe {
         let result = guarded(|| {
@@ -74,10 +89,10 @@ pub unsafe fn enter(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) 
 ///
 /// # Safety
 /// The calling frames must hold nothing with a destructor.
-pub unsafe fn guarded<T: Copy>(body: impl FnOnce() -> Result<T>) -> T {
+pub unsafe fn guarded<T: Copy>(body: impl FnOnce() -> Result<T, Report>) -> T {
     // SAFETY: what is left after the guard is `Copy`.
     unsafe {
-        pgrx_extern_c_guard(|| body().map_err(|error: Error| Report::from(error).prepare())).unwrap_or_else(|report| {
+        pgrx_extern_c_guard(|| body().map_err(Report::prepare)).unwrap_or_else(|report| {
             report.send(pg_sys::PGERROR);
             unreachable!("an error does not return")
         })

@@ -1,9 +1,6 @@
 //! What can go wrong. No error holds a key, a secret or a token.
 
 use crate::jose::Rejection;
-use crate::jose::keys::KeyError;
-use crate::jose::mint::MintError;
-use crate::lifecycle::InvalidSetting;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -11,9 +8,6 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// A token did not verify.
     Rejected(Rejection),
-    Key(KeyError),
-    Mint(MintError),
-    Setting(InvalidSetting),
     Other(Box<Failure>),
 }
 
@@ -53,6 +47,17 @@ impl Error {
         Self::bad_argument("text has no UTF-8 form").hint("In a SQL_ASCII database, text must be valid UTF-8.")
     }
 
+    pub fn token_too_large() -> Self {
+        Self::limit("token would be longer than 256 KiB")
+    }
+
+    pub fn message(&self) -> String {
+        match self {
+            Self::Rejected(rejection) => format!("token rejected: {}", rejection.reason.name()),
+            Self::Other(failure) => failure.message.clone(),
+        }
+    }
+
     pub fn detail(mut self, detail: impl Into<String>) -> Self {
         if let Self::Other(failure) = &mut self {
             failure.detail = Some(detail.into());
@@ -68,16 +73,11 @@ impl Error {
     }
 }
 
-macro_rules! conversions {
-    ($($source:ty => $variant:ident),*) => {$(
-        impl From<$source> for Error {
-            fn from(source: $source) -> Self {
-                Self::$variant(source)
-            }
-        }
-    )*};
+impl From<Rejection> for Error {
+    fn from(rejection: Rejection) -> Self {
+        Self::Rejected(rejection)
+    }
 }
-conversions!(Rejection => Rejected, KeyError => Key, MintError => Mint, InvalidSetting => Setting);
 
 /// A name for a message. One too long to be a name may be a token or key in the wrong argument, and is left out.
 pub fn quoted(name: &str) -> String {

@@ -5,9 +5,8 @@
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, ffi::pg_guard_ffi_boundary};
 
-use super::call::{self, Arguments};
-use crate::pg::error::Result;
-use crate::store::epoch;
+use super::call::{self, Arguments, Outcome};
+use super::epoch;
 
 unsafe extern "C-unwind" {
     fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
@@ -34,7 +33,7 @@ struct Memo {
 /// # Safety
 /// As there. The body's result must depend only on its arguments, the statement's time and [`epoch::ANYTHING`].
 #[inline(always)]
-pub unsafe fn enter(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) -> Result<Option<Datum>>) -> Datum {
+pub unsafe fn enter(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
     // SAFETY: an error here jumps over frames that hold nothing. `fn_extra` is null or a `Memo` from `remember`.
     unsafe {
         AcceptInvalidationMessages();
@@ -51,11 +50,7 @@ pub unsafe fn enter(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) 
 
 #[cold]
 #[inline(never)]
-unsafe fn compute(
-    fcinfo: FunctionCallInfo,
-    moment: Moment,
-    body: impl FnOnce(&mut Arguments) -> Result<Option<Datum>>,
-) -> Datum {
+unsafe fn compute(fcinfo: FunctionCallInfo, moment: Moment, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
     // SAFETY: the contract of `enter`.
     unsafe {
         call::enter(fcinfo, |arguments| {

@@ -9,27 +9,12 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::schema::{APP, INDEXES, REVOCATION_SIGNAL, REVOKED_SUBJECT, REVOKED_TOKEN};
 use crate::pg::call::{enter, export};
+use crate::pg::epoch::Epoch;
 use crate::pg::error::{Error, Result};
 
-pub struct Epoch(AtomicU64);
-
 /// Apps, grants, tenants, keys, and the master key setting.
-pub static KEYS: Epoch = Epoch(AtomicU64::new(1));
-pub static REVOCATIONS: Epoch = Epoch(AtomicU64::new(1));
-/// Either of those, or the token of this connection.
-pub static ANYTHING: Epoch = Epoch(AtomicU64::new(1));
-
-impl Epoch {
-    #[inline]
-    pub fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-
-    pub fn advance(&self) {
-        self.0.fetch_add(1, Relaxed);
-        ANYTHING.0.fetch_add(1, Relaxed);
-    }
-}
+pub static KEYS: Epoch = Epoch::new();
+pub static REVOCATIONS: Epoch = Epoch::new();
 
 #[derive(Clone, Copy)]
 pub enum Signal {

@@ -11,13 +11,10 @@ use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use zeroize::Zeroizing;
 
 use super::config;
+use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 
 const MAX_FILE_BYTES: u64 = 64 * 1024;
-
-unsafe extern "C" {
-    safe fn geteuid() -> u32;
-}
 
 /// The master keys in the file's order. Empty only when the setting is.
 pub fn load() -> Result<Vec<XChaCha20Poly1305>> {
@@ -57,7 +54,7 @@ fn check(file: &Metadata) -> Result<()> {
         return Err(unusable("is not a regular file of at most 64 KiB"));
     }
     let forbidden = match file.uid() {
-        owner if owner == geteuid() => 0o077,
+        owner if owner == backend::operating_system_user() => 0o077,
         0 => 0o037,
         _ => return Err(unusable("must be owned by the database user or root")),
     };

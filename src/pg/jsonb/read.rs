@@ -7,7 +7,6 @@ use pgrx::pg_sys;
 use super::Jsonb;
 use crate::jose::compact::MAX_TOKEN_BYTES;
 use crate::jose::json::{Json, MAX_DEPTH, Object};
-use crate::jose::mint::MintError;
 use crate::pg::encoding;
 use crate::pg::error::{Error, Result};
 
@@ -103,7 +102,7 @@ impl Reader {
     }
 
     fn spend(&mut self, bytes: usize) -> Result<()> {
-        self.room = self.room.checked_sub(bytes).ok_or(MintError::TooLarge)?;
+        self.room = self.room.checked_sub(bytes).ok_or_else(Error::token_too_large)?;
         Ok(())
     }
 }

@@ -1,0 +1,28 @@
+//! What the library sets up when a process loads it.
+
+use crate::authority::commit;
+use crate::pg::call::on_load;
+use crate::pg::report::{self, Report};
+use crate::pg::transaction::{self, Ending, Finisher};
+use crate::store::{config, epoch};
+
+on_load!(start);
+
+fn start() {
+    report::pass_errors_on_plainly();
+    config::define();
+    epoch::listen();
+    transaction::at_each_end::<Clocks>();
+}
+
+struct Clocks;
+
+impl Finisher for Clocks {
+    fn has_work() -> bool {
+        commit::is_pending()
+    }
+
+    fn finish(ending: Ending) -> Result<(), Report> {
+        Ok(commit::finish(ending)?)
+    }
+}

@@ -1,0 +1,85 @@
+//! Server settings that hold text. pgrx's own copy the value at every read, and a token is read in every statement.
+
+use std::ffi::{CStr, CString, c_char, c_void};
+use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
+
+use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
+
+pub enum Scope {
+    /// Any role may set it. It starts empty.
+    Connection,
+    /// The server's configuration sets it, and only superusers see it.
+    Server,
+}
+
+pub struct Setting {
+    name: &'static CStr,
+    value: AtomicPtr<c_char>,
+    displaced: AtomicBool,
+}
+
+/// Told of each new value, and of an earlier one that a rollback or the end of a transaction puts back.
+pub trait Listener {
+    /// Must not fail.
+    fn assigned();
+}
+
+extern "C-unwind" fn assigned<L: Listener>(_: *const c_char, _: *mut c_void) {
+    L::assigned();
+}
+
+impl Setting {
+    pub const fn new(name: &'static CStr) -> Self {
+        Self { name, value: AtomicPtr::new(std::ptr::null_mut()), displaced: AtomicBool::new(false) }
+    }
+
+    pub fn define<L: Listener>(&'static self, description: &'static CStr, scope: Scope) {
+        let (initial, context, flags) = match scope {
+            Scope::Connection => (c"".as_ptr(), GucContext::PGC_USERSET, pg_sys::GUC_NO_SHOW_ALL),
+            Scope::Server => (std::ptr::null(), GucContext::PGC_SIGHUP, pg_sys::GUC_SUPERUSER_ONLY),
+        };
+        // SAFETY: texts are terminated, and they, the variable and the hook are static.
+        unsafe {
+            let had_placeholder = !pg_sys::GetConfigOption(self.name.as_ptr(), true, false).is_null();
+            pg_sys::DefineCustomStringVariable(
+                self.name.as_ptr(),
+                description.as_ptr(),
+                std::ptr::null(),
+                self.value.as_ptr(),
+                initial,
+                context,
+                flags as i32,
+                None,
+                Some(assigned::<L>),
+                None,
+            );
+            self.displaced.store(had_placeholder && self.value.load(Relaxed).is_null(), Relaxed);
+        }
+    }
+
+    /// Before the library loads, a connection option can displace the server's value. PostgreSQL throws that option
+    /// out when the setting is defined, but the server's value is gone with it.
+    pub fn was_displaced(&self) -> bool {
+        self.displaced.load(Relaxed)
+    }
+
+    pub fn with<T>(&self, read: impl FnOnce(Option<&[u8]>) -> T) -> T {
+        // SAFETY: the value is null or terminated, and no caller changes a setting while it reads that one.
+        read(unsafe { self.value.load(Relaxed).as_ref().map(|value| CStr::from_ptr(value).to_bytes()) })
+    }
+
+    /// `SET LOCAL`.
+    pub fn set_local(&self, value: &[u8]) {
+        let (name, value) = (self.name.as_ptr(), CString::new(value).unwrap_or_default());
+        let (context, source, action) =
+            (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION, GucAction::GUC_ACTION_LOCAL);
+        // SAFETY: both strings are terminated, and the value is copied.
+        unsafe { pg_sys::set_config_option(name, value.as_ptr(), context, source, action, true, 0, false) };
+    }
+}
+
+/// Makes any other name with this prefix an error.
+pub fn reserve_prefix(prefix: &CStr) {
+    // SAFETY: the name is terminated, and is copied.
+    unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) };
+}

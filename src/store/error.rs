@@ -1,0 +1,39 @@
+//! The errors of keys, claims and settings, as the user is told them.
+
+use crate::jose::claims::WrongType;
+use crate::jose::keys::KeyError;
+use crate::jose::mint::MintError;
+use crate::lifecycle::InvalidSetting;
+use crate::pg::error::Error;
+
+impl From<KeyError> for Error {
+    fn from(source: KeyError) -> Self {
+        let error = match source {
+            KeyError::TooLarge | KeyError::TooManyKeys | KeyError::CostlyDerivation => Self::limit(source.to_string()),
+            KeyError::NoRandomness => Self::wrong_state(source.to_string()),
+            _ => Self::bad_argument(source.to_string()),
+        };
+        source.hint().into_iter().fold(error, Self::hint)
+    }
+}
+
+impl From<MintError> for Error {
+    fn from(source: MintError) -> Self {
+        Self::bad_argument(match source {
+            MintError::Key(error) => return error.into(),
+            MintError::TooLarge => return Self::token_too_large(),
+            MintError::WrongType(WrongType { claim, expected }) => format!("claim \"{claim}\" must be {expected}"),
+            MintError::ForeignIssuer => "claim \"iss\" is not the app's issuer".into(),
+            MintError::TwoExpiries => "claim \"exp\" and expires_in cannot both be given".into(),
+            MintError::ExpiryOutOfRange => "expires_in is out of range".into(),
+            MintError::ReservedHeader(name) => format!("headers must not set \"{name}\""),
+            MintError::HeaderNotText(name) => format!("header \"{name}\" must be a string"),
+        })
+    }
+}
+
+impl From<InvalidSetting> for Error {
+    fn from(setting: InvalidSetting) -> Self {
+        Self::bad_argument(format!("{} {}", setting.name, setting.rule))
+    }
+}
