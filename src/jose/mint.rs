@@ -64,7 +64,8 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
     };
     let exp = wanted.min(issuer.latest_expiry);
     let keeps_exp = given.exp == Some(exp);
-    if !keeps_exp && exp.0.unsigned_abs() > FARTHEST_EXPIRY {
+    // So far away, a computed expiry is a mistake, or has saturated.
+    if !keeps_exp && exp.0.saturating_abs() > Timestamp::YEAR_10000.0 {
         return Err(MintError::ExpiryOutOfRange);
     }
     // A caller's own time-ordered jti was made by another clock, and must not be read as ours.
@@ -92,9 +93,6 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
     }
     Ok(Minted { token, clamped_to: (exp < wanted).then_some(exp) })
 }
-
-/// The end of the year 9999. Beyond it a computed expiry is a mistake, or has saturated.
-const FARTHEST_EXPIRY: u64 = 253_402_300_800_000_000;
 
 fn header<'a>(extra: Object<'a>, issuer: &Issuer<'a>, stamp: Option<i64>) -> Result<Vec<u8>, MintError> {
     // A key with no id of its own leaves `kid` to the caller.

@@ -13,4 +13,4 @@ mod time;
 
 pub use algorithm::Algorithm;
 pub use rejection::{Reason, Rejection};
-pub use time::{SECOND, Span, Timestamp};
+pub use time::{DAY, SECOND, Span, Timestamp};

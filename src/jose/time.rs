@@ -6,7 +6,7 @@ use chrono::{DateTime, Months};
 
 /// One second, in the microseconds that this module counts in.
 pub const SECOND: i64 = 1_000_000;
-const DAY: i64 = 86_400 * SECOND;
+pub const DAY: i64 = 86_400 * SECOND;
 
 /// Microseconds since the Unix epoch. Arithmetic saturates, and the two extremes stand for infinity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,6 +15,7 @@ pub struct Timestamp(pub i64);
 impl Timestamp {
     pub const MIN: Self = Self(i64::MIN);
     pub const MAX: Self = Self(i64::MAX);
+    pub const YEAR_10000: Self = Self(253_402_300_800 * SECOND);
 
     /// From a JWT NumericDate.
     pub fn from_seconds(seconds: f64) -> Self {

@@ -7,7 +7,7 @@ const CENTURY: Span = Span { months: 1200, micros: 0 };
 const MAX_TEXT_BYTES: usize = 1024;
 const MAX_ALIASES: usize = 32;
 /// The years 1 to 9999.
-const ANCHORS: std::ops::Range<i64> = -62_135_596_800 * SECOND..253_402_300_800 * SECOND;
+const ANCHORS: std::ops::Range<i64> = -62_135_596_800 * SECOND..Timestamp::YEAR_10000.0;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {

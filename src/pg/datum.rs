@@ -7,10 +7,9 @@ use pgrx::varlena;
 use uuid::Uuid;
 
 use super::encoding;
-use crate::jose::{Algorithm, SECOND, Span, Timestamp};
+use crate::jose::{Algorithm, DAY, SECOND, Span, Timestamp};
 use crate::pg::error::{Error, Result, quoted};
 
-const DAY: i64 = 86_400 * SECOND;
 /// PostgreSQL counts from the year 2000.
 const EPOCH_2000: i64 = 946_684_800 * SECOND;
 /// The first moment that `timestamptz` holds, in its own count.
