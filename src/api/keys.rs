@@ -49,7 +49,7 @@ fn rotate_all() -> Result<Vec<Record>> {
 }
 
 fn rows(app: &str, changes: &[Change]) -> Result<Vec<Record>> {
-    changes.iter().map(|it| Record::of(&[&app, &it.tenant, &it.algorithm, &it.kid, &it.action])).collect()
+    changes.iter().map(|it| Record::of(&[&app, &it.tenant, &it.algorithm, &it.kid, &it.action.name()])).collect()
 }
 
 fn schedule_rotation(app: &str, schedule: &str) -> Result<i64> {

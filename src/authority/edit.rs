@@ -32,7 +32,25 @@ pub struct Change {
     pub tenant: Option<String>,
     pub algorithm: Algorithm,
     pub kid: String,
-    pub action: &'static str,
+    pub action: Action,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    Created,
+    Entered(State),
+    Removed,
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Created => "created",
+            Self::Entered(State::Current) => "activated",
+            Self::Entered(state) => state.name(),
+            Self::Removed => "removed",
+        }
+    }
 }
 
 impl Edit {
@@ -89,8 +107,8 @@ impl Edit {
         let mut changes = vec![];
         for step in steps {
             let (life, kid, action) = match step {
-                Step::Create(life) => (life, self.generate_key(tenant, life)?, "created"),
-                Step::Remove(i) => (keys[i].life, keys[i].delete().map(|()| keys[i].kid.clone())?, "removed"),
+                Step::Create(life) => (life, self.generate_key(tenant, life)?, Action::Created),
+                Step::Remove(i) => (keys[i].life, keys[i].delete().map(|()| keys[i].kid.clone())?, Action::Removed),
                 Step::Change(i, life) => {
                     let key = &mut keys[i];
                     let moved = key.life.state != life.state;
@@ -103,13 +121,13 @@ impl Edit {
                     if !moved {
                         continue;
                     }
-                    (life, key.kid.clone(), if life.state == State::Current { "activated" } else { life.state.name() })
+                    (life, key.kid.clone(), Action::Entered(life.state))
                 }
             };
-            if action != "removed" && life.waits_for_commit() {
+            if action != Action::Removed && life.waits_for_commit() {
                 commit::restart_clocks(&self.app, Some(tenant), life.since);
             }
-            let tenant = Some(tenant).filter(|&tenant| tenant != NO_TENANT).map(Into::into);
+            let tenant = tenant::named(tenant).map(Into::into);
             changes.push(Change { tenant, algorithm: life.algorithm, kid, action });
         }
         Ok(changes)
@@ -130,7 +148,7 @@ impl Edit {
             self.log(
                 change.tenant.as_deref(),
                 Some(&change.kid),
-                &format!("{} {} key", change.action, change.algorithm),
+                &format!("{} {} key", change.action.name(), change.algorithm),
             )
         })
     }

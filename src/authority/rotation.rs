@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::edit::{Change, Edit};
+use super::edit::{Action, Change, Edit};
 use super::revocation;
 use crate::jose::Algorithm;
 use crate::lifecycle::plan::{Goal, plan};
@@ -85,7 +85,7 @@ impl Edit {
             let positions: Vec<_> = (0..keys.len()).filter(|&i| is_live_copy(&keys[i])).collect();
             let changes = self.pursue_among(tenant, keys, Goal::Revoke(&positions))?;
             let (revoked, replacements): (Vec<_>, _) =
-                changes.into_iter().partition(|change| change.action == "revoked");
+                changes.into_iter().partition(|change| change.action == Action::Entered(State::Revoked));
             for change in revoked {
                 self.log(change.tenant.as_deref(), Some(&change.kid), reason.unwrap_or("revoked"))?;
             }

@@ -4,7 +4,7 @@ use zeroize::Zeroizing;
 
 use super::app::App;
 use super::schema::{KEY, KEY_BY_KID, KEY_BY_TENANT_AND_STATE, KEY_BY_THUMBPRINT};
-use super::tenant::NO_TENANT;
+use super::tenant;
 use crate::jose::keys::{Key, Secret};
 use crate::jose::{Algorithm, Span};
 use crate::lifecycle::{Life, Origin, State};
@@ -70,7 +70,7 @@ impl KeyRow {
     }
 
     pub fn tenant(&self) -> Option<&str> {
-        Some(self.tenant.as_str()).filter(|&tenant| tenant != NO_TENANT)
+        tenant::named(&self.tenant)
     }
 
     pub fn serves_no_kid(&self, algorithm: Algorithm) -> bool {

@@ -8,6 +8,11 @@ use crate::pg::table::Condition::{Int, Text};
 /// The tenant of the app's own keys. No real tenant has an empty name.
 pub const NO_TENANT: &str = "";
 
+/// `None` for [`NO_TENANT`].
+pub fn named(tenant: &str) -> Option<&str> {
+    Some(tenant).filter(|&tenant| tenant != NO_TENANT)
+}
+
 pub fn any(app_id: i64) -> Result<bool> {
     TENANT_BY_NAME.has(&[Int(app_id)])
 }
