@@ -2,7 +2,7 @@
 
 use pg_jwt_keys::jose::{Algorithm, SECOND, Span, Timestamp};
 use pg_jwt_keys::lifecycle::plan::{Goal, Step, plan};
-use pg_jwt_keys::lifecycle::retention::subject_horizon;
+use pg_jwt_keys::lifecycle::retention::{key_horizon, settings_horizon};
 use pg_jwt_keys::lifecycle::{Changes, Life, Origin, Settings, State};
 
 /// 2026-01-31 01:00 UTC.
@@ -51,7 +51,7 @@ fn a_job_that_ticks_on_the_period_rotates_at_every_tick_however_late_the_last_on
 fn a_revoked_subject_is_kept_while_any_key_could_have_signed_a_live_token_before_it() {
     let (settings, now) = (every(Span::days(7)), ANCHOR.after(Span::days(400)));
     let key = |origin, state| Life::new(Algorithm::ES256, origin, state, &settings, ANCHOR);
-    let horizon = |key: Life| subject_horizon(&settings, &[key], now);
+    let horizon = |key: Life| settings_horizon(&settings, now).min(key_horizon(&key, now));
     let ago = |days: i64| now.after(Span::days(-days)).after(Span::seconds(-600));
 
     assert_eq!(horizon(key(Origin::Generated, State::Current)), ago(21));

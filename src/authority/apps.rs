@@ -33,7 +33,7 @@ pub fn create_app(name: &str, changes: Changes) -> Result<()> {
     App::new(rand::random_range(1..=i64::MAX), name, now, settings).write(None)?;
     let edit = Edit::lock(name, "create_app")?;
     edit.grant(Privilege::Admin, role::current_user())?;
-    edit.pursue_everywhere(Goal::Conform).map(drop)
+    edit.pursue_everywhere(Goal::Conform, |_| {}).map(drop)
 }
 
 /// With the caller's own rights.
@@ -66,7 +66,7 @@ impl Edit {
         self.app.settings = settings;
         self.app.write(Some(self.row))?;
         self.log(None, None, &differences.join(", "))?;
-        self.pursue_everywhere(Goal::Conform).map(drop)
+        self.pursue_everywhere(Goal::Conform, |_| {}).map(drop)
     }
 
     fn check_alteration(&self, new: &Settings) -> Result<()> {

@@ -94,11 +94,7 @@ impl Edit {
     }
 
     /// Plans for the keys of one tenant and carries the plan out.
-    pub fn pursue(&self, tenant: &str, goal: Goal) -> Result<Vec<Change>> {
-        backend::with_scratch_memory(|| self.pursue_among(tenant, KeyRow::of_tenant(&self.app, tenant)?, goal))
-    }
-
-    pub fn pursue_among(&self, tenant: &str, keys: Vec<KeyRow>, goal: Goal) -> Result<Vec<Change>> {
+    pub fn pursue(&self, tenant: &str, keys: Vec<KeyRow>, goal: Goal) -> Result<Vec<Change>> {
         let steps = plan(&self.app.settings, &KeyRow::lives(&keys), backend::now(), goal);
         self.carry_out(tenant, keys, steps.map_err(|earliest| self.too_early(earliest))?)
     }
@@ -153,13 +149,20 @@ impl Edit {
         })
     }
 
-    /// Pursues a goal for the app's own keys and for every tenant's.
-    pub fn pursue_everywhere(&self, goal: Goal) -> Result<Vec<Change>> {
-        let mut changes = self.pursue(NO_TENANT, goal)?;
+    /// Pursues a goal for the app's own keys and for every tenant's. `visit` sees each key as it was before.
+    pub fn pursue_everywhere(&self, goal: Goal, mut visit: impl FnMut(&Life)) -> Result<Vec<Change>> {
+        let mut pursue = |tenant: &str| {
+            backend::with_scratch_memory(|| {
+                let keys = KeyRow::of_tenant(&self.app, tenant)?;
+                keys.iter().for_each(|key| visit(&key.life));
+                self.pursue(tenant, keys, goal)
+            })
+        };
+        let mut changes = pursue(NO_TENANT)?;
         self.log_changes(&changes)?;
         let own = changes.len();
         for tenant in tenant::names(self.app.id)? {
-            changes.extend(self.pursue(&tenant, goal)?);
+            changes.extend(pursue(&tenant)?);
         }
         // One event for all tenants, or one rotation could push everything else out of the trail.
         if changes.len() > own {

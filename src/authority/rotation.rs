@@ -9,11 +9,9 @@ use crate::lifecycle::plan::{Goal, plan};
 use crate::lifecycle::{Life, Origin, State, retention};
 use crate::pg::backend;
 use crate::pg::error::Result;
-use crate::pg::table::Condition::Int;
 use crate::store::app::App;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
-use crate::store::schema::KEY_BY_KID;
 use crate::store::tenant::NO_TENANT;
 
 pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
@@ -21,8 +19,10 @@ pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
     if force {
         edit.require_every_line_ready()?;
     }
-    let changes = edit.pursue_everywhere(if force { Goal::RotateNow } else { Goal::RotateDue })?;
-    edit.prune_revocations()?;
+    let (goal, now) = (if force { Goal::RotateNow } else { Goal::RotateDue }, backend::now());
+    let mut subjects = retention::settings_horizon(&edit.app.settings, now);
+    let changes = edit.pursue_everywhere(goal, |key| subjects = subjects.min(retention::key_horizon(key, now)))?;
+    revocation::prune(&edit.app, retention::token_horizon(now), subjects)?;
     edit.forget_dropped_roles()?;
     Ok(changes)
 }
@@ -54,16 +54,6 @@ impl Edit {
         latest.map_or(Ok(()), |latest| Err(self.too_early(latest)))
     }
 
-    fn prune_revocations(&self) -> Result<()> {
-        let (settings, now) = (&self.app.settings, backend::now());
-        let mut subjects = retention::subject_horizon(settings, &[], now);
-        KEY_BY_KID.each(&[Int(self.app.id)], |row| {
-            subjects = subjects.min(retention::subject_horizon(settings, &[KeyRow::read(row)?.life], now));
-            Ok(())
-        })?;
-        revocation::prune(&self.app, retention::token_horizon(now), subjects)
-    }
-
     pub fn add_static_key(&self, algorithm: Option<Algorithm>) -> Result<String> {
         let settings = &self.app.settings;
         let algorithm = algorithm.or(settings.algorithms.first().copied()).unwrap_or(Algorithm::RS256);
@@ -83,7 +73,7 @@ impl Edit {
         for tenant in copies.iter().filter(|key| is_live_copy(key)).map(|key| &key.tenant).collect::<BTreeSet<_>>() {
             let keys = KeyRow::of_tenant(&self.app, tenant)?;
             let positions: Vec<_> = (0..keys.len()).filter(|&i| is_live_copy(&keys[i])).collect();
-            let changes = self.pursue_among(tenant, keys, Goal::Revoke(&positions))?;
+            let changes = self.pursue(tenant, keys, Goal::Revoke(&positions))?;
             let (revoked, replacements): (Vec<_>, _) =
                 changes.into_iter().partition(|change| change.action == Action::Entered(State::Revoked));
             for change in revoked {

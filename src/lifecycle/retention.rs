@@ -1,6 +1,7 @@
 //! How long a revocation can still matter.
 //!
-//! The leeway can be raised at any time, so both rules allow for the greatest one, not for the present one.
+//! A revoked subject matters back to the earliest horizon of the settings and of all keys. The leeway can be raised at
+//! any time, so every rule allows for the greatest one, not for the present one.
 
 use super::{Life, MAX_LEEWAY, Origin, Settings, State};
 use crate::jose::Timestamp;
@@ -10,15 +11,18 @@ pub fn token_horizon(now: Timestamp) -> Timestamp {
     now.plus(-MAX_LEEWAY.micros)
 }
 
-/// No token that `keys` verify, and that was issued before this, can verify again.
-pub fn subject_horizon(settings: &Settings, keys: &[Life], now: Timestamp) -> Timestamp {
-    let outlived = |lifetime: i64| token_horizon(now).plus(-lifetime);
-    let horizons = keys.iter().map(|key| match (key.state, key.origin) {
+/// No token that was signed under the present settings, and before this, can verify again.
+pub fn settings_horizon(settings: &Settings, now: Timestamp) -> Timestamp {
+    token_horizon(now).plus(-settings.max_token_lifetime.at_most())
+}
+
+/// No token that this key verifies, and that was issued before this, can verify again.
+pub fn key_horizon(key: &Life, now: Timestamp) -> Timestamp {
+    match (key.state, key.origin) {
         (State::Revoked, _) => Timestamp::MAX,
         (_, Origin::Imported | Origin::Jwks) => Timestamp::MIN,
         // `iat` is rounded down.
         (State::Static, _) => key.created_at.start_of_second(),
-        _ => outlived(key.longest_lifetime),
-    });
-    horizons.fold(outlived(settings.max_token_lifetime.at_most()), Timestamp::min)
+        _ => token_horizon(now).plus(-key.longest_lifetime),
+    }
 }
