@@ -73,12 +73,12 @@ fn reseal() -> Result<i64> {
 }
 
 fn jwks(app: &str, tenant: Option<&str>) -> Result<JsonbBuffer> {
-    JsonbBuffer::of(&publish::key_set(&*App::get(app)?, tenant)?.json())
+    Ok(publish::key_set(&*App::get(app)?, tenant)?.jsonb.clone())
 }
 
 fn jwks_response(app: &str, if_none_match: Option<&[u8]>, tenant: Option<&str>) -> Result<Record> {
     let app = App::get(app)?;
-    let set = publish::key_set(&app, tenant)?;
+    let set = &publish::key_set(&app, tenant)?.set;
     let (status, body) = match if_none_match.is_some_and(|tags| set.matches(tags)) {
         true => (304, None),
         false => (200, Some(&set.body)),

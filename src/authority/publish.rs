@@ -6,6 +6,7 @@ use crate::jose::json::Object;
 use crate::lifecycle::State;
 use crate::lifecycle::publish::{self, KeySet};
 use crate::pg::error::{Error, Result, quoted};
+use crate::pg::jsonb::JsonbBuffer;
 use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::key::KeyRow;
@@ -13,10 +14,16 @@ use crate::store::tenant::NO_TENANT;
 
 thread_local! {
     /// Weighed in bytes.
-    static KEY_SETS: Cache<(i64, Option<String>), Rc<KeySet>> = Cache::new(1024 * 1024);
+    static KEY_SETS: Cache<(i64, Option<String>), Rc<Published>> = Cache::new(1024 * 1024);
 }
 
-pub fn key_set(app: &App, tenant: Option<&str>) -> Result<Rc<KeySet>> {
+/// A key set in both the forms that are asked for.
+pub struct Published {
+    pub set: KeySet,
+    pub jsonb: JsonbBuffer,
+}
+
+pub fn key_set(app: &App, tenant: Option<&str>) -> Result<Rc<Published>> {
     KEY_SETS.with(|sets| {
         sets.get_or_load(&(app.id, tenant.map(Into::into)), || {
             tenant.map(|tenant| app.require_tenant(tenant)).transpose()?;
@@ -25,8 +32,9 @@ pub fn key_set(app: &App, tenant: Option<&str>) -> Result<Rc<KeySet>> {
             let published = keys.iter().filter(|key| State::PUBLISHED.contains(&key.life.state));
             let jwks = published.filter_map(|key| key.public_key().public_jwk(&key.kid).transpose());
             let set = KeySet::new(jwks.collect::<Result<_, _>>()?);
-            let weight = 512 + set.body.capacity();
-            Ok((Rc::new(set), weight))
+            let jsonb = JsonbBuffer::of(&set.json())?;
+            let weight = 512 + set.body.capacity() + jsonb.weight();
+            Ok((Rc::new(Published { set, jsonb }), weight))
         })
     })
 }
