@@ -1,5 +1,5 @@
 -- The public functions. They run with the caller's rights and check jwt.grant themselves.
--- Each argument list must match the one in src/api/.
+-- A test holds each declaration to its function in src/api/.
 
 -- Apps
 

@@ -32,6 +32,23 @@ def test_the_installed_interface_is_the_listed_one(shop: Database) -> None:
     assert installed == LISTING.read_text().splitlines()
 
 
+def test_each_declaration_has_the_arguments_and_result_of_its_rust_function(db: Database) -> None:
+    db.run("""
+        CREATE FUNCTION pg_temp.signatures() RETURNS TABLE (f text, names text[], ins text[], outs text[], is_set bool)
+        LANGUAGE c AS 'pg_jwt_keys', 'pg_jwt_keys_signatures'""")
+    in_rust = {name: rest for name, *rest in db.rows("SELECT * FROM pg_temp.signatures()")}
+    declared = db.rows("""
+        SELECT substr(prosrc, length('pg_jwt_keys_') + 1), proargnames[:pronargs], proargtypes::oid[]::text[],
+               coalesce(proallargtypes[pronargs + 1:], ARRAY[prorettype])::text[], proretset
+        FROM pg_proc WHERE pronamespace = 'jwt'::regnamespace AND probin IS NOT NULL""")
+    # Both are an OID.
+    own, like = db.one("SELECT 'jwt._role'::regtype::oid::text, 'regrole'::regtype::oid::text")
+    assert sorted(name for name, *_ in declared) == sorted(in_rust)
+    for name, names, ins, outs, is_set in declared:
+        types = [[like if oid == own else oid for oid in oids] for oids in (ins, outs)]
+        assert [names or in_rust[name][0], *types, is_set] == in_rust[name], name
+
+
 def test_every_object_has_a_comment(shop: Database) -> None:
     objects = shop.rows("""
         SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::text)

@@ -6,14 +6,15 @@ use crate::authority::apps;
 use crate::authority::edit::Edit;
 use crate::jose::engine;
 use crate::lifecycle::Changes;
-use crate::pg::call::{Arguments, sql_functions};
+use crate::pg::arguments::argument_group;
+use crate::pg::call::sql_functions;
 use crate::pg::error::Result;
 use crate::store::grant::Privilege;
 
 sql_functions! {
     version();
-    create_app(app; settings);
-    alter_app(app; settings);
+    create_app(app, settings);
+    alter_app(app, settings);
     drop_app(app);
     repair_app(app);
     grant(app, privilege, role);
@@ -26,25 +27,10 @@ fn version() -> Result<String> {
     Ok(format!("pg_jwt_keys {} ({})", env!("CARGO_PKG_VERSION"), engine::NAME))
 }
 
-/// The arguments that `create_app` and `alter_app` share.
-fn settings(arguments: &mut Arguments) -> Result<Changes> {
-    Ok(Changes {
-        issuer: arguments.take("issuer")?,
-        issuer_aliases: arguments.take("issuer_aliases")?,
-        audience: arguments.take("audience")?,
-        algorithms: arguments.take("algorithms")?,
-        rsa_bits: arguments.take("rsa_bits")?,
-        token_lifetime: arguments.take("token_lifetime")?,
-        max_token_lifetime: arguments.take("max_token_lifetime")?,
-        leeway: arguments.take("leeway")?,
-        rotation_interval: arguments.take("rotation_interval")?,
-        rotation_anchor: arguments.take("rotation_anchor")?,
-        min_key_age: arguments.take("min_key_age")?,
-        jwks_max_age: arguments.take("jwks_max_age")?,
-        jwks_stale_if_error: arguments.take("jwks_stale_if_error")?,
-        tenant_claim: arguments.take("tenant_claim")?,
-    })
-}
+argument_group!('a, Changes {
+    issuer, issuer_aliases, audience, algorithms, rsa_bits, token_lifetime, max_token_lifetime, leeway,
+    rotation_interval, rotation_anchor, min_key_age, jwks_max_age, jwks_stale_if_error, tenant_claim,
+});
 
 fn create_app(app: &str, settings: Changes) -> Result<()> {
     apps::create_app(app, settings)

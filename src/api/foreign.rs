@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::Datum;
 
-use super::tokens::{Token, request};
+use super::tokens::request;
 use crate::authority::edit::Edit;
 use crate::authority::import::Placement;
 use crate::authority::own_key::{OwnKey, Source};
@@ -10,9 +10,10 @@ use crate::jose::claims::Expected;
 use crate::jose::keys::{Key, Secret, read_key, read_keystore};
 use crate::jose::{Algorithm, Span, Timestamp};
 use crate::lifecycle::Settings;
+use crate::pg::arguments::argument_group;
 use crate::pg::backend;
-use crate::pg::call::{Arguments, Record, sql_functions};
-use crate::pg::datum::ToSql;
+use crate::pg::call::sql_functions;
+use crate::pg::datum::{RawText, ToSql, sql_types};
 use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::store::grant::Privilege;
@@ -25,8 +26,8 @@ sql_functions! {
     trust_jwks(app, jwks);
     sign_with(claims, key, algorithm, expires_in, headers);
     sign_with_secret(claims, key, algorithm, expires_in, headers);
-    verify_with(token, key, algorithm; expected);
-    verify_with_secret(token, key, algorithm; expected);
+    verify_with(token, key, algorithm, wanted);
+    verify_with_secret(token, key, algorithm, wanted);
 }
 
 fn import_key(
@@ -69,6 +70,8 @@ fn import_secret(
 
 struct Exported(Secret);
 
+sql_types!(TEXTOID: Exported;);
+
 impl ToSql for Exported {
     fn to_datum(&self) -> Result<Option<Datum>> {
         str::from_utf8(&self.0).map_err(|_| Error::not_utf8())?.to_datum()
@@ -79,9 +82,12 @@ fn export_key(app: &str, kid: &str, format: &str) -> Result<Exported> {
     Edit::begin(app, Privilege::Admin, "export_key")?.export(kid, format).map(Exported)
 }
 
-fn trust_jwks(app: &str, jwks: &str) -> Result<Vec<Record>> {
+/// `kid`, `action` and `reason`.
+type Trusted = (Option<String>, &'static str, Option<String>);
+
+fn trust_jwks(app: &str, jwks: &str) -> Result<Vec<Trusted>> {
     let verdicts = Edit::begin(app, Privilege::Admin, "trust_jwks")?.trust(jwks)?;
-    verdicts.iter().map(|verdict| Record::of(&[&verdict.kid, &verdict.action, &verdict.reason])).collect()
+    Ok(verdicts.into_iter().map(|verdict| (verdict.kid, verdict.action, verdict.reason)).collect())
 }
 
 fn sign_with(
@@ -104,22 +110,25 @@ fn sign_with_secret(
     OwnKey { source: Source::Secret(key), algorithm }.sign(request(claims, expires_in, headers)?)
 }
 
-fn expected<'a>(arguments: &mut Arguments<'a>) -> Result<Expected<'a>> {
-    let (issuer, audience) = (arguments.take("issuer")?, arguments.take("audience")?);
-    let now = arguments.take::<Option<Timestamp>>("as_of")?.unwrap_or_else(backend::now);
-    let leeway = Settings::DEFAULT_LEEWAY.micros;
-    Ok(Expected { now, alive_at: now, leeway, issuer, issuer_aliases: &[], audience, typ: None })
+struct Wanted<'a> {
+    issuer: Option<&'a str>,
+    audience: Option<&'a str>,
+    as_of: Option<Timestamp>,
 }
 
-fn verify_with(token: Token, key: &str, algorithm: Option<Algorithm>, expected: Expected) -> Result<JsonbBuffer> {
-    OwnKey { source: Source::Text(key), algorithm }.verify(token.unwrap_or_default(), &expected)
+argument_group!('a, Wanted<'a> { issuer, audience, as_of });
+
+impl<'a> From<Wanted<'a>> for Expected<'a> {
+    fn from(Wanted { issuer, audience, as_of }: Wanted<'a>) -> Self {
+        let (now, leeway) = (as_of.unwrap_or_else(backend::now), Settings::DEFAULT_LEEWAY.micros);
+        Self { now, alive_at: now, leeway, issuer, issuer_aliases: &[], audience, typ: None }
+    }
 }
 
-fn verify_with_secret(
-    token: Token,
-    key: &[u8],
-    algorithm: Option<Algorithm>,
-    expected: Expected,
-) -> Result<JsonbBuffer> {
-    OwnKey { source: Source::Secret(key), algorithm }.verify(token.unwrap_or_default(), &expected)
+fn verify_with(token: RawText, key: &str, algorithm: Option<Algorithm>, wanted: Wanted) -> Result<JsonbBuffer> {
+    OwnKey { source: Source::Text(key), algorithm }.verify(token.0, &wanted.into())
+}
+
+fn verify_with_secret(token: RawText, key: &[u8], algorithm: Option<Algorithm>, wanted: Wanted) -> Result<JsonbBuffer> {
+    OwnKey { source: Source::Secret(key), algorithm }.verify(token.0, &wanted.into())
 }

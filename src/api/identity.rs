@@ -2,30 +2,29 @@
 
 use uuid::Uuid;
 
-use super::tokens::Token;
 use crate::authority::verification::{self, Verified};
 use crate::jose::claims::has;
 use crate::jose::json::Json;
 use crate::pg::call::sql_functions;
+use crate::pg::datum::RawText;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::jsonb::{Jsonb, Text};
 use crate::store::app::App;
 
 sql_functions! {
     authenticate(app, token);
+    {
+        per_statement:
+        claims(app);
+        claim(app, name);
+        claim_uuid(app, name);
+        claim_bigint(app, name);
+        has_claim(app, name, value);
+    }
 }
 
-sql_functions! {
-    per_statement:
-    claims(app);
-    claim(app, name);
-    claim_uuid(app, name);
-    claim_bigint(app, name);
-    has_claim(app, name, value);
-}
-
-fn authenticate(app: &str, token: Token) -> Result<Verified> {
-    verification::authenticate(&*App::get(app)?, token.unwrap_or_default())
+fn authenticate(app: &str, token: RawText) -> Result<Verified> {
+    verification::authenticate(&*App::get(app)?, token.0)
 }
 
 fn claims(app: &str) -> Result<Option<Verified>> {

@@ -6,7 +6,8 @@ use crate::authority::reseal;
 use crate::authority::rotation;
 use crate::jose::Algorithm;
 use crate::jose::json::Object;
-use crate::pg::call::{Record, sql_functions};
+use crate::pg::call::sql_functions;
+use crate::pg::datum::RawText;
 use crate::pg::error::{Result, quoted};
 use crate::pg::jsonb::JsonbBuffer;
 use crate::pg::report::Report;
@@ -26,30 +27,31 @@ sql_functions! {
     discovery(app, jwks_uri);
 }
 
-fn rotate(app: &str, force: bool) -> Result<Vec<Record>> {
-    rows(app, &rotation::rotate(app, force)?)
+/// `app`, `tenant`, `algorithm`, `kid` and `action`.
+type Rotated = (String, Option<String>, Option<Algorithm>, Option<String>, String);
+
+fn rotate(app: &str, force: bool) -> Result<Vec<Rotated>> {
+    Ok(rows(app, rotation::rotate(app, force)?).collect())
 }
 
-fn rotate_all() -> Result<Vec<Record>> {
+fn rotate_all() -> Result<Vec<Rotated>> {
     let mut all = vec![];
     for (app, outcome) in rotation::rotate_all()? {
-        let nothing = None::<&str>;
-        let summary = |action: &str| Record::of(&[&app, &nothing, &nothing, &nothing, &action]);
         match outcome {
-            Ok(changes) if changes.is_empty() => all.push(summary("unchanged")?),
-            Ok(changes) => all.extend(rows(&app, &changes)?),
+            Ok(changes) if changes.is_empty() => all.push((app, None, None, None, "unchanged".into())),
+            Ok(changes) => all.extend(rows(&app, changes)),
             Err(cause) => {
                 // pg_cron throws result rows away.
                 Report::warning(format!("could not rotate app {}: {cause}", quoted(&app))).warn();
-                all.push(summary(&format!("failed: {cause}"))?);
+                all.push((app, None, None, None, format!("failed: {cause}")));
             }
         }
     }
     Ok(all)
 }
 
-fn rows(app: &str, changes: &[Change]) -> Result<Vec<Record>> {
-    changes.iter().map(|it| Record::of(&[&app, &it.tenant, &it.algorithm, &it.kid, &it.action.name()])).collect()
+fn rows(app: &str, changes: Vec<Change>) -> impl Iterator<Item = Rotated> {
+    changes.into_iter().map(|it| (app.into(), it.tenant, Some(it.algorithm), Some(it.kid), it.action.name().into()))
 }
 
 fn schedule_rotation(app: &str, schedule: &str) -> Result<i64> {
@@ -76,14 +78,18 @@ fn jwks(app: &str, tenant: Option<&str>) -> Result<JsonbBuffer> {
     Ok(publish::key_set(&*App::get(app)?, tenant)?.jsonb.clone())
 }
 
-fn jwks_response(app: &str, if_none_match: Option<&[u8]>, tenant: Option<&str>) -> Result<Record> {
+fn jwks_response(
+    app: &str,
+    if_none_match: RawText,
+    tenant: Option<&str>,
+) -> Result<(i32, JsonbBuffer, Option<String>)> {
     let app = App::get(app)?;
     let set = &publish::key_set(&app, tenant)?.set;
-    let (status, body) = match if_none_match.is_some_and(|tags| set.matches(tags)) {
+    let (status, body) = match set.matches(if_none_match.0) {
         true => (304, None),
-        false => (200, Some(&set.body)),
+        false => (200, Some(set.body.clone())),
     };
-    Record::of(&[&status, &set.headers(&app.settings), &body])
+    Ok((status, JsonbBuffer::of(&set.headers(&app.settings))?, body))
 }
 
 fn discovery(app: &str, jwks_uri: Option<&str>) -> Result<Object<'static>> {

@@ -6,7 +6,9 @@ mod foreign;
 mod identity;
 mod keys;
 mod revocation;
+mod signatures;
 mod start;
+mod tables;
 mod tokens;
 mod views;
 

@@ -1,10 +1,10 @@
 //! Revoking tokens.
 
-use super::tokens::{Token, demands};
 use crate::authority::revocation;
 use crate::authority::verification::{Demands, Verified};
 use crate::jose::Timestamp;
 use crate::pg::call::sql_functions;
+use crate::pg::datum::RawText;
 use crate::pg::error::Result;
 use crate::store::app::App;
 
@@ -12,11 +12,11 @@ sql_functions! {
     revoke_token(app, token);
     revoke_jti(app, jti, expires_at);
     revoke_subject(app, subject);
-    consume(app, token; demands);
+    consume(app, token, demands);
 }
 
-fn revoke_token(app: &str, token: Token) -> Result<()> {
-    revocation::revoke_token(&*App::get(app)?, token.unwrap_or_default())
+fn revoke_token(app: &str, token: RawText) -> Result<()> {
+    revocation::revoke_token(&*App::get(app)?, token.0)
 }
 
 fn revoke_jti(app: &str, jti: &str, expires_at: Timestamp) -> Result<()> {
@@ -27,6 +27,6 @@ fn revoke_subject(app: &str, subject: &str) -> Result<()> {
     revocation::revoke_subject(&*App::get(app)?, subject)
 }
 
-fn consume(app: &str, token: Token, demands: Demands) -> Result<Verified> {
-    revocation::consume(&*App::get(app)?, token.unwrap_or_default(), &demands)
+fn consume(app: &str, token: RawText, demands: Demands) -> Result<Verified> {
+    revocation::consume(&*App::get(app)?, token.0, &demands)
 }

@@ -8,34 +8,28 @@ use crate::jose::compact::{self, Unverified};
 use crate::jose::json::Object;
 use crate::jose::mint::Request;
 use crate::jose::{Algorithm, Rejection, Span};
-use crate::pg::call::{Arguments, Record, sql_functions};
-use crate::pg::datum::ToSql;
+use crate::pg::arguments::argument_group;
+use crate::pg::call::sql_functions;
+use crate::pg::datum::{RawText, ToSql, sql_types};
 use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::store::app::App;
 
 sql_functions! {
     sign(app, claims, expires_in, algorithm, static_key, headers);
-    verify(app, token; demands);
-    try_verify(app, token; demands);
+    verify(app, token, demands);
+    try_verify(app, token, demands);
     decode_unverified(token);
 }
-
-/// A token argument. NULL is refused as `missing`, like an empty one.
-pub type Token<'a> = Option<&'a [u8]>;
 
 pub fn request<'a>(claims: Jsonb<'a>, expires_in: Option<Span>, headers: Option<Jsonb<'a>>) -> Result<Request<'a>> {
     let headers = headers.map_or(Ok(Object::default()), |headers| headers.to_object("headers"))?;
     Ok(Request { claims: claims.to_object("claims")?, headers, expires_in })
 }
 
-pub fn demands<'a>(arguments: &mut Arguments<'a>) -> Result<Demands<'a>> {
-    Ok(Demands {
-        audience: arguments.take("audience")?,
-        require: arguments.take("require")?,
-        typ: arguments.take("typ")?,
-    })
-}
+argument_group!('a, Demands<'a> { audience, require, typ });
+
+sql_types!(JSONBOID: Verified;);
 
 impl ToSql for Verified {
     fn to_datum(&self) -> Result<Option<Datum>> {
@@ -54,20 +48,20 @@ fn sign(
     signing::sign(&*App::get(app)?, request(claims, expires_in, headers)?, algorithm, static_key)
 }
 
-fn verify(app: &str, token: Token, demands: Demands) -> Result<Verified> {
-    verification::verify(&*App::get(app)?, token.unwrap_or_default(), &demands)
+fn verify(app: &str, token: RawText, demands: Demands) -> Result<Verified> {
+    verification::verify(&*App::get(app)?, token.0, &demands)
 }
 
-fn try_verify(app: &str, token: Token, demands: Demands) -> Result<Record> {
+fn try_verify(app: &str, token: RawText, demands: Demands) -> Result<(bool, Option<&'static str>, Option<Verified>)> {
     match verify(app, token, demands) {
-        Ok(claims) => Record::of(&[&true, &None::<&str>, &claims]),
-        Err(Error::Rejected(rejection)) => Record::of(&[&false, &rejection.reason.name(), &None::<Jsonb>]),
+        Ok(claims) => Ok((true, None, Some(claims))),
+        Err(Error::Rejected(rejection)) => Ok((false, Some(rejection.reason.name()), None)),
         Err(error) => Err(error),
     }
 }
 
-fn decode_unverified(token: Token) -> Result<Record> {
-    let token = Unverified::decode(compact::trim(token.unwrap_or_default())?)?;
+fn decode_unverified(token: RawText) -> Result<(JsonbBuffer, JsonbBuffer)> {
+    let token = Unverified::decode(compact::trim(token.0)?)?;
     let jsonb = |part: &Object| JsonbBuffer::build(part).map_err(Rejection::from);
-    Record::of(&[&token.with_header_json(jsonb)?, &jsonb(&token.claims_json()?)?])
+    Ok((token.with_header_json(jsonb)?, jsonb(&token.claims_json()?)?))
 }

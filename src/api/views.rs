@@ -4,7 +4,7 @@ use crate::authority::health;
 use crate::jose::Algorithm;
 use crate::jose::json::Object;
 use crate::jose::keys::Key;
-use crate::pg::call::{Record, sql_functions};
+use crate::pg::call::sql_functions;
 use crate::pg::error::Result;
 use crate::store::grant;
 
@@ -27,8 +27,9 @@ fn public_pem(public_key: &[u8], algorithm: Algorithm) -> Result<Option<String>>
     Ok(Key::from_stored(algorithm, Some(public_key.into()), None).public_pem()?)
 }
 
-fn findings() -> Result<Vec<Record>> {
-    let apps = health::findings()?;
-    let rows = apps.iter().flat_map(|(app, findings)| findings.iter().map(move |finding| (app, finding)));
-    rows.map(|(app, it)| Record::of(&[app, &it.severity, &it.problem, &it.hint])).collect()
+fn findings() -> Result<Vec<(String, String, String, String)>> {
+    let rows = health::findings()?.into_iter().flat_map(|(app, findings)| {
+        findings.into_iter().map(move |finding| (app.clone(), finding.severity, finding.problem, finding.hint))
+    });
+    Ok(rows.collect())
 }

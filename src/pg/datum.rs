@@ -1,6 +1,6 @@
 //! SQL values as Rust values, and back.
 
-use std::ffi::c_char;
+use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
@@ -15,6 +15,47 @@ const EPOCH_2000: i64 = 946_684_800 * SECOND;
 /// The first moment that `timestamptz` holds, in its own count.
 const MIN_TIMESTAMP: i64 = -211_813_488_000_000_000;
 
+/// A Rust type that stands for a SQL type.
+pub trait SqlType {
+    const OID: Oid;
+}
+
+macro_rules! sql_types {
+    ($($oid:ident: $($type:ty),+;)*) => {$($(
+        impl $crate::pg::datum::SqlType for $type {
+            const OID: pgrx::pg_sys::Oid = pgrx::pg_sys::$oid;
+        }
+    )+)*};
+}
+pub(crate) use sql_types;
+
+sql_types! {
+    VOIDOID: ();
+    BOOLOID: bool;
+    INT4OID: i32;
+    INT8OID: i64;
+    REGROLEOID: Oid;
+    UUIDOID: Uuid;
+    TIMESTAMPTZOID: Timestamp;
+    INTERVALOID: Span;
+    BYTEAOID: [u8];
+    CSTRINGOID: CStr;
+    TEXTOID: str, String, Algorithm, RawText<'_>;
+    TEXTARRAYOID: Vec<String>, Vec<Algorithm>;
+}
+
+impl<T: SqlType> SqlType for Option<T> {
+    const OID: Oid = T::OID;
+}
+
+impl<T: SqlType + ?Sized> SqlType for &T {
+    const OID: Oid = T::OID;
+}
+
+/// A `text` left in the database's encoding. NULL reads as empty.
+#[derive(Clone, Copy)]
+pub struct RawText<'a>(pub &'a [u8]);
+
 pub trait FromSql<'a>: Sized {
     /// # Safety
     /// The datum must have the SQL type that `Self` stands for, and stay valid for `'a`.
@@ -22,6 +63,17 @@ pub trait FromSql<'a>: Sized {
 
     fn from_null() -> Option<Self> {
         None
+    }
+
+    /// # Safety
+    /// As for `from_datum`.
+    #[inline]
+    unsafe fn from_nullable(datum: Option<Datum>, name: &str) -> Result<Self> {
+        match datum {
+            // SAFETY: the same contract.
+            Some(datum) => unsafe { Self::from_datum(datum) },
+            None => Self::from_null().ok_or_else(|| Error::bad_argument(format!("{name} must not be null"))),
+        }
     }
 }
 
@@ -44,15 +96,12 @@ impl<'a, I: Iterator<Item = Option<Datum>>> Fields<'a, I> {
     }
 
     pub fn take<T: FromSql<'a>>(&mut self, name: &str) -> Result<T> {
-        match self.datums.next().flatten() {
-            // SAFETY: promised to `new`.
-            Some(datum) => unsafe { T::from_datum(datum) },
-            None => T::from_null().ok_or_else(|| Error::bad_argument(format!("{name} must not be null"))),
-        }
+        // SAFETY: promised to `new`.
+        unsafe { T::from_nullable(self.datums.next().flatten(), name) }
     }
 }
 
-/// The datums of a row or record.
+/// The datums of a row.
 pub fn datums(values: &[&dyn ToSql]) -> Result<Vec<Option<Datum>>> {
     values.iter().map(|value| value.to_datum()).collect()
 }
@@ -84,7 +133,6 @@ from_sql!('a, Uuid, |datum| Ok(Uuid::from_bytes(*datum.cast_mut_ptr())));
 from_sql!('a, Timestamp, |datum| Ok(timestamp(datum.value() as i64)));
 from_sql!('a, String, |datum| <&str>::from_datum(datum).map(Into::into));
 
-// A `bytea`, or a `text` left in the database's encoding.
 from_sql!('a, &'a [u8], |datum| {
     let mut value = datum.cast_mut_ptr();
     if varlena::varatt_is_1b_e(value) || varlena::varatt_is_4b_c(value) {
@@ -92,6 +140,19 @@ from_sql!('a, &'a [u8], |datum| {
     }
     Ok(varlena::varlena_to_byte_slice(value))
 });
+
+impl<'a> FromSql<'a> for RawText<'a> {
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: a `text` is laid out like a `bytea`.
+        unsafe { FromSql::from_datum(datum).map(Self) }
+    }
+
+    fn from_null() -> Option<Self> {
+        Some(Self(b""))
+    }
+}
+
+from_sql!('a, &'a CStr, |datum| Ok(CStr::from_ptr(datum.cast_mut_ptr::<c_char>())));
 
 from_sql!('a, &'a str, |datum| encoding::to_utf8(FromSql::from_datum(datum)?).ok_or_else(Error::not_utf8));
 
@@ -173,6 +234,7 @@ to_sql!(i64, |value| Datum::from(*value));
 to_sql!(Oid, |value| Datum::from(*value));
 to_sql!(Uuid, |value| allocated(*value.as_bytes()));
 to_sql!([u8], |value| varlena_of(value));
+to_sql!(CStr, |value| cstring(value.to_bytes()).into());
 to_sql!(str, |value| text(value)?);
 to_sql!(String, |value| text(value)?);
 to_sql!(Algorithm, |value| text(value.name())?);

@@ -5,7 +5,8 @@
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, ffi::pg_guard_ffi_boundary};
 
-use super::call::{self, Arguments, Outcome};
+use super::arguments::Arguments;
+use super::call::{self, Outcome};
 use super::epoch;
 
 unsafe extern "C-unwind" {

@@ -4,6 +4,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod arguments;
 pub mod backend;
 pub mod call;
 pub mod datum;
@@ -13,8 +14,10 @@ pub mod error;
 pub mod jsonb;
 pub mod memo;
 pub mod report;
+pub mod result;
 pub mod role;
 pub mod setting;
+pub mod signature;
 pub mod spi;
 pub mod table;
 pub mod transaction;

@@ -8,9 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::schema::{APP, INDEXES, REVOCATION_SIGNAL, REVOKED_SUBJECT, REVOKED_TOKEN};
-use crate::pg::call::{enter, export};
 use crate::pg::epoch::Epoch;
-use crate::pg::error::{Error, Result};
+use crate::pg::error::Result;
 
 /// Apps, grants, tenants, keys, and the master key setting.
 pub static KEYS: Epoch = Epoch::new();
@@ -85,12 +84,8 @@ extern "C-unwind" fn invalidated(_: Datum, relation: Oid) {
     }
 }
 
-// The row trigger, for writes that do not come through this library: logical replication, restores, superusers.
-export!(changed, |fcinfo| enter(fcinfo, |_| {
-    let context = (*fcinfo).context.as_ref().filter(|node| node.type_ == pg_sys::NodeTag::T_TriggerData);
-    context.ok_or_else(|| Error::wrong_state("function was not called as a trigger"))?;
-    let table = (*(*(*fcinfo).context.cast::<pg_sys::TriggerData>()).tg_relation).rd_id;
+/// For the row trigger.
+pub fn written(table: Oid) -> Result<()> {
     let is_revocation = table == REVOKED_TOKEN.relation.oid()? || table == REVOKED_SUBJECT.relation.oid()?;
-    if is_revocation { Signal::Revocations } else { Signal::Keys }.send()?;
-    Ok(Some(Datum::null()))
-}));
+    if is_revocation { Signal::Revocations } else { Signal::Keys }.send()
+}

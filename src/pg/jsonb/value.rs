@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Datum};
 
 use crate::jose::json::Object;
-use crate::pg::datum::{self, FromSql, ToSql, from_sql};
+use crate::pg::datum::{self, FromSql, ToSql, from_sql, sql_types};
 use crate::pg::error::{Error, Result};
 
 /// The bytes of a `jsonb` after its length word.
@@ -16,6 +16,11 @@ pub struct JsonbBuffer(pub(super) Vec<u8>);
 
 /// A `text` that is already in the database's encoding.
 pub struct Text(Datum);
+
+sql_types! {
+    JSONBOID: Jsonb<'_>, JsonbBuffer, Object<'_>;
+    TEXTOID: Text;
+}
 
 from_sql!('a, Jsonb<'a>, |datum| FromSql::from_datum(datum).map(Jsonb));
 

@@ -1,0 +1,31 @@
+//! The signatures of all functions, for the test that compares them with `sql/`. Only that test declares this one.
+
+use pgrx::pg_sys::Oid;
+
+use super::{apps, foreign, identity, keys, revocation, tables, tokens, views};
+use crate::pg::call::export;
+use crate::pg::error::Result;
+
+export!(signatures(), crate::pg::call::enter);
+
+/// The function, the names and the type OIDs of its arguments, those of its result, and whether that is a table.
+type Row = (&'static str, Vec<String>, Vec<String>, Vec<String>, bool);
+
+fn signatures() -> Result<Vec<Row>> {
+    let modules = [
+        apps::signatures,
+        foreign::signatures,
+        identity::signatures,
+        keys::signatures,
+        revocation::signatures,
+        tables::signatures,
+        tokens::signatures,
+        views::signatures,
+    ];
+    let digits = |oid: &Oid| u32::from(*oid).to_string();
+    let rows = modules.into_iter().flat_map(|module| module()).map(|function| {
+        let (names, types) = function.arguments.iter().map(|(name, oid)| (name.to_string(), digits(oid))).unzip();
+        (function.name, names, types, function.results.iter().map(digits).collect(), function.is_table)
+    });
+    Ok(rows.collect())
+}

@@ -1,0 +1,39 @@
+//! What the tables in `sql/tables.sql` call.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::Oid;
+
+use crate::pg::arguments::{Fired, Trigger};
+use crate::pg::call::sql_functions;
+use crate::pg::error::{Result, quoted};
+use crate::pg::report::Report;
+use crate::pg::role;
+use crate::store::epoch;
+
+sql_functions! {
+    role_in(name);
+    role_out(role);
+    changed(trigger);
+}
+
+/// `jwt._role` stores an OID, so a grant follows a renamed role, and dumps as a name. Unlike with `regrole`, a missing
+/// role does not fail a restore.
+fn role_in(name: &CStr) -> Result<Oid> {
+    let role = role::by_name(name);
+    if role.is_none() && !name.is_empty() {
+        let name = quoted(&role::readable(name));
+        Report::warning(format!("role {name} does not exist, so its pg_jwt_keys grant is dropped")).warn();
+    }
+    Ok(role.unwrap_or(Oid::INVALID))
+}
+
+/// A dropped role dumps as nobody, and not as a number that another cluster may have given away.
+fn role_out<'a>(role: Oid) -> Result<&'a CStr> {
+    Ok(role::raw_name(role))
+}
+
+/// The row trigger, for writes that do not come through this library: logical replication, restores, superusers.
+fn changed(trigger: Trigger) -> Result<Fired> {
+    epoch::written(trigger.table).map(|()| Fired)
+}

@@ -1,0 +1,101 @@
+//! A call's arguments, as Rust values.
+
+use std::marker::PhantomData;
+
+use pgrx::pg_sys::{self, FunctionCallInfo, Oid};
+
+use super::datum::{FromSql, SqlType, ToSql, sql_types};
+use super::error::{Error, Result};
+
+/// The arguments of a call, to be taken in order.
+pub struct Arguments<'a> {
+    fcinfo: FunctionCallInfo,
+    taken: usize,
+    memory: PhantomData<&'a ()>,
+}
+
+impl Arguments<'_> {
+    /// # Safety
+    /// `fcinfo` must be the present call, and each argument must be taken as a type that stands for its SQL type.
+    pub unsafe fn new(fcinfo: FunctionCallInfo) -> Self {
+        Self { fcinfo, taken: 0, memory: PhantomData }
+    }
+}
+
+/// The names and SQL types of arguments.
+pub type Declared = Vec<(&'static str, Oid)>;
+
+/// One parameter of a Rust function, which stands for any number of SQL arguments.
+pub trait Parameter<'a>: Sized {
+    fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self>;
+    fn declare(name: &'static str, declared: &mut Declared);
+}
+
+/// A NULL is an error unless the type can stand for one. So is an argument that an older catalog does not declare.
+impl<'a, T: SqlType + FromSql<'a>> Parameter<'a> for T {
+    #[inline]
+    fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self> {
+        arguments.taken += 1;
+        // SAFETY: the call has `nargs` arguments, whose types were promised to `new`.
+        unsafe {
+            let argument =
+                (*arguments.fcinfo).args.as_slice((*arguments.fcinfo).nargs as usize).get(arguments.taken - 1);
+            T::from_nullable(argument.filter(|argument| !argument.isnull).map(|argument| argument.value), name)
+        }
+    }
+
+    fn declare(name: &'static str, declared: &mut Declared) {
+        declared.push((name, T::OID));
+    }
+}
+
+/// The table on which a trigger has fired.
+pub struct Trigger {
+    pub table: Oid,
+}
+
+/// The result of a trigger that runs after the write.
+pub struct Fired;
+
+sql_types!(TRIGGEROID: Fired;);
+
+impl ToSql for Fired {
+    fn to_datum(&self) -> Result<Option<pg_sys::Datum>> {
+        ().to_datum()
+    }
+}
+
+impl Parameter<'_> for Trigger {
+    fn take(arguments: &mut Arguments, _: &str) -> Result<Self> {
+        // SAFETY: the type of the node is checked before its fields are read.
+        unsafe {
+            let context = (*arguments.fcinfo).context;
+            match context.as_ref().is_some_and(|node| node.type_ == pg_sys::NodeTag::T_TriggerData) {
+                true => Ok(Self { table: (*(*context.cast::<pg_sys::TriggerData>()).tg_relation).rd_id }),
+                false => Err(Error::wrong_state("function was not called as a trigger")),
+            }
+        }
+    }
+
+    fn declare(_: &'static str, _: &mut Declared) {}
+}
+
+/// Makes a struct a [`Parameter`] that has a SQL argument for each field, in the order given.
+macro_rules! argument_group {
+    ($life:lifetime, $type:ty { $($field:ident),* $(,)? }) => {
+        impl<$life> $crate::pg::arguments::Parameter<$life> for $type {
+            fn take(arguments: &mut $crate::pg::arguments::Arguments<$life>, _: &str) -> $crate::pg::error::Result<Self> {
+                Ok(Self { $($field: $crate::pg::arguments::Parameter::take(arguments, stringify!($field))?),* })
+            }
+
+            fn declare(_: &'static str, declared: &mut $crate::pg::arguments::Declared) {
+                $($crate::pg::arguments::declare_field(|group: Self| group.$field, stringify!($field), declared);)*
+            }
+        }
+    };
+}
+pub(crate) use argument_group;
+
+pub fn declare_field<'a, G, T: Parameter<'a>>(_: fn(G) -> T, name: &'static str, declared: &mut Declared) {
+    T::declare(name, declared);
+}
