@@ -4,10 +4,10 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 
 use super::cache::Cache;
-use super::epoch;
 use super::grant::{Grant, Privilege, grants_of};
 use super::schema::{APP, APP_BY_NAME, GRANT, KEY};
 use super::tenant::{self, NO_TENANT};
+use super::{catalog, epoch};
 use crate::jose::{Algorithm, Timestamp};
 use crate::lifecycle::Settings;
 use crate::pg::datum::ToSql;
@@ -51,10 +51,12 @@ impl App {
 
     /// In order of name.
     pub fn all() -> Result<Vec<Self>> {
+        catalog::version()?;
         APP_BY_NAME.all(&[], Self::read)
     }
 
     pub fn find(name: &str) -> Result<Option<(Self, RowId)>> {
+        catalog::version()?;
         APP_BY_NAME.first(&[Condition::Text(name)], |row| Ok((Self::read(row)?, row.id)))
     }
 

@@ -4,6 +4,7 @@
 
 pub mod app;
 pub mod cache;
+pub mod catalog;
 pub mod config;
 pub mod epoch;
 mod error;
