@@ -28,3 +28,7 @@ $$;
 -- does not look, but it refuses a table whose number of columns, dropped ones included, has changed.
 ALTER TABLE jwt._app ADD fence boolean;
 ALTER TABLE jwt._app DROP fence;
+
+DROP TRIGGER changed ON jwt._revoked_token;
+DROP TRIGGER changed ON jwt._revoked_subject;
+DROP TYPE jwt._revocation_signal;

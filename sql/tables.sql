@@ -115,9 +115,6 @@ CREATE TABLE jwt._revoked_subject (
 ) USING heap;
 COMMENT ON TABLE jwt._revoked_subject IS 'internal: subjects whose earlier tokens are revoked, by a hash';
 
-CREATE TYPE jwt._revocation_signal AS ();
-COMMENT ON TYPE jwt._revocation_signal IS 'internal: invalidated to tell every connection of a revocation';
-
 CREATE FUNCTION jwt._changed() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'pg_jwt_keys_changed';
 COMMENT ON FUNCTION jwt._changed IS 'internal: tells every connection of a row written by replication, a restore or SQL';
 
@@ -142,8 +139,8 @@ BEGIN
             ALTER TABLE jwt.%1$I ENABLE ROW LEVEL SECURITY;
             CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt.%1$I EXECUTE FUNCTION jwt._guard_truncate();
         $ddl$, name);
-        -- Logical replication fires only triggers that are enabled always.
-        CONTINUE WHEN name = '_event';
+        -- For the tables that connections cache. Logical replication fires only triggers that are enabled always.
+        CONTINUE WHEN name NOT IN ('_app', '_key', '_grant', '_tenant');
         EXECUTE pg_catalog.format($ddl$
             CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON jwt.%1$I
                 FOR EACH ROW EXECUTE FUNCTION jwt._changed();

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pytest
@@ -171,21 +172,40 @@ def test_a_plpgsql_loop_follows_the_present_token(shop: Database, web: Database)
     assert rows == [(ACME, 1), (GLOBEX, 2), (None, 0)] * 4
 
 
-def test_a_plpgsql_loop_hears_of_another_connections_revocation(shop: Database, web: Database) -> None:
+@pytest.mark.parametrize("level", ["READ COMMITTED", "REPEATABLE READ"])
+@pytest.mark.parametrize("volatility", ["VOLATILE", "STABLE"])
+def test_a_plpgsql_loop_hears_of_another_connections_revocation_in_its_next_round(
+    shop: Database, web: Database, level: str, volatility: str
+) -> None:
     token, _ = tokens(shop)
     set_token(web, token)
-    web.run("SET statement_timeout = '60s'")
-    web.connection.pgconn.send_query(b"DO $$ BEGIN WHILE shop.jwt_claim('orgId') IS NOT NULL LOOP END LOOP; END $$")
-    wait_for(
-        lambda: shop.one(
-            "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'DO%' AND datname = current_database()"
-        )
-    )
-    shop.run("SELECT pg_sleep(0.2)")
-    shop.call("revoke_token", "shop", token)
-    result = web.connection.pgconn.get_result()
-    assert result
-    assert b"token rejected: revoked" in result.error_message
+    web.run(f"""CREATE FUNCTION pg_temp.loop() RETURNS void {volatility} LANGUAGE plpgsql AS $$ BEGIN
+        FOR n IN 1..1000 LOOP
+            IF shop.jwt_claim('orgId') IS NOT NULL AND n >= 500 THEN
+                RAISE NOTICE '%', n; PERFORM pg_advisory_xact_lock(1);
+            END IF;
+        END LOOP; END $$""")
+    web.run(f"BEGIN ISOLATION LEVEL {level}")
+    shop.run("SELECT pg_advisory_lock(1)")
+    with ThreadPoolExecutor(1) as pool:
+        looping = pool.submit(web.sql_fails, "28000", "SELECT pg_temp.loop()")
+        shop.wait_until_blocked(web)
+        shop.call("revoke_token", "shop", token)
+        shop.run("SELECT pg_advisory_unlock(1)")
+        assert looping.result().message_primary == "token rejected: revoked"
+    assert web.notices == ["500"]
+
+
+def test_the_next_statement_of_one_string_hears_of_a_revocation(shop: Database, web: Database) -> None:
+    token, _ = tokens(shop)
+    set_token(web, token)
+    shop.run("SELECT pg_advisory_lock(1)")
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(web.sql_fails, "28000", f"{COUNT}; SELECT pg_advisory_xact_lock(1); {COUNT}")
+        shop.wait_until_blocked(web)
+        shop.call("revoke_token", "shop", token)
+        shop.run("SELECT pg_advisory_unlock(1)")
+        running.result()
 
 
 def test_the_naive_policy_uses_the_index_and_runs_in_parallel_workers(shop: Database, web: Database) -> None:
@@ -203,21 +223,32 @@ def test_the_naive_policy_uses_the_index_and_runs_in_parallel_workers(shop: Data
     assert "parallel worker" in (web.sql_fails("28000", "EXECUTE q").context or "")
 
 
-def test_a_warm_connection_signs_and_scans_without_reading_a_table(shop: Database, web: Database) -> None:
-    def index_scans() -> Any:
-        sql = "SELECT relname, idx_scan + seq_scan FROM pg_stat_xact_user_tables WHERE schemaname = 'jwt'"
-        return dict(shop.rows(sql))
-
+def test_a_warm_connection_reads_no_key_and_looks_for_revocations_once_for_a_scan(
+    shop: Database, web: Database
+) -> None:
+    """While another connection commits all the time."""
     shop.run("BEGIN; SET LOCAL enable_indexscan = off; SET LOCAL enable_bitmapscan = off")
     shop.reason(shop.sign())
-    before = index_scans()
+    key_reads, look_ups = shop.index_scans("_app", "_key"), shop.index_scans("_revoked_token")
+    assert key_reads > 0
     set_token(shop, shop.sign({"orgId": GLOBEX}))
     shop.run(f"SET LOCAL ROLE {web.user}")
-    assert [shop.one(COUNT) for _ in range(3)] == [2] * 3
-    assert index_scans() == before
-    shop.run("RESET ROLE")
-    shop.call("revoke_token", "shop", shop.one("SHOW pg_jwt_keys.token"))
-    assert index_scans() != before, "the counters must be able to move"
+    with shop.another().busy("SELECT jwt.revoke_token('shop', gen_random_uuid()::text, now())"):
+        assert [shop.one(COUNT) for _ in range(20)] == [2] * 20
+    assert shop.index_scans("_app", "_key") == key_reads
+    # Planning calls the accessor too.
+    assert 0 < shop.index_scans("_revoked_token") - look_ups <= 2 * 20
+
+
+def test_an_accessor_in_a_function_or_with_changing_arguments_makes_no_look_up_for_each_row(shop: Database) -> None:
+    shop.run("""CREATE FUNCTION me() RETURNS text STABLE LANGUAGE plpgsql
+        AS $$ BEGIN RETURN shop.jwt_claim('sub'); END $$; BEGIN""")
+    set_token(shop, shop.sign({"sub": "7", "7": "x"}))
+    before = shop.index_scans("_revoked_token")
+    for condition in ("n::text = me()", "shop.jwt_claim(n::text) = 'x'"):
+        assert shop.column(f"SELECT n FROM generate_series(1, 20000) n WHERE {condition}") == [7]
+    # One more for each commit of, say, autovacuum.
+    assert 0 < shop.index_scans("_revoked_token") - before < 50
 
 
 def test_a_cached_token_expires_between_statements_and_never_within_one(db: Database) -> None:

@@ -3,13 +3,15 @@
 import random
 import time
 import uuid
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import jwt
 import psycopg
 import pytest
 
-from tests.support.database import Database, wait_for
+from tests.support.cluster import Cluster
+from tests.support.database import Database
 from tests.support.tokens import SECRET, b64, claims_of, hs256, new_key, public_pem, soon, unb64
 
 P256_ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551
@@ -104,7 +106,7 @@ def test_a_rollback_gives_the_token_to_whoever_is_waiting(shop: Database) -> Non
     assert shop.reason(token) == "revoked"
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(rival.call, "consume", "shop", token)
-        wait_for(lambda: watcher.one("SELECT pg_blocking_pids(%s)", rival.connection.info.backend_pid))
+        watcher.wait_until_blocked(rival)
         shop.run("ROLLBACK")
         assert waiting.result()["sub"] == "u"
     assert shop.reason(token) == "revoked"
@@ -148,19 +150,18 @@ def test_rotate_keeps_a_subject_for_as_long_as_a_static_key_from_before_it(shop:
 
 def test_revoking_tokens_flushes_no_key_cache(shop: Database) -> None:
     warm = shop.another()
-    key_reads = "SELECT sum(idx_scan) FROM pg_stat_xact_user_tables WHERE relname IN ('_app', '_key')"
     warm.run("BEGIN")
     token = warm.sign()
     assert warm.reason(token) is None
-    before = warm.one(key_reads)
+    before = warm.index_scans("_app", "_key")
     shop.run("SELECT jwt.revoke_token('shop', n::text, 'infinity') FROM generate_series(1, 20000) n")
     shop.call("revoke_token", "shop", token)
     shop.table("rotate", "shop")
     assert (warm.reason(token), warm.reason(warm.sign())) == ("revoked", None)
-    assert warm.one(key_reads) == before
+    assert warm.index_scans("_app", "_key") == before
 
 
-def test_remembered_gaps_in_the_index_never_hide_a_revocation(shop: Database) -> None:
+def test_a_warm_connection_refuses_exactly_the_tokens_whose_revocation_committed(shop: Database) -> None:
     """Against a set, with ids that are neighbours of each other and of the ends of the range."""
     rng, warm, revoked = random.Random(1), shop.another(), set()
     shop.create_app("blog")
@@ -174,3 +175,23 @@ def test_remembered_gaps_in_the_index_never_hide_a_revocation(shop: Database) ->
                 assert warm.call("try_verify", key[0], tokens[key])[0] == (key not in revoked)
             shop.run(end)
             revoked |= {(app, jti)} if end == "COMMIT" else set()
+
+
+def test_revoking_sends_no_invalidation(new_cluster: Callable[[], Cluster]) -> None:
+    """To logical decoding and to other connections' plans, a commit with one looks like DDL."""
+    cluster = new_cluster().init().start({"wal_level": "logical", "autovacuum": "off"})
+    with cluster.new_database() as db:
+        db.create_app()
+
+        def wal_of(sql: str) -> str:
+            start = db.one("SELECT pg_current_wal_insert_lsn()")
+            db.run(sql)
+            end = db.one("SELECT pg_current_wal_flush_lsn()")
+            return cluster.run("pg_waldump", "-p", cluster.data, "-s", start, "-e", end)
+
+        wal = wal_of("""SELECT jwt.revoke_token('shop', shop.jwt_sign()), jwt.revoke_token('shop', 'j', '2000-01-01'),
+            jwt.consume('shop', shop.jwt_sign()), jwt.revoke_subject('shop', 'u')""")
+        wal += wal_of("SELECT jwt.rotate('shop')") + wal_of("DELETE FROM jwt._revoked_subject")
+        assert wal.count("COMMIT") == 3
+        assert "inval" not in wal.lower()
+        assert "inval" in wal_of("SELECT jwt.add_static_key('shop')").lower()

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use super::edit::{Action, Change, Edit};
-use super::revocation;
 use crate::jose::Algorithm;
 use crate::lifecycle::plan::{Goal, plan};
 use crate::lifecycle::{Life, Origin, State, retention};
@@ -12,6 +11,7 @@ use crate::pg::error::Result;
 use crate::store::app::App;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
+use crate::store::revocation::{SUBJECTS, TOKENS};
 use crate::store::tenant::NO_TENANT;
 
 pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
@@ -22,7 +22,9 @@ pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
     let (goal, now) = (if force { Goal::RotateNow } else { Goal::RotateDue }, backend::now());
     let mut subjects = retention::settings_horizon(&edit.app.settings, now);
     let changes = edit.pursue_everywhere(goal, |key| subjects = subjects.min(retention::key_horizon(key, now)))?;
-    revocation::prune(&edit.app, retention::token_horizon(now), subjects)?;
+    TOKENS.prune(edit.app.id, retention::token_horizon(now))?;
+    SUBJECTS.prune(edit.app.id, subjects)?;
+    SUBJECTS.drop_overtaken(edit.app.id)?;
     edit.forget_dropped_roles()?;
     Ok(changes)
 }

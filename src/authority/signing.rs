@@ -2,7 +2,6 @@
 
 use std::rc::Rc;
 
-use super::revocation;
 use crate::jose::claims::tenant_of;
 use crate::jose::engine::Signer;
 use crate::jose::identity::subject_id;
@@ -17,6 +16,7 @@ use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
+use crate::store::revocation::SUBJECTS;
 use crate::store::tenant::{self, NO_TENANT};
 
 thread_local! {
@@ -50,7 +50,7 @@ pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_ke
         false => rotating_key(app, &request.claims, algorithm)?,
     };
     let needs_stamp = match (request.claims.get("jti"), request.claims.get("sub")) {
-        (Some(_), Some(Json::String(subject))) => revocation::subject_revoked_since(app, subject_id(subject), second)?,
+        (Some(_), Some(Json::String(subject))) => SUBJECTS.reaches(app.id, &subject_id(subject), second)?,
         _ => false,
     };
     let issuer = Issuer {

@@ -6,7 +6,6 @@ use std::cell::Cell;
 use std::hash::BuildHasher;
 use std::rc::Rc;
 
-use super::revocation;
 use crate::jose::claims::{Claims, Expected, Terms, tenant_of};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::engine::Verifier;
@@ -16,11 +15,12 @@ use crate::lifecycle::State;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
+use crate::pg::visibility::Visibility;
 use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::config;
-use crate::store::epoch;
 use crate::store::key::KeyRow;
+use crate::store::revocation;
 use crate::store::tenant::NO_TENANT;
 
 thread_local! {
@@ -53,8 +53,8 @@ pub struct Seen {
     pub(super) identity: Identity,
     names_its_tenant: bool,
     claims: JsonbBuffer,
-    /// The revocation epoch in which it was last found not to be revoked.
-    unrevoked_in: Cell<u64>,
+    /// What was visible when it was last found not to be revoked.
+    unrevoked_in: Cell<Option<Visibility>>,
 }
 
 /// A token that has passed every check. Only this module can make one.
@@ -126,13 +126,32 @@ fn judge(app: &App, token: &[u8], demands: &Demands, alive_at: Option<Timestamp>
     if require.is_some_and(|require| !seen.claims.get().contains(require)) {
         return Err(Reason::ClaimMismatch.because("The claims do not contain the required ones.").into());
     }
-    if seen.unrevoked_in.get() != epoch::REVOCATIONS.get() {
-        seen.unrevoked_in.set(revocation::check(app, &seen.identity)?);
-    }
+    seen.check_revocation()?;
     Ok(Verified(seen))
 }
 
+pub(super) fn token_revoked() -> Error {
+    Reason::Revoked.because("The token was revoked or has been used.").into()
+}
+
 impl Seen {
+    fn check_revocation(&self) -> Result<()> {
+        let (visible, token) = (Visibility::now(), &self.identity);
+        if self.unrevoked_in.get() == Some(visible) {
+            return Ok(());
+        }
+        if revocation::TOKENS.reaches(self.app_id, &token.token, Timestamp::MIN)? {
+            return Err(token_revoked());
+        }
+        if let Some(subject) = &token.subject
+            && revocation::SUBJECTS.reaches(self.app_id, subject, token.issued_at)?
+        {
+            return Err(Reason::Revoked.because("The token's subject was revoked after it was issued.").into());
+        }
+        self.unrevoked_in.set(Some(visible));
+        Ok(())
+    }
+
     fn check_tenant(&self) -> Result<(), Rejection> {
         match self.names_its_tenant {
             true => Ok(()),
@@ -171,7 +190,7 @@ fn check_signature(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
         identity: Identity::of(&signed, &header, &registered, key.foreign),
         names_its_tenant: key.tenant.is_none() || key.tenant.as_deref() == named_tenant(),
         claims: JsonbBuffer::build(claims.json()).map_err(Rejection::from)?,
-        unrevoked_in: Cell::new(0),
+        unrevoked_in: Cell::new(None),
     }))
 }
 

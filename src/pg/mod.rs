@@ -22,3 +22,4 @@ pub mod signature;
 pub mod spi;
 pub mod table;
 pub mod transaction;
+pub mod visibility;

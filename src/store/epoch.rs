@@ -13,28 +13,25 @@ use crate::pg::error::Result;
 
 /// Apps, grants, tenants, keys, and the master key setting.
 pub static KEYS: Epoch = Epoch::new();
-pub static REVOCATIONS: Epoch = Epoch::new();
 
 #[derive(Clone, Copy)]
 pub enum Signal {
     Keys,
+    /// For the 0.1.0 library, which caches revocations. Only a 0.1.0 catalog has the relation that it listens to.
     Revocations,
 }
 
 impl Signal {
-    fn epoch(self) -> &'static Epoch {
-        match self {
-            Self::Keys => &KEYS,
-            Self::Revocations => &REVOCATIONS,
-        }
-    }
-
     /// For a transaction that has just written.
     pub fn send(self) -> Result<()> {
         static LAST_SENT: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
         let relation = match self {
             Self::Keys => APP.relation.oid()?,
-            Self::Revocations => REVOCATION_SIGNAL.oid()?,
+            Self::Revocations => {
+                REVOCATION_SIGNAL.forget();
+                let Ok(signal) = REVOCATION_SIGNAL.oid() else { return Ok(()) };
+                signal
+            }
         };
         // SAFETY: called inside a transaction that has an id, for a relation that exists.
         unsafe {
@@ -45,7 +42,9 @@ impl Signal {
                 LAST_SENT[self as usize].store(transaction, Relaxed);
             }
         }
-        self.epoch().advance();
+        if let Self::Keys = self {
+            KEYS.advance();
+        }
         Ok(())
     }
 }
@@ -64,12 +63,6 @@ pub fn listen() {
 /// Runs in the middle of anything, so it only touches counters. An invalid OID stands for every relation.
 extern "C-unwind" fn invalidated(_: Datum, relation: Oid) {
     let everything = relation == Oid::INVALID || APP.relation.is(relation);
-    if everything || REVOCATION_SIGNAL.is(relation) {
-        REVOCATIONS.advance();
-    }
-    if everything {
-        REVOCATION_SIGNAL.forget();
-    }
     // The table may have been truncated or dropped, or an index rebuilt under a new OID.
     for index in INDEXES
         .map(|index| Some(index).filter(|_| everything || index.table.relation.is(relation)))
@@ -78,8 +71,8 @@ extern "C-unwind" fn invalidated(_: Datum, relation: Oid) {
     {
         index.relation.forget();
         index.table.relation.forget();
-        if let Some(signal) = index.table.signal {
-            signal.epoch().advance();
+        if index.table.signal.is_some() {
+            KEYS.advance();
         }
     }
 }

@@ -18,8 +18,8 @@ pub static KEY: Table = table(c"_key", 16, Some(Signal::Keys));
 pub static GRANT: Table = table(c"_grant", 4, Some(Signal::Keys));
 pub static TENANT: Table = table(c"_tenant", 3, Some(Signal::Keys));
 pub static EVENT: Table = table(c"_event", 10, None);
-pub static REVOKED_TOKEN: Table = table(c"_revoked_token", 3, Some(Signal::Revocations));
-pub static REVOKED_SUBJECT: Table = table(c"_revoked_subject", 3, Some(Signal::Revocations));
+pub static REVOKED_TOKEN: Table = table(c"_revoked_token", 3, None);
+pub static REVOKED_SUBJECT: Table = table(c"_revoked_subject", 3, None);
 
 pub static APP_BY_NAME: Index = index(&APP, c"_app_pkey", &[2]);
 pub static KEY_BY_KID: Index = index(&KEY, c"_key_pkey", &[1, 2]);

@@ -3,10 +3,11 @@
 import json
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
-from threading import Barrier
+from threading import Barrier, Event
 from typing import Any, Self, TypeVar
 
 import psycopg
@@ -34,6 +35,7 @@ class Database:
         self.options = {"client_encoding": "UTF8", **options}
         self.connection = psycopg.connect(autocommit=True, prepare_threshold=None, **self.options)
         self.name: str = options["dbname"]
+        self.pid = self.connection.info.backend_pid
         self.notices: list[str] = []
         self.connection.add_notice_handler(lambda notice: self.notices.append(notice.message_primary or ""))
         self._others: list[Database] = []
@@ -115,9 +117,17 @@ class Database:
     def problems(self, app: str = "shop") -> str:
         return "\n".join(self.column("SELECT severity || ': ' || problem FROM jwt.health WHERE app = %s", app))
 
+    def wait_until_blocked(self, other: "Database") -> None:
+        wait_for(lambda: self.one("SELECT pg_blocking_pids(%s)", other.pid))
+
+    def index_scans(self, *tables: str) -> int:
+        """By this connection. The count only grows within one transaction."""
+        sql = "SELECT sum(idx_scan) FROM pg_stat_xact_user_tables WHERE schemaname = 'jwt' AND relname = ANY (%s)"
+        return int(self.one(sql, list(tables)))
+
     def private_memory(self) -> int:
         """The bytes that this connection's server process has to itself."""
-        status = Path(f"/proc/{self.connection.info.backend_pid}/status").read_text()
+        status = Path(f"/proc/{self.pid}/status").read_text()
         return int(status.split("RssAnon:")[1].split()[0]) * 1024
 
     def fails(self, sqlstate: str, function: str, /, *positional: Any, **named: Any) -> Diagnostic:
@@ -125,6 +135,24 @@ class Database:
 
     def sql_fails(self, sqlstate: str, sql: str, *parameters: Any) -> Diagnostic:
         return failure(sqlstate, lambda: self.run(sql, *parameters))
+
+    @contextmanager
+    def busy(self, sql: str) -> Iterator[None]:
+        """Runs a statement again and again for as long as the block does."""
+        done = Event()
+
+        def repeat() -> None:
+            while not done.is_set():
+                self.run(sql)
+
+        self.run(sql)
+        with ThreadPoolExecutor(1) as pool:
+            repeating = pool.submit(repeat)
+            try:
+                yield
+            finally:
+                done.set()
+            repeating.result()
 
     def race(self, count: int, work: Callable[["Database"], T], before: str = "SELECT") -> list[T]:
         """Runs `before` in each of `count` new connections, and then `work` in all at once."""

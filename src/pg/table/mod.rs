@@ -4,7 +4,6 @@
 //! statement log is involved, so none can run a user's code or show a key. SQL privileges and constraints are not
 //! checked either: callers do that.
 
-mod neighbour;
 mod scan;
 mod write;
 

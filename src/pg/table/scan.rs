@@ -22,7 +22,6 @@ pub enum Condition<'a> {
     Int(i64),
     Text(&'a str),
     Uuid(&'a Uuid),
-    UuidFrom(&'a Uuid),
     Before(Timestamp),
     NotBefore(Timestamp),
 }
@@ -130,7 +129,6 @@ impl Index {
                 Condition::Int(value) => (EQ, pg_sys::F_INT8EQ, value.to_datum()?),
                 Condition::Text(value) => (EQ, pg_sys::F_TEXTEQ, encoding::to_database(value).map(varlena_of)),
                 Condition::Uuid(value) => (EQ, pg_sys::F_UUID_EQ, Some(value.as_bytes().as_ptr().into())),
-                Condition::UuidFrom(value) => (GE, pg_sys::F_UUID_GE, Some(value.as_bytes().as_ptr().into())),
                 Condition::Before(time) => (LT, pg_sys::F_TIMESTAMPTZ_LT, time.to_datum()?),
                 Condition::NotBefore(time) => (GE, pg_sys::F_TIMESTAMPTZ_GE, time.to_datum()?),
             };

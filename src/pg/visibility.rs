@@ -1,0 +1,35 @@
+//! Whether a new look at a table could find anything that an earlier one did not.
+
+use std::sync::atomic::{AtomicU64, Ordering::Acquire};
+
+use pgrx::pg_sys;
+
+unsafe extern "C-unwind" {
+    // Without pgrx's guard, which would cost more than the rest of an accessor's call.
+    fn GetCurrentCommandId(used: bool) -> pg_sys::CommandId;
+}
+
+/// While this stays the same, every new snapshot shows the same rows. PostgreSQL reuses snapshots by the same rule.
+/// Take it before the look that it stands for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Visibility {
+    /// Counts the ends of transactions that wrote, in the whole cluster. On a standby, replay does the counting.
+    completions: u64,
+    /// Counts this transaction's own writes.
+    command: pg_sys::CommandId,
+}
+
+impl Visibility {
+    #[inline]
+    pub fn now() -> Self {
+        // SAFETY: the counter lies, aligned, in shared memory that outlives the process. The function reads a global.
+        unsafe {
+            #[cfg(any(feature = "pg15", feature = "pg16"))]
+            let shared = pg_sys::ShmemVariableCache;
+            #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+            let shared = pg_sys::TransamVariables;
+            let completions = AtomicU64::from_ptr(&raw mut (*shared).xactCompletionCount).load(Acquire);
+            Self { completions, command: GetCurrentCommandId(false) }
+        }
+    }
+}
