@@ -1,4 +1,4 @@
--- The library reads and writes these tables directly, by column position and index name: see src/store/schema.rs.
+-- The library reads and writes these tables directly, by the names of columns and indexes: see src/store/schema.rs.
 -- There are no foreign keys and no sequences, so that the tables restore and replicate in any order.
 
 CREATE TYPE jwt._role;

@@ -195,3 +195,18 @@ def test_revoking_sends_no_invalidation(new_cluster: Callable[[], Cluster]) -> N
         assert wal.count("COMMIT") == 3
         assert "inval" not in wal.lower()
         assert "inval" in wal_of("SELECT jwt.add_static_key('shop')").lower()
+
+
+def test_serializable_transactions_that_log_out_different_users_do_not_conflict(shop: Database) -> None:
+    users = {name: shop.another() for name in ("ann", "bob")}
+    for name in users:
+        shop.call("revoke_subject", "shop", name)
+    for name, db in users.items():
+        db.run("BEGIN ISOLATION LEVEL SERIALIZABLE")
+        db.call("authenticate", "shop", shop.sign({"sub": name}))
+    assert shop.rows("SELECT relation::regclass FROM pg_locks WHERE mode = 'SIReadLock' AND pid = %s", db.pid) == []
+    for name, db in users.items():
+        db.call("revoke_subject", "shop", name)
+    for db in users.values():
+        db.run("COMMIT")
+    assert shop.one("SELECT count(*) FROM jwt._revoked_subject") == 4

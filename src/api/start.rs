@@ -2,16 +2,17 @@
 
 use crate::authority::commit;
 use crate::pg::call::on_load;
+use crate::pg::invalidation;
 use crate::pg::report::{self, Report};
 use crate::pg::transaction::{self, Ending, Finisher};
-use crate::store::{config, epoch};
+use crate::store::config;
 
 on_load!(start);
 
 fn start() {
     report::pass_errors_on_plainly();
     config::define();
-    epoch::listen();
+    invalidation::listen();
     transaction::at_each_end::<Clocks>();
 }
 

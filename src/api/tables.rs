@@ -8,8 +8,8 @@ use crate::pg::arguments::{Fired, Trigger};
 use crate::pg::call::sql_functions;
 use crate::pg::error::{Result, quoted};
 use crate::pg::report::Report;
-use crate::pg::role;
-use crate::store::epoch;
+use crate::pg::{invalidation, role};
+use crate::store::revocation;
 
 sql_functions! {
     role_in(name);
@@ -35,5 +35,10 @@ fn role_out<'a>(role: Oid) -> Result<&'a CStr> {
 
 /// The row trigger, for writes that do not come through this library: logical replication, restores, superusers.
 fn changed(trigger: Trigger) -> Result<Fired> {
-    epoch::written(trigger.table).map(|()| Fired)
+    // Only a 0.1.0 catalog has the trigger on the lists of revocations.
+    match revocation::is_list(trigger.table) {
+        true => revocation::tell_old_libraries(),
+        false => invalidation::send(trigger.table),
+    }
+    Ok(Fired)
 }

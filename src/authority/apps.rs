@@ -7,6 +7,7 @@ use crate::lifecycle::{Changes, Origin, Settings, State};
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
 use crate::pg::table::Condition::Int;
+use crate::pg::table::Lockable;
 use crate::pg::{backend, encoding, role, spi};
 use crate::store::app::App;
 use crate::store::event::Event;
@@ -23,7 +24,7 @@ pub fn create_app(name: &str, changes: Changes) -> Result<()> {
     let now = backend::now();
     let settings = Settings::new(changes, now)?;
     backend::require_writable();
-    APP.lock_value(name)?;
+    APP.lock_value(Lockable::Text(name))?;
     if App::find(name)?.is_some() {
         return Err(
             Error::exists(format!("app {} already exists", quoted(name))).hint("Change it with jwt.alter_app().")

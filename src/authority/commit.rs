@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::jose::Timestamp;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
+use crate::pg::table::find_relation;
 use crate::pg::transaction::Ending;
 use crate::store::app::App;
 use crate::store::key::KeyRow;
@@ -41,7 +42,7 @@ pub fn is_pending() -> bool {
 
 pub fn finish(ending: Ending) -> Result<()> {
     match (ending, PENDING.take()) {
-        (Ending::Commit, pending) if APP.relation.oid().is_ok() => {
+        (Ending::Commit, pending) if find_relation(APP.name).is_some() => {
             pending.into_iter().try_for_each(|(name, pending)| settle(&name, &pending))
         }
         (Ending::Prepare, _) => {

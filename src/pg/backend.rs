@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::panic::AssertUnwindSafe;
 
 use pgrx::pg_sys::{self, panic::CaughtError};
-use pgrx::{PgSqlErrorCode, PgTryBuilder};
+use pgrx::{PgMemoryContexts, PgSqlErrorCode, PgTryBuilder};
 
 use super::datum::timestamp;
 use crate::jose::Timestamp;
@@ -39,7 +39,8 @@ pub fn require_writable() {
 
 /// Frees what PostgreSQL allocates during `work`, so that a loop over many tenants or rows stays small.
 pub fn with_scratch_memory<T: 'static>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: the result borrows nothing. After an error the context goes with its parent.
+    // SAFETY: the result borrows nothing. After an error the context goes with its parent. pgrx's own
+    // transient context would leak its name each time.
     unsafe {
         let scratch = pg_sys::AllocSetContextCreateInternal(
             pg_sys::CurrentMemoryContext,
@@ -48,9 +49,7 @@ pub fn with_scratch_memory<T: 'static>(work: impl FnOnce() -> T) -> T {
             pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
             pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
         );
-        let caller = pg_sys::MemoryContextSwitchTo(scratch);
-        let result = work();
-        pg_sys::MemoryContextSwitchTo(caller);
+        let result = PgMemoryContexts::For(scratch).switch_to(|_| work());
         pg_sys::MemoryContextDelete(scratch);
         result
     }

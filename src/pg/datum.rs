@@ -1,4 +1,4 @@
-//! SQL values as Rust values, and back.
+//! SQL values as Rust values, and back. pgrx's own conversions assume a UTF-8 database, and panic on what is unfit.
 
 use std::ffi::{CStr, c_char};
 
@@ -82,28 +82,15 @@ pub trait ToSql {
     fn to_datum(&self) -> Result<Option<Datum>>;
 }
 
-/// Named values, such as a function's arguments or a row's columns, to be taken in order.
-pub struct Fields<'a, I> {
-    datums: I,
-    memory: std::marker::PhantomData<&'a ()>,
+/// A value that knows its SQL type.
+pub trait Value: ToSql {
+    fn sql_type(&self) -> Oid;
 }
 
-impl<'a, I: Iterator<Item = Option<Datum>>> Fields<'a, I> {
-    /// # Safety
-    /// The datums must stay valid for `'a`, and each must be taken as the Rust type that stands for its SQL type.
-    pub unsafe fn new(datums: I) -> Self {
-        Self { datums, memory: std::marker::PhantomData }
+impl<T: SqlType + ToSql> Value for T {
+    fn sql_type(&self) -> Oid {
+        T::OID
     }
-
-    pub fn take<T: FromSql<'a>>(&mut self, name: &str) -> Result<T> {
-        // SAFETY: promised to `new`.
-        unsafe { T::from_nullable(self.datums.next().flatten(), name) }
-    }
-}
-
-/// The datums of a row.
-pub fn datums(values: &[&dyn ToSql]) -> Result<Vec<Option<Datum>>> {
-    values.iter().map(|value| value.to_datum()).collect()
 }
 
 /// The two arrays from which PostgreSQL forms a tuple.
@@ -196,7 +183,7 @@ impl<'a, T: FromSql<'a>> FromSql<'a> for Vec<T> {
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
         // SAFETY: the datum is a text array, and `deconstruct_array` fills `count` values and nulls.
-        let mut elements = unsafe {
+        unsafe {
             let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast();
             pg_sys::deconstruct_array(
                 array,
@@ -208,9 +195,9 @@ impl<'a, T: FromSql<'a>> FromSql<'a> for Vec<T> {
                 &mut nulls,
                 &mut count,
             );
-            Fields::new((0..count as usize).map(|i| (!*nulls.add(i)).then(|| *values.add(i))))
-        };
-        (0..count).map(|_| elements.take("an array element")).collect()
+            let elements = (0..count as usize).map(|i| (!*nulls.add(i)).then(|| *values.add(i)));
+            elements.map(|element| T::from_nullable(element, "an array element")).collect()
+        }
     }
 }
 

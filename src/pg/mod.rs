@@ -12,6 +12,7 @@ pub mod encoding;
 pub mod epoch;
 pub mod error;
 pub mod extension;
+pub mod invalidation;
 pub mod jsonb;
 pub mod memo;
 pub mod report;

@@ -4,14 +4,14 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 
 use super::cache::Cache;
+use super::catalog;
 use super::grant::{Grant, Privilege, grants_of};
 use super::schema::{APP, APP_BY_NAME, GRANT, KEY};
 use super::tenant::{self, NO_TENANT};
-use super::{catalog, epoch};
 use crate::jose::{Algorithm, Timestamp};
 use crate::lifecycle::Settings;
-use crate::pg::datum::ToSql;
 use crate::pg::error::{Error, Result, literal, quoted};
+use crate::pg::invalidation;
 use crate::pg::role;
 use crate::pg::table::{Condition, Row, RowId};
 
@@ -37,7 +37,7 @@ impl App {
 
     /// The app as last committed. Every operation starts here, which also brings the other caches up to date.
     pub fn get(name: &str) -> Result<Rc<Self>> {
-        epoch::catch_up();
+        invalidation::catch_up();
         APPS.with(|apps| {
             apps.get_or_load(name, || {
                 let (app, _) = Self::find(name)?.ok_or_else(|| Self::unknown(name))?;
@@ -57,7 +57,7 @@ impl App {
 
     pub fn find(name: &str) -> Result<Option<(Self, RowId)>> {
         catalog::version()?;
-        APP_BY_NAME.first(&[Condition::Text(name)], |row| Ok((Self::read(row)?, row.id)))
+        APP_BY_NAME.first(&[Condition::Text(name)], |row| Ok((Self::read(row)?, row.id())))
     }
 
     /// Waits for any other change to the app, and keeps the next one out until this transaction ends.
@@ -130,25 +130,26 @@ impl App {
             .hint("Add it with jwt.alter_app().")
     }
 
-    fn read(row: &mut Row) -> Result<Self> {
-        let row = &mut row.columns;
-        let (id, name, created_at) = (row.take("id")?, row.take("name")?, row.take("created_at")?);
+    fn read(row: &Row) -> Result<Self> {
+        // Again, now that the table's lock keeps an update out.
+        catalog::version()?;
+        let (id, name, created_at) = (row.get("id")?, row.get("name")?, row.get("created_at")?);
         let settings = Settings {
-            issuer: row.take("issuer")?,
-            issuer_aliases: row.take("issuer_aliases")?,
-            audience: row.take("audience")?,
-            algorithms: row.take("algorithms")?,
-            rsa_bits: row.take("rsa_bits")?,
-            token_lifetime: row.take("token_lifetime")?,
-            max_token_lifetime: row.take("max_token_lifetime")?,
-            leeway: row.take("leeway")?,
-            rotation_interval: row.take("rotation_interval")?,
-            rotation_anchor: row.take("rotation_anchor")?,
-            min_key_age: row.take("min_key_age")?,
-            jwks_max_age: row.take("jwks_max_age")?,
-            jwks_stale_if_error: row.take("jwks_stale_if_error")?,
-            tenant_claim: row.take("tenant_claim")?,
-            caches_until: row.take("caches_until")?,
+            issuer: row.get("issuer")?,
+            issuer_aliases: row.get("issuer_aliases")?,
+            audience: row.get("audience")?,
+            algorithms: row.get("algorithms")?,
+            rsa_bits: row.get("rsa_bits")?,
+            token_lifetime: row.get("token_lifetime")?,
+            max_token_lifetime: row.get("max_token_lifetime")?,
+            leeway: row.get("leeway")?,
+            rotation_interval: row.get("rotation_interval")?,
+            rotation_anchor: row.get("rotation_anchor")?,
+            min_key_age: row.get("min_key_age")?,
+            jwks_max_age: row.get("jwks_max_age")?,
+            jwks_stale_if_error: row.get("jwks_stale_if_error")?,
+            tenant_claim: row.get("tenant_claim")?,
+            caches_until: row.get("caches_until")?,
         };
         Ok(Self::new(id, name, created_at, settings))
     }
@@ -157,26 +158,28 @@ impl App {
     pub fn write(&self, old: Option<RowId>) -> Result<()> {
         let settings = &self.settings;
         let algorithms: Vec<String> = settings.algorithms.iter().map(ToString::to_string).collect();
-        let row: [&dyn ToSql; 18] = [
-            &self.id,
-            &self.name,
-            &self.created_at,
-            &settings.issuer,
-            &settings.issuer_aliases,
-            &settings.audience,
-            &algorithms,
-            &settings.rsa_bits,
-            &settings.token_lifetime,
-            &settings.max_token_lifetime,
-            &settings.leeway,
-            &settings.rotation_interval,
-            &settings.rotation_anchor,
-            &settings.min_key_age,
-            &settings.jwks_max_age,
-            &settings.jwks_stale_if_error,
-            &settings.tenant_claim,
-            &settings.caches_until,
-        ];
-        APP.write(old, &row)
+        APP.write(
+            old,
+            &[
+                ("id", &self.id),
+                ("name", &self.name),
+                ("created_at", &self.created_at),
+                ("issuer", &settings.issuer),
+                ("issuer_aliases", &settings.issuer_aliases),
+                ("audience", &settings.audience),
+                ("algorithms", &algorithms),
+                ("rsa_bits", &settings.rsa_bits),
+                ("token_lifetime", &settings.token_lifetime),
+                ("max_token_lifetime", &settings.max_token_lifetime),
+                ("leeway", &settings.leeway),
+                ("rotation_interval", &settings.rotation_interval),
+                ("rotation_anchor", &settings.rotation_anchor),
+                ("min_key_age", &settings.min_key_age),
+                ("jwks_max_age", &settings.jwks_max_age),
+                ("jwks_stale_if_error", &settings.jwks_stale_if_error),
+                ("tenant_claim", &settings.tenant_claim),
+                ("caches_until", &settings.caches_until),
+            ],
+        )
     }
 }

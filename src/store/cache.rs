@@ -6,8 +6,11 @@ use std::hash::Hash;
 
 use lru::LruCache;
 
-use super::epoch;
+use crate::pg::epoch::Epoch;
 use crate::pg::error::Result;
+
+/// Advances with any change to apps, grants, tenants or keys, and with a reload of the master key setting.
+pub static KEYS: Epoch = Epoch::new();
 
 pub struct Cache<K, V> {
     capacity: usize,
@@ -30,9 +33,9 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         K: Borrow<Q>,
     {
         let content = &mut *self.content.borrow_mut();
-        if content.epoch != epoch::KEYS.get() {
+        if content.epoch != KEYS.get() {
             content.entries.clear();
-            (content.weight, content.epoch) = (0, epoch::KEYS.get());
+            (content.weight, content.epoch) = (0, KEYS.get());
         }
         content.entries.get(key).map(|(value, _)| value.clone())
     }
@@ -46,10 +49,10 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         if let Some(value) = self.get(key) {
             return Ok(value);
         }
-        let before = epoch::KEYS.get();
+        let before = KEYS.get();
         let (value, weight) = load()?;
         // A change that arrived during the load may or may not be in the value.
-        if epoch::KEYS.get() == before {
+        if KEYS.get() == before {
             let content = &mut *self.content.borrow_mut();
             let replaced = content.entries.put(key.to_owned(), (value.clone(), weight));
             content.weight = content.weight + weight - replaced.map_or(0, |(_, weight)| weight);

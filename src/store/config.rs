@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::epoch::KEYS;
+use super::cache::KEYS;
 use crate::pg::epoch::ANYTHING;
 use crate::pg::error::{Error, Result};
 use crate::pg::setting::{self, Listener, Scope, Setting};

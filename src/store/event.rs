@@ -4,6 +4,7 @@ use super::app::App;
 use super::schema::{EVENT, EVENT_BY_NUMBER};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::Int;
+use crate::pg::table::Lockable;
 use crate::pg::{backend, role};
 
 const KEPT_PER_APP: i64 = 10_000;
@@ -29,19 +30,29 @@ impl Event<'_> {
     /// Replaces the app's events by this one.
     pub fn record_as_last(&self) -> Result<()> {
         EVENT_BY_NUMBER.delete_all(&[Int(self.app.id)])?;
-        EVENT.lock_value(DROPPED_APPS)?;
+        EVENT.lock_value(Lockable::Int(DROPPED_APPS))?;
         self.record_in(DROPPED_APPS)
     }
 
     fn record_in(&self, ring: i64) -> Result<()> {
         let Self { app, action, tenant, kid, detail } = self;
-        let last =
-            EVENT_BY_NUMBER.last(&[Int(ring)], |row| row.columns.take::<i64>("app_id").and(row.columns.take("id")))?;
+        let last = EVENT_BY_NUMBER.last(&[Int(ring)], |row| row.get("id"))?;
         let number: i64 = last.unwrap_or(0) + 1;
         let detail =
             Some(detail.chars().take(MAX_DETAIL_CHARS).collect::<String>()).filter(|detail| !detail.is_empty());
         let (actor, login) = (role::name(role::current_user()), role::name(role::session_user()));
-        EVENT.insert(&[&ring, &number, &app.name, &backend::now(), &actor, &login, action, tenant, kid, &detail])?;
+        EVENT.insert(&[
+            ("app_id", &ring),
+            ("id", &number),
+            ("app", &app.name),
+            ("at", &backend::now()),
+            ("actor", &actor),
+            ("login", &login),
+            ("action", action),
+            ("tenant", tenant),
+            ("kid", kid),
+            ("detail", &detail),
+        ])?;
         EVENT_BY_NUMBER.delete_all(&[Int(ring), Int(number - KEPT_PER_APP)])
     }
 }

@@ -42,7 +42,8 @@ pub struct Grant {
 
 impl Grant {
     pub fn insert(app_id: i64, role: Oid, privilege: Privilege) -> Result<()> {
-        GRANT.insert(&[&app_id, &rand::random::<i64>(), &role, &privilege.name()])
+        let id = rand::random::<i64>();
+        GRANT.insert(&[("app_id", &app_id), ("id", &id), ("role", &role), ("privilege", &privilege.name())])
     }
 
     pub fn delete(&self) -> Result<()> {
@@ -52,9 +53,7 @@ impl Grant {
 
 pub fn grants_of(app_id: i64) -> Result<Vec<Grant>> {
     GRANT_BY_APP.all(&[Condition::Int(app_id)], |row| {
-        let (_, _): (i64, i64) = (row.columns.take("app_id")?, row.columns.take("id")?);
-        let role = row.columns.take("role")?;
-        Ok(Grant { row: row.id, role, privilege: Privilege::from_name(row.columns.take("privilege")?)? })
+        Ok(Grant { row: row.id(), role: row.get("role")?, privilege: Privilege::from_name(row.get("privilege")?)? })
     })
 }
 

@@ -89,32 +89,31 @@ impl KeyRow {
         }
     }
 
-    pub fn read(row: &mut Row) -> Result<Self> {
+    pub fn read(row: &Row) -> Result<Self> {
         fn named<T: Copy>(name: &str, all: &[T], name_of: fn(T) -> &'static str) -> Result<T> {
             let damaged = || Error::wrong_state(format!("jwt._key has the unknown value {}", quoted(name)));
             all.iter().copied().find(|&value| name_of(value) == name).ok_or_else(damaged)
         }
-        let Row { id, columns } = row;
         Ok(Self {
-            row: Some(*id),
-            app_id: columns.take("app_id")?,
-            kid: columns.take("kid")?,
-            tenant: columns.take("tenant")?,
+            row: Some(row.id()),
+            app_id: row.get("app_id")?,
+            kid: row.get("kid")?,
+            tenant: row.get("tenant")?,
             life: Life {
-                algorithm: columns.take("algorithm")?,
-                origin: named(columns.take("origin")?, &Origin::ALL, Origin::name)?,
-                state: named(columns.take("state")?, &State::ALL, State::name)?,
-                created_at: columns.take("created_at")?,
-                since: columns.take("since")?,
-                ready_at: columns.take("ready_at")?,
-                keep_until: columns.take("keep_until")?,
-                longest_lifetime: columns.take::<Span>("longest_lifetime")?.at_most(),
+                algorithm: row.get("algorithm")?,
+                origin: named(row.get("origin")?, &Origin::ALL, Origin::name)?,
+                state: named(row.get("state")?, &State::ALL, State::name)?,
+                created_at: row.get("created_at")?,
+                since: row.get("since")?,
+                ready_at: row.get("ready_at")?,
+                keep_until: row.get("keep_until")?,
+                longest_lifetime: row.get::<Span>("longest_lifetime")?.at_most(),
             },
-            matches_no_kid: columns.take("matches_no_kid")?,
-            thumbprint: columns.take("thumbprint")?,
-            public: columns.take::<Option<&[u8]>>("public_key")?.map(Into::into),
-            sealed: columns.take("sealed")?,
-            secret: columns.take::<Option<&[u8]>>("secret")?.map(|secret| Zeroizing::new(secret.into())),
+            matches_no_kid: row.get("matches_no_kid")?,
+            thumbprint: row.get("thumbprint")?,
+            public: row.get::<Option<&[u8]>>("public_key")?.map(Into::into),
+            sealed: row.get("sealed")?,
+            secret: row.get::<Option<&[u8]>>("secret")?.map(|secret| Zeroizing::new(secret.into())),
         })
     }
 
@@ -124,22 +123,22 @@ impl KeyRow {
         KEY.write(
             self.row,
             &[
-                &self.app_id,
-                &self.kid,
-                &self.tenant,
-                &life.algorithm,
-                &life.origin.name(),
-                &life.state.name(),
-                &life.created_at,
-                &life.since,
-                &life.ready_at,
-                &life.keep_until,
-                &Span { months: 0, micros: life.longest_lifetime },
-                &self.matches_no_kid,
-                &self.thumbprint,
-                &self.public.as_deref(),
-                &self.sealed,
-                &self.secret.as_ref().map(|secret| secret.as_slice()),
+                ("app_id", &self.app_id),
+                ("kid", &self.kid),
+                ("tenant", &self.tenant),
+                ("algorithm", &life.algorithm),
+                ("origin", &life.origin.name()),
+                ("state", &life.state.name()),
+                ("created_at", &life.created_at),
+                ("since", &life.since),
+                ("ready_at", &life.ready_at),
+                ("keep_until", &life.keep_until),
+                ("longest_lifetime", &Span { months: 0, micros: life.longest_lifetime }),
+                ("matches_no_kid", &self.matches_no_kid),
+                ("thumbprint", &self.thumbprint),
+                ("public_key", &self.public.as_deref()),
+                ("sealed", &self.sealed),
+                ("secret", &self.secret.as_ref().map(|secret| secret.as_slice())),
             ],
         )
     }

@@ -1,12 +1,11 @@
 //! A file for each table, the caches, and sealing.
 
-#![allow(unsafe_code)]
+#![forbid(unsafe_code)]
 
 pub mod app;
 pub mod cache;
 pub mod catalog;
 pub mod config;
-pub mod epoch;
 mod error;
 pub mod event;
 pub mod grant;

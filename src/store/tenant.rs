@@ -22,11 +22,11 @@ pub fn exists(app_id: i64, name: &str) -> Result<bool> {
 }
 
 pub fn names(app_id: i64) -> Result<Vec<String>> {
-    TENANT_BY_NAME.all(&[Int(app_id)], |row| row.columns.take::<i64>("app_id").and(row.columns.take("name")))
+    TENANT_BY_NAME.all(&[Int(app_id)], |row| row.get("name"))
 }
 
 pub fn insert(app_id: i64, name: &str) -> Result<()> {
-    TENANT.insert(&[&app_id, &name, &backend::now()])
+    TENANT.insert(&[("app_id", &app_id), ("name", &name), ("created_at", &backend::now())])
 }
 
 pub fn delete(app_id: i64, name: &str) -> Result<()> {

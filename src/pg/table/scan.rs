@@ -2,68 +2,45 @@
 
 use std::ops::ControlFlow;
 
-use pgrx::pg_sys::{self, Datum, ScanDirection, ScanKeyData};
-use uuid::Uuid;
+use pgrx::pg_sys::{self, ScanDirection, SnapshotData, SnapshotType, ffi::pg_guard_ffi_boundary};
 
-use super::Index;
-use crate::jose::Timestamp;
-use crate::pg::datum::{Fields, ToSql, varlena_of};
+use super::{Condition, Index, Row};
+use crate::pg::backend;
 use crate::pg::error::Result;
-use crate::pg::{backend, encoding};
 
-const MAX_COLUMNS: usize = 20;
-const MAX_CONDITIONS: usize = 3;
-
-/// What one column of an index must be. A scan takes them in the order of the index's columns.
+/// Which rows a scan shows, and in which order.
 #[derive(Clone, Copy)]
-pub enum Condition<'a> {
-    Any,
-    Bool(bool),
-    Int(i64),
-    Text(&'a str),
-    Uuid(&'a Uuid),
-    Before(Timestamp),
-    NotBefore(Timestamp),
-}
-
-/// Where one version of a row lies. It holds for as long as a lock keeps other writers away from the row.
-#[derive(Clone, Copy)]
-pub struct RowId(pub(super) pg_sys::ItemPointerData);
-
-pub struct Row<'a> {
-    pub id: RowId,
-    pub columns: Fields<'a, &'a mut dyn Iterator<Item = Option<Datum>>>,
+pub(super) enum View {
+    /// Those committed when the scan starts, and this transaction's own.
+    Forward,
+    Backward,
+    /// Forward, by a dirty snapshot: after each row it names any transaction that is still writing that row.
+    Undecided(pg_sys::Snapshot),
 }
 
 impl Index {
     /// Visits rows in index order.
-    pub fn each(&self, conditions: &[Condition], mut visit: impl FnMut(&mut Row) -> Result<()>) -> Result<()> {
-        self.scan(conditions, std::ptr::null_mut(), ScanDirection::ForwardScanDirection, &mut |row| {
-            visit(row).map(ControlFlow::Continue)
-        })
+    pub fn each(&self, conditions: &[Condition], mut visit: impl FnMut(&Row) -> Result<()>) -> Result<()> {
+        self.scan(conditions, View::Forward, &mut |row| visit(row).map(ControlFlow::Continue))
     }
 
-    pub fn all<T>(&self, conditions: &[Condition], read: impl Fn(&mut Row) -> Result<T>) -> Result<Vec<T>> {
+    pub fn all<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Vec<T>> {
         let mut rows = vec![];
         self.each(conditions, |row| read(row).map(|row| rows.push(row)))?;
         Ok(rows)
     }
 
     /// The first row that `read` makes something of.
-    pub fn find<T>(
-        &self,
-        conditions: &[Condition],
-        read: impl FnMut(&mut Row) -> Result<Option<T>>,
-    ) -> Result<Option<T>> {
-        self.search(conditions, std::ptr::null_mut(), ScanDirection::ForwardScanDirection, read)
+    pub fn find<T>(&self, conditions: &[Condition], read: impl FnMut(&Row) -> Result<Option<T>>) -> Result<Option<T>> {
+        self.search(conditions, View::Forward, read)
     }
 
-    pub fn first<T>(&self, conditions: &[Condition], read: impl Fn(&mut Row) -> Result<T>) -> Result<Option<T>> {
+    pub fn first<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Option<T>> {
         self.find(conditions, |row| read(row).map(Some))
     }
 
-    pub fn last<T>(&self, conditions: &[Condition], read: impl Fn(&mut Row) -> Result<T>) -> Result<Option<T>> {
-        self.search(conditions, std::ptr::null_mut(), ScanDirection::BackwardScanDirection, |row| read(row).map(Some))
+    pub fn last<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Option<T>> {
+        self.search(conditions, View::Backward, |row| read(row).map(Some))
     }
 
     pub fn has(&self, conditions: &[Condition]) -> Result<bool> {
@@ -73,70 +50,60 @@ impl Index {
     pub(super) fn search<T>(
         &self,
         conditions: &[Condition],
-        snapshot: pg_sys::Snapshot,
-        direction: ScanDirection::Type,
-        mut read: impl FnMut(&mut Row) -> Result<Option<T>>,
+        view: View,
+        mut read: impl FnMut(&Row) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let mut found = None;
-        self.scan(conditions, snapshot, direction, &mut |row| {
+        self.scan(conditions, view, &mut |row| {
             found = read(row)?;
             Ok(if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
         Ok(found)
     }
 
-    /// A null snapshot means a new one, taken now.
+    /// Under SERIALIZABLE, a scan by an ordinary snapshot takes predicate locks on whole index pages, which make
+    /// unrelated transactions fail. So this fetches every version that is not dead, and then tests each by itself.
     fn scan(
         &self,
         conditions: &[Condition],
-        snapshot: pg_sys::Snapshot,
-        direction: ScanDirection::Type,
-        visit: &mut dyn FnMut(&mut Row) -> Result<ControlFlow<()>>,
+        view: View,
+        visit: &mut dyn FnMut(&Row) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let mut keys = [ScanKeyData::default(); MAX_CONDITIONS];
-        let Some(count) = self.fill(&mut keys, conditions)? else { return Ok(()) };
-        let (mut values, mut nulls) = ([Datum::null(); MAX_COLUMNS], [true; MAX_COLUMNS]);
-        assert!(self.table.columns <= MAX_COLUMNS);
         let table = self.table.open(pg_sys::AccessShareLock)?;
-        // SAFETY: the arrays have room for every column, and a row's datums are used only until the next is fetched.
-        // Readers take columns with the types in `sql/tables.sql`. After an error, the abort closes what is open.
+        let index = self.open(&table)?;
+        let Some(mut keys) = self.keys(&table, &index, conditions)? else { return Ok(()) };
+        let (heap, count) = (table.as_ptr(), keys.count as i32);
+        // SAFETY: both relations are open, the keys fit the index, and a row is used only until the next is fetched.
+        // After an error, the abort ends the scan and frees the slot and the snapshot.
         unsafe {
-            let index = pg_sys::index_open(self.relation.oid()?, pg_sys::AccessShareLock as i32);
-            let scan = pg_sys::systable_beginscan_ordered(table, index, snapshot, count as i32, keys.as_mut_ptr());
+            // For a table that is no catalog, this is a new snapshot each time, even in a parallel query.
+            let newest = pg_sys::RegisterSnapshot(pg_sys::GetNonHistoricCatalogSnapshot(table.relation.oid()));
+            let (snapshot, direction) = match view {
+                View::Forward => (newest, ScanDirection::ForwardScanDirection),
+                View::Backward => (newest, ScanDirection::BackwardScanDirection),
+                View::Undecided(dirty) => (dirty, ScanDirection::ForwardScanDirection),
+            };
+            let (snapshot_type, vistest) = (SnapshotType::SNAPSHOT_NON_VACUUMABLE, pg_sys::GlobalVisTestFor(heap));
+            let mut not_dead = SnapshotData { snapshot_type, vistest, ..Default::default() };
+            #[cfg(not(feature = "pg18"))]
+            let scan = pg_sys::index_beginscan(heap, index.as_ptr(), &mut not_dead, count, 0);
+            #[cfg(feature = "pg18")]
+            let scan = pg_sys::index_beginscan(heap, index.as_ptr(), &mut not_dead, std::ptr::null_mut(), count, 0);
+            pg_sys::index_rescan(scan, keys.keys.as_mut_ptr(), count, std::ptr::null_mut(), 0);
+            let slot = pg_sys::table_slot_create(heap, std::ptr::null_mut());
+            let is_shown = (*(*heap).rd_tableam).tuple_satisfies_snapshot.expect("every table can test a row");
             let mut outcome = Ok(ControlFlow::Continue(()));
-            while matches!(outcome, Ok(ControlFlow::Continue(()))) {
+            while matches!(outcome, Ok(ControlFlow::Continue(()))) && pg_sys::index_getnext_slot(scan, direction, slot)
+            {
                 backend::check_for_interrupts();
-                let Some(tuple) = pg_sys::systable_getnext_ordered(scan, direction).as_mut() else { break };
-                pg_sys::heap_deform_tuple(tuple, (*table).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
-                let mut datums = values.iter().zip(nulls).map(|(&value, null)| (!null).then_some(value));
-                outcome = visit(&mut Row { id: RowId(tuple.t_self), columns: Fields::new(&mut datums) });
+                if pg_guard_ffi_boundary(|| is_shown(heap, slot, snapshot)) {
+                    outcome = visit(&Row::new(&table, slot));
+                }
             }
-            pg_sys::systable_endscan_ordered(scan);
-            pg_sys::index_close(index, pg_sys::AccessShareLock as i32);
-            pg_sys::table_close(table, pg_sys::AccessShareLock as i32);
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            pg_sys::index_endscan(scan);
+            pg_sys::UnregisterSnapshot(newest);
             outcome.map(drop)
         }
-    }
-
-    /// The number of keys, or `None` if no row can match.
-    pub(super) fn fill(&self, keys: &mut [ScanKeyData], conditions: &[Condition]) -> Result<Option<usize>> {
-        use pg_sys::{BTEqualStrategyNumber as EQ, BTGreaterEqualStrategyNumber as GE, BTLessStrategyNumber as LT};
-        let mut count = 0;
-        for (condition, &column) in conditions.iter().zip(self.columns) {
-            let (strategy, function, value) = match *condition {
-                Condition::Any => continue,
-                Condition::Bool(value) => (EQ, pg_sys::F_BOOLEQ, value.to_datum()?),
-                Condition::Int(value) => (EQ, pg_sys::F_INT8EQ, value.to_datum()?),
-                Condition::Text(value) => (EQ, pg_sys::F_TEXTEQ, encoding::to_database(value).map(varlena_of)),
-                Condition::Uuid(value) => (EQ, pg_sys::F_UUID_EQ, Some(value.as_bytes().as_ptr().into())),
-                Condition::Before(time) => (LT, pg_sys::F_TIMESTAMPTZ_LT, time.to_datum()?),
-                Condition::NotBefore(time) => (GE, pg_sys::F_TIMESTAMPTZ_GE, time.to_datum()?),
-            };
-            let Some(value) = value else { return Ok(None) };
-            // SAFETY: the function compares the type of the value, which lives as long as the conditions.
-            unsafe { pg_sys::ScanKeyInit(&mut keys[count], column, strategy as u16, function.into(), value) };
-            count += 1;
-        }
-        Ok(Some(count))
     }
 }

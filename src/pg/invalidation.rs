@@ -1,0 +1,66 @@
+//! Tells every connection that what it has read from a relation is stale.
+//!
+//! A writer invalidates the relation in PostgreSQL's relation cache. The message goes out with the commit, reaches
+//! standbys through the WAL, and comes back to the writer on a rollback. A reader starts to watch a relation before it
+//! reads from it, and never stops. So whenever a message arrives, nothing that was read can be left unwatched.
+
+use std::cell::RefCell;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::epoch::Epoch;
+
+thread_local! {
+    /// Grows only when a table is dropped and made again.
+    static WATCHED: RefCell<Vec<(Oid, &'static Epoch)>> = const { RefCell::new(vec![]) };
+    /// A subtransaction, and the relations that it has invalidated.
+    static SENT: RefCell<(u64, Vec<Oid>)> = const { RefCell::new((0, vec![])) };
+}
+
+pub fn listen() {
+    // SAFETY: the library is never unloaded.
+    unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(invalidated), Datum::null()) };
+}
+
+/// From now on, each invalidation of the relation advances the epoch.
+pub(super) fn watch(relation: Oid, epoch: &'static Epoch) {
+    WATCHED.with_borrow_mut(|watched| {
+        if !watched.iter().any(|&(other, its_epoch)| other == relation && std::ptr::eq(its_epoch, epoch)) {
+            watched.push((relation, epoch));
+        }
+    });
+}
+
+/// Runs in the middle of anything, so it only touches counters. An invalid OID stands for every relation.
+extern "C-unwind" fn invalidated(_: Datum, relation: Oid) {
+    // The list is gone once the process has begun to exit.
+    _ = WATCHED.try_with(|watched| {
+        for &(other, epoch) in watched.borrow().iter() {
+            if relation == other || relation == Oid::INVALID {
+                epoch.advance();
+            }
+        }
+    });
+}
+
+/// For a transaction that has just written. This connection hears of it at once, and the others at the commit.
+pub fn send(relation: Oid) {
+    // SAFETY: called inside a transaction.
+    let subtransaction = unsafe { pg_sys::GetCurrentFullTransactionId().value };
+    let (sender, mut sent) = SENT.take();
+    sent.retain(|_| sender == subtransaction);
+    // Once is enough, and a flood of messages would reset every cache in the cluster.
+    if !sent.contains(&relation) {
+        // SAFETY: an unknown OID is an ordinary error.
+        unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relation) };
+        sent.push(relation);
+    }
+    SENT.set((subtransaction, sent));
+    invalidated(Datum::null(), relation);
+}
+
+/// Takes in what other connections have committed. PostgreSQL does not do so for every statement.
+pub fn catch_up() {
+    // SAFETY: may be called at any point of a transaction.
+    unsafe { pg_sys::AcceptInvalidationMessages() };
+}

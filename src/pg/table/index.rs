@@ -1,0 +1,91 @@
+//! Indexes, and what a scan asks of their columns.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid, ScanKeyData};
+use uuid::Uuid;
+
+use super::relation::{Open, Table};
+use crate::jose::Timestamp;
+use crate::pg::datum::{ToSql, varlena_of};
+use crate::pg::encoding;
+use crate::pg::error::Result;
+
+const MAX_CONDITIONS: usize = 3;
+
+/// A B-tree over all the rows of a table.
+pub struct Index {
+    pub table: &'static Table,
+    pub name: &'static CStr,
+    pub columns: &'static [&'static str],
+}
+
+/// What one column of an index must be. A scan takes them in the order of the index's columns.
+#[derive(Clone, Copy)]
+pub enum Condition<'a> {
+    Any,
+    Bool(bool),
+    Int(i64),
+    Text(&'a str),
+    Uuid(&'a Uuid),
+    Before(Timestamp),
+    NotBefore(Timestamp),
+}
+
+#[derive(Default)]
+pub(super) struct Keys {
+    pub keys: [ScanKeyData; MAX_CONDITIONS],
+    pub count: usize,
+}
+
+impl Index {
+    pub(super) fn open(&self, table: &Open) -> Result<Open> {
+        let index = Open::new(self.name, pg_sys::AccessShareLock)?;
+        // SAFETY: a relation with an access method of B-tree is an index, and so has these parts.
+        let fits = index.class().relam == pg_sys::BTREE_AM_OID
+            && unsafe {
+                let (about, predicate) = (&*index.relation.rd_index, pg_sys::Anum_pg_index_indpred as i32);
+                about.indrelid == table.relation.oid()
+                    && about.indisvalid
+                    && about.indnkeyatts as usize >= self.columns.len()
+                    && pg_sys::heap_attisnull(index.relation.rd_indextuple, predicate, std::ptr::null_mut())
+            };
+        if fits { Ok(index) } else { Err(index.damaged("was altered")) }
+    }
+
+    /// `None` if no row can match. The keys point into the conditions.
+    pub(super) fn keys(&self, table: &Open, index: &Open, conditions: &[Condition]) -> Result<Option<Keys>> {
+        use pg_sys::{BOOLOID, INT8OID, TEXTOID, TIMESTAMPTZOID, UUIDOID};
+        use pg_sys::{BTEqualStrategyNumber as EQ, BTGreaterEqualStrategyNumber as GE, BTLessStrategyNumber as LT};
+        let mut keys = Keys::default();
+        for (place, condition) in conditions.iter().enumerate() {
+            let (sql_type, strategy, function, value) = match *condition {
+                Condition::Any => continue,
+                Condition::Bool(value) => (BOOLOID, EQ, pg_sys::F_BOOLEQ, value.to_datum()?),
+                Condition::Int(value) => (INT8OID, EQ, pg_sys::F_INT8EQ, value.to_datum()?),
+                Condition::Text(value) => (TEXTOID, EQ, pg_sys::F_TEXTEQ, encoding::to_database(value).map(varlena_of)),
+                Condition::Uuid(value) => (UUIDOID, EQ, pg_sys::F_UUID_EQ, Some(value.as_bytes().as_ptr().into())),
+                Condition::Before(time) => (TIMESTAMPTZOID, LT, pg_sys::F_TIMESTAMPTZ_LT, time.to_datum()?),
+                Condition::NotBefore(time) => (TIMESTAMPTZOID, GE, pg_sys::F_TIMESTAMPTZ_GE, time.to_datum()?),
+            };
+            self.check_column(table, index, place, sql_type)?;
+            let Some(value) = value else { return Ok(None) };
+            let (key, number) = (&mut keys.keys[keys.count], place as i16 + 1);
+            // SAFETY: the function compares the type of the column and of the value.
+            unsafe { pg_sys::ScanKeyInit(key, number, strategy as u16, function.into(), value) };
+            keys.count += 1;
+        }
+        Ok(Some(keys))
+    }
+
+    fn check_column(&self, table: &Open, index: &Open, place: usize, sql_type: Oid) -> Result<()> {
+        let in_table = table.column(self.columns[place], sql_type, 0)?;
+        // SAFETY: `open` saw that the index has this many columns.
+        let (indexed, collation) = unsafe {
+            (*(*index.relation.rd_index).indkey.values.as_ptr().add(place), *index.relation.rd_indcollation.add(place))
+        };
+        // A scan key compares text by its bytes.
+        let fits = indexed == in_table as i16 + 1 && [Oid::INVALID, pg_sys::C_COLLATION_OID].contains(&collation);
+        if fits { Ok(()) } else { Err(index.damaged("was altered")) }
+    }
+}

@@ -1,0 +1,77 @@
+//! A row's columns, by name and checked for their types.
+
+use std::cell::Cell;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::relation::{Open, is_named};
+use crate::pg::datum::{FromSql, SqlType};
+use crate::pg::error::Result;
+
+/// Where one version of a row lies. It holds for as long as a lock keeps other writers away from the row.
+#[derive(Clone, Copy)]
+pub struct RowId(pub(super) pg_sys::ItemPointerData);
+
+pub struct Row<'a> {
+    table: &'a Open,
+    slot: *mut pg_sys::TupleTableSlot,
+    /// Columns are mostly read in the table's order.
+    likely_next: Cell<usize>,
+}
+
+impl<'a> Row<'a> {
+    /// # Safety
+    /// For `'a`, the slot must hold a heap tuple of the table.
+    pub(super) unsafe fn new(table: &'a Open, slot: *mut pg_sys::TupleTableSlot) -> Self {
+        Self { table, slot, likely_next: Cell::new(0) }
+    }
+
+    pub fn id(&self) -> RowId {
+        // SAFETY: the slot is filled.
+        RowId(unsafe { (*self.slot).tts_tid })
+    }
+
+    pub fn get<T: SqlType + FromSql<'a>>(&self, name: &str) -> Result<T> {
+        let place = self.table.column(name, T::OID, self.likely_next.get())?;
+        self.likely_next.set(place + 1);
+        // SAFETY: the slot has the table's columns, and this one has the type that `T` stands for.
+        unsafe {
+            deform(self.slot);
+            T::from_nullable((!*(*self.slot).tts_isnull.add(place)).then(|| *(*self.slot).tts_values.add(place)), name)
+        }
+    }
+}
+
+/// Fills in the values and nulls of a slot that holds a tuple.
+pub(super) unsafe fn deform(slot: *mut pg_sys::TupleTableSlot) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let count = (*(*slot).tts_tupleDescriptor).natts;
+        if i32::from((*slot).tts_nvalid) < count {
+            pg_sys::slot_getsomeattrs_int(slot, count);
+        }
+    }
+}
+
+impl Open {
+    /// The place of a column, from 0. The search starts at `likely`.
+    pub(super) fn column(&self, name: &str, sql_type: Oid, likely: usize) -> Result<usize> {
+        let columns = self.relation.tuple_desc();
+        let mut places = (likely..columns.len()).chain(0..likely);
+        let found = places.find_map(|place| {
+            let column = columns.get(place).filter(|column| is_named(&column.attname, name.as_bytes()))?;
+            Some((place, column.atttypid))
+        });
+        match found {
+            Some((place, actual)) if actual == sql_type || holds_a_role(actual, sql_type) => Ok(place),
+            Some(_) => Err(self.damaged(&format!("has the wrong type in column \"{name}\""))),
+            None => Err(self.damaged(&format!("has no column \"{name}\""))),
+        }
+    }
+}
+
+/// A role is stored in a type of the extension's own, which has no fixed OID.
+fn holds_a_role(actual: Oid, wanted: Oid) -> bool {
+    // SAFETY: a catalog look-up.
+    wanted == pg_sys::REGROLEOID && unsafe { pg_sys::IsBinaryCoercible(actual, pg_sys::OIDOID) }
+}
