@@ -1,10 +1,12 @@
 """A DBA's work on the extension's tables breaks no promise, even while connections are in the middle of a call."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.database import Database
+from tests.support.cluster import HAS_REPACK, Cluster
+from tests.support.database import Database, wait_for
 from tests.support.tokens import header_of
 
 READ_TO_VERIFY = ["_app", "_key", "_revoked_token", "_revoked_subject"]
@@ -41,6 +43,120 @@ def test_a_connection_that_waited_for_a_table_finds_its_rebuilt_index(shop: Data
     assert warm.reason(shop.sign({"sub": "v"}, static_key=True)) is None
 
 
+def during_repack(cluster: Cluster, db: Database, table: str, work: Callable[[], object]) -> None:
+    """Works after pg_repack has copied the table, which it then keeps waiting for an older transaction."""
+    db.run("CREATE EXTENSION IF NOT EXISTS pg_repack")
+    copy = f"repack.table_{db.one('SELECT %s::regclass::oid', f'jwt.{table}')}"
+    older = db.another()
+    with ThreadPoolExecutor(1) as pool:
+        with older.connection.transaction():
+            older.run("SELECT")
+            repack = pool.submit(cluster.run, "pg_repack", "--table", f"jwt.{table}", db.name)
+            wait_for(lambda: db.one("SELECT to_regclass(%s)", copy) or repack.done())
+            work()
+            assert not repack.done()
+        assert "ERROR" not in repack.result()
+
+
+@pytest.mark.skipif(not HAS_REPACK, reason="this server has no pg_repack")
+def test_pg_repack_loses_nothing_that_is_written_while_it_runs(cluster: Cluster, shop: Database) -> None:
+    link, leaked, minted = shop.sign(), shop.sign(), []
+    during_repack(cluster, shop, "_revoked_token", lambda: shop.call("consume", "shop", link))
+    assert shop.reason(link) == "revoked"
+
+    def change_keys() -> None:
+        shop.call("revoke_key", "shop", header_of(leaked)["kid"])
+        shop.call("drop_tenant", "shop", "acme")
+        shop.call("add_static_key", "shop")
+        minted.append(shop.sign(static_key=True))
+
+    shop.call("add_tenant", "shop", "acme")
+    dropped = shop.sign({"orgId": "acme"})
+    during_repack(cluster, shop, "_key", change_keys)
+    assert [shop.reason(token) for token in (leaked, dropped, *minted)] == ["key_revoked", "unknown_key", None]
+
+
+def test_partial_and_expression_indexes_are_kept_up(shop: Database) -> None:
+    shop.run("CREATE INDEX ON jwt._key (upper(kid)) WHERE state = 'retired'")
+    kid = shop.kid("current")
+    shop.table("rotate", "shop", True)
+    sql = "SELECT kid FROM jwt._key WHERE upper(kid) = upper(%s) AND state = 'retired'"
+    shop.run("DROP INDEX jwt._key_by_state; SET enable_seqscan = off")
+    assert "_key_upper_idx" in str(shop.column(f"EXPLAIN {sql}", kid))
+    assert shop.column(sql, kid) == [kid]
+
+
+AUDIT = """
+    CREATE TABLE audit (what text);
+    CREATE FUNCTION audit() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$
+        BEGIN INSERT INTO public.audit VALUES (TG_NAME || ' ' || TG_OP); RETURN NULL; END $$"""
+ON_KEYS = "INSERT OR UPDATE OR DELETE ON jwt._key FOR EACH ROW"
+
+
+def change_keys_in_every_way(shop: Database) -> set[str]:
+    shop.run("TRUNCATE audit")
+    shop.call("add_tenant", "shop", "acme")
+    shop.call("drop_tenant", "shop", "acme")
+    shop.call("revoke_key", "shop", shop.kid("next"))
+    assert shop.kid("next")
+    return set(shop.column("SELECT what FROM audit"))
+
+
+def test_a_superusers_after_trigger_fires_but_none_that_could_drop_a_write_or_be_anothers(shop: Database) -> None:
+    shop.run(AUDIT)
+    shop.run(f"""
+        CREATE TRIGGER after AFTER {ON_KEYS} EXECUTE FUNCTION audit();
+        CREATE TRIGGER before BEFORE {ON_KEYS} EXECUTE FUNCTION audit();
+        CREATE TRIGGER conditional AFTER {ON_KEYS} WHEN (random() < 2) EXECUTE FUNCTION audit()""")
+    assert change_keys_in_every_way(shop) == {"after INSERT", "after UPDATE", "after DELETE"}
+    role = shop.new_role().user
+    shop.run(f"GRANT TRIGGER ON jwt._key TO {role}")
+    assert change_keys_in_every_way(shop) == set(), "the role may have hung a superuser's function there"
+    shop.run(f"REVOKE TRIGGER ON jwt._key FROM {role}; GRANT ALL ON audit TO {role}")
+    shop.run(f"ALTER FUNCTION audit OWNER TO {role}")
+    assert change_keys_in_every_way(shop) == set()
+
+
+@pytest.mark.skipif(not HAS_REPACK, reason="this server has no pg_repack")
+def test_pg_repack_loses_nothing_even_when_another_role_may_add_triggers(cluster: Cluster, shop: Database) -> None:
+    link = shop.sign()
+    shop.run(f"GRANT ALL ON jwt._revoked_token TO {shop.new_role().user}")
+    during_repack(cluster, shop, "_revoked_token", lambda: shop.call("consume", "shop", link))
+    assert shop.reason(link) == "revoked"
+
+
+def exercise(db: Database) -> None:
+    """Inserts, updates and deletes in every table."""
+    db.call("alter_app", "shop", leeway=db.one("SELECT leeway + '1 second' FROM jwt.apps"))
+    db.call("grant", "shop", "sign", "postgres")
+    db.call("revoke_grant", "shop", "sign", "postgres")
+    db.call("add_tenant", "shop", "acme")
+    tokens = [db.sign({"sub": sub, "orgId": "acme"}) for sub in ("a", "b", "c")]
+    db.call("consume", "shop", tokens[0])
+    db.call("revoke_subject", "shop", "b")
+    assert [db.reason(token) for token in tokens] == ["revoked", "revoked", None]
+    db.call("revoke_key", "shop", header_of(tokens[2])["kid"])
+    assert db.reason(tokens[2]) == "key_revoked"
+    db.call("drop_tenant", "shop", "acme")
+    db.table("rotate", "shop")
+
+
+def test_columns_that_the_library_does_not_know_are_filled_kept_and_can_go_again(shop: Database) -> None:
+    tables = shop.column("SELECT tablename FROM pg_tables WHERE schemaname = 'jwt'")
+    warm, note = shop.another(), shop.one("SELECT string_agg(md5(n::text), '') FROM generate_series(1, 400) n")
+    exercise(warm)
+    for table in tables:
+        shop.run(f"ALTER TABLE jwt.{table} ADD note text, ADD level int NOT NULL DEFAULT 7")
+        shop.run(f"ALTER TABLE jwt.{table} ALTER level SET DEFAULT 4 + 4")
+    shop.run("UPDATE jwt._app SET note = %s", note)
+    exercise(warm)
+    assert shop.rows("SELECT note, level FROM jwt._app") == [(note, 7)]
+    assert shop.rows("SELECT DISTINCT note, level FROM jwt._revoked_token ORDER BY 2") == [(None, 7), (None, 8)]
+    for table in tables:
+        shop.run(f"ALTER TABLE jwt.{table} DROP note, DROP level")
+    exercise(warm)
+
+
 @pytest.mark.parametrize(
     ("damage", "named"),
     [
@@ -69,3 +185,13 @@ def test_a_column_or_index_that_was_changed_is_named_in_an_error(shop: Database,
     shop.run(damage)
     for db in (warm, shop.another()):
         assert named in (db.fails("55000", "verify", "shop", token).message_primary or "")
+
+
+@pytest.mark.parametrize("rule", ["ADD CHECK (state <> 'static')", "ADD owner text NOT NULL DEFAULT 'x'"])
+def test_a_constraint_on_the_key_table_holds_and_its_error_shows_no_row(shop: Database, rule: str) -> None:
+    shop.run(f"ALTER TABLE jwt._key {rule}")
+    if "owner" in rule:
+        shop.run("ALTER TABLE jwt._key ALTER owner DROP DEFAULT")
+    error = shop.fails("55000", "import_secret", "shop", b"s" * 32)
+    assert "violates" in (error.message_primary or "")
+    assert error.message_detail is None

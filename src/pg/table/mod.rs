@@ -10,6 +10,7 @@ mod lock;
 mod relation;
 mod row;
 mod scan;
+mod triggers;
 mod write;
 
 pub use self::index::{Condition, Index};

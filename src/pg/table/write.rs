@@ -1,10 +1,15 @@
-//! Writes.
+//! Writes, made as the executor makes them: with defaults, constraints, every kind of index, and row triggers.
 
-use pgrx::pg_sys;
+use std::panic::AssertUnwindSafe;
+use std::ptr::null_mut;
 
-use super::relation::Open;
-use super::{Condition, Index, Row, RowId, Table};
-use crate::pg::datum::{Value, values_and_nulls};
+use pgrx::pg_sys::{self, TupleTableSlot, ffi::pg_guard_ffi_boundary, panic::CaughtError};
+use pgrx::{PgMemoryContexts, PgSqlErrorCode, PgTryBuilder};
+
+use super::relation::{Open, damaged};
+use super::row::deform;
+use super::{Condition, Index, Row, RowId, Table, triggers};
+use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::invalidation;
 
@@ -12,55 +17,24 @@ use crate::pg::invalidation;
 pub type Values<'a> = &'a [(&'a str, &'a dyn Value)];
 
 impl Table {
+    /// Columns that are not named get their defaults.
     pub fn insert(&self, values: Values) -> Result<()> {
         self.write(None, values)
     }
 
-    /// Inserts a row, or replaces the one given.
+    /// Inserts a row, or changes the one given, whose other columns stay as they are.
     pub fn write(&self, old: Option<RowId>, values: Values) -> Result<()> {
-        let table = self.open(pg_sys::RowExclusiveLock)?;
-        let mut datums = vec![None; table.relation.tuple_desc().len()];
-        for (name, value) in values {
-            datums[table.column(name, value.sql_type(), 0)?] = value.to_datum()?;
-        }
-        let (mut values, mut nulls) = values_and_nulls(&datums);
-        // SAFETY: there is a datum for each column, and every index is of the plain kind that these functions handle.
-        unsafe {
-            let indexes = pg_sys::CatalogOpenIndexes(table.as_ptr());
-            let is_plain = |i| {
-                let index = &**(*indexes).ri_IndexRelationInfo.add(i);
-                index.ii_Expressions.is_null() && index.ii_Predicate.is_null()
-            };
-            if !(0..(*indexes).ri_NumIndices as usize).all(is_plain) {
-                return Err(table.damaged("has a partial or expression index, which must be dropped"));
-            }
-            let tuple = pg_sys::heap_form_tuple(table.relation.rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
-            match old {
-                Some(RowId(mut place)) => {
-                    pg_sys::CatalogTupleUpdateWithInfo(table.as_ptr(), &mut place, tuple, indexes)
-                }
-                None => pg_sys::CatalogTupleInsertWithInfo(table.as_ptr(), tuple, indexes),
-            }
-            pg_sys::CatalogCloseIndexes(indexes);
-        }
-        self.finish(&table);
+        let writer = Writer::begin(self)?;
+        writer.in_own_memory(|| writer.store(old, values))?;
+        writer.finish();
         Ok(())
     }
 
-    pub fn delete(&self, RowId(mut place): RowId) -> Result<()> {
-        let table = self.open(pg_sys::RowExclusiveLock)?;
-        // SAFETY: the place came from a scan of this table.
-        unsafe { pg_sys::CatalogTupleDelete(table.as_ptr(), &mut place) };
-        self.finish(&table);
+    pub fn delete(&self, row: RowId) -> Result<()> {
+        let writer = Writer::begin(self)?;
+        writer.delete(row);
+        writer.finish();
         Ok(())
-    }
-
-    fn finish(&self, table: &Open) {
-        if self.epoch.is_some() {
-            invalidation::send(table.relation.oid());
-        }
-        // SAFETY: called inside a transaction that has written.
-        unsafe { pg_sys::CommandCounterIncrement() };
     }
 }
 
@@ -75,6 +49,146 @@ impl Index {
         conditions: &[Condition],
         mut choose: impl FnMut(&Row) -> Result<Option<RowId>>,
     ) -> Result<()> {
-        self.each(conditions, |row| choose(row)?.map_or(Ok(()), |chosen| self.table.delete(chosen)))
+        // Before the scan's weaker lock: waiting to raise that one could deadlock with VACUUM FULL.
+        self.table.open(pg_sys::RowExclusiveLock)?;
+        let mut writer = None;
+        self.each(conditions, |row| {
+            if let Some(chosen) = choose(row)? {
+                let begun = writer.take().map_or_else(|| Writer::begin(self.table), Ok)?;
+                writer.insert(begun).delete(chosen);
+            }
+            Ok(())
+        })?;
+        writer.into_iter().for_each(Writer::finish);
+        Ok(())
+    }
+}
+
+/// One command on one table. Whoever drops it unfinished must raise an error, whose abort cleans up.
+struct Writer {
+    table: Open,
+    is_cached: bool,
+    executor: *mut pg_sys::EState,
+    target: *mut pg_sys::ResultRelInfo,
+    old: *mut TupleTableSlot,
+}
+
+impl Writer {
+    fn begin(of: &Table) -> Result<Self> {
+        let table = of.open(pg_sys::RowExclusiveLock)?;
+        // SAFETY: the steps that logical replication takes before it applies a row. All lives in the executor's memory.
+        unsafe {
+            let executor = pg_sys::CreateExecutorState();
+            (*executor).es_output_cid = pg_sys::GetCurrentCommandId(true);
+            let (target, old) = PgMemoryContexts::For((*executor).es_query_cxt).switch_to(|memory| {
+                let target = memory.palloc0_struct::<pg_sys::ResultRelInfo>();
+                pg_sys::InitResultRelInfo(target, table.as_ptr(), 0, null_mut(), 0);
+                triggers::keep_trusted(&table, (*target).ri_TrigDesc);
+                (*executor).es_opened_result_relations = pg_sys::lappend(null_mut(), target.cast());
+                (target, pg_sys::table_slot_create(table.as_ptr(), &raw mut (*executor).es_tupleTable))
+            });
+            pg_sys::AfterTriggerBeginQuery();
+            Ok(Self { table, is_cached: of.epoch.is_some(), executor, target, old })
+        }
+    }
+
+    fn in_own_memory<T: 'static>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the memory lasts until `finish`, and the result borrows nothing from it.
+        unsafe { PgMemoryContexts::For((*self.executor).es_query_cxt).switch_to(|_| work()) }
+    }
+
+    fn store(&self, old: Option<RowId>, values: Values) -> Result<()> {
+        let columns = self.table.relation.tuple_desc();
+        let mut given = vec![None; columns.len()];
+        let mut likely = 0;
+        for (name, value) in values {
+            let place = self.table.column(name, value.sql_type(), likely)?;
+            (given[place], likely) = (Some(value.to_datum()?), place + 1);
+        }
+        // SAFETY: the slot has the table's columns, and each gets a value of its type.
+        unsafe {
+            let new = pg_sys::ExecInitExtraTupleSlot(self.executor, columns.as_ptr(), &raw const pg_sys::TTSOpsVirtual);
+            old.inspect(|&old| self.fetch(old));
+            for (place, column) in columns.iter().enumerate() {
+                let datum = match given[place] {
+                    Some(datum) => datum,
+                    None if column.attisdropped || column.attgenerated != 0 => None,
+                    None if old.is_some() => {
+                        (!*(*self.old).tts_isnull.add(place)).then(|| *(*self.old).tts_values.add(place))
+                    }
+                    None => self.default_of(place),
+                };
+                *(*new).tts_isnull.add(place) = datum.is_none();
+                *(*new).tts_values.add(place) = datum.unwrap_or(pg_sys::Datum::null());
+            }
+            pg_sys::ExecStoreVirtualTuple(new);
+            pg_sys::ExecOpenIndices(self.target, false);
+            self.hiding_the_row(|| match old {
+                Some(_) => pg_sys::ExecSimpleRelationUpdate(self.target, self.executor, null_mut(), self.old, new),
+                None => pg_sys::ExecSimpleRelationInsert(self.target, self.executor, new),
+            })
+        }
+    }
+
+    /// Into `self.old`.
+    fn fetch(&self, RowId(mut place): RowId) {
+        // SAFETY: the place came from a scan of this table, and the slot is of this table's kind.
+        unsafe {
+            let fetch = (*self.table.relation.rd_tableam).tuple_fetch_row_version.expect("every table can fetch a row");
+            let (table, slot, any) = (self.table.as_ptr(), self.old, &raw mut pg_sys::SnapshotAnyData);
+            assert!(pg_guard_ffi_boundary(|| fetch(table, &mut place, any, slot)), "a locked row stays where it is");
+            deform(slot);
+        }
+    }
+
+    fn default_of(&self, place: usize) -> Option<pg_sys::Datum> {
+        // SAFETY: the column exists, and a prepared expression has a function to evaluate it.
+        unsafe {
+            let default = pg_sys::build_column_default(self.table.as_ptr(), place as i32 + 1);
+            let state = pg_sys::ExecPrepareExpr(Some(default).filter(|node| !node.is_null())?.cast(), self.executor);
+            let (evaluate, context, mut is_null) =
+                ((*state).evalfunc?, pg_sys::CreateExprContext(self.executor), false);
+            let datum = pg_guard_ffi_boundary(|| evaluate(state, context, &mut is_null));
+            (!is_null).then_some(datum)
+        }
+    }
+
+    /// PostgreSQL's error for a failed constraint prints the whole row, secret and all.
+    fn hiding_the_row(&self, write: impl FnOnce()) -> Result<()> {
+        let name = self.table.name;
+        let hide = move |caught| match caught {
+            CaughtError::PostgresError(error) => Err(damaged(name, &format!("refuses a row: {}", error.message()))),
+            other => other.rethrow(),
+        };
+        PgTryBuilder::new(AssertUnwindSafe(|| {
+            write();
+            Ok(())
+        }))
+        .catch_when(PgSqlErrorCode::ERRCODE_CHECK_VIOLATION, hide)
+        .catch_when(PgSqlErrorCode::ERRCODE_NOT_NULL_VIOLATION, hide)
+        .execute()
+    }
+
+    fn delete(&self, RowId(place): RowId) {
+        // SAFETY: the place came from a scan of this table. With no BEFORE trigger, it is all that the slot must hold.
+        self.in_own_memory(|| unsafe {
+            (*self.old).tts_tid = place;
+            pg_sys::ExecSimpleRelationDelete(self.target, self.executor, null_mut(), self.old);
+        });
+    }
+
+    fn finish(self) {
+        // SAFETY: undoes `begin`, in the executor's order.
+        unsafe {
+            pg_sys::AfterTriggerEndQuery(self.executor);
+            pg_sys::ExecResetTupleTable((*self.executor).es_tupleTable, false);
+            pg_sys::ExecCloseResultRelations(self.executor);
+            pg_sys::FreeExecutorState(self.executor);
+            // Not left to the table's trigger, which may have been disabled.
+            if self.is_cached {
+                invalidation::send(self.table.relation.oid());
+            }
+            pg_sys::CommandCounterIncrement();
+        }
     }
 }
