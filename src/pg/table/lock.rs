@@ -1,8 +1,7 @@
 //! The locks that keep writers apart.
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-
 use pgrx::pg_sys::{self, Oid, TransactionId};
+use siphasher::sip::SipHasher13;
 use uuid::Uuid;
 
 use super::scan::View;
@@ -57,12 +56,13 @@ pub enum Lockable<'a> {
 }
 
 impl Lockable<'_> {
+    /// Must never change: during an upgrade, two builds of the library have to meet at the same lock.
     fn hash(self) -> u64 {
-        let hasher = BuildHasherDefault::<DefaultHasher>::default();
+        let hasher = SipHasher13::new();
         match self {
-            Self::Int(number) => hasher.hash_one(number),
-            Self::Text(text) => hasher.hash_one(text),
-            Self::Uuid(id) => hasher.hash_one(id),
+            Self::Int(number) => hasher.hash(&number.to_le_bytes()),
+            Self::Text(text) => hasher.hash(&[text.as_bytes(), &[0xff]].concat()),
+            Self::Uuid(id) => hasher.hash(id.as_bytes()),
         }
     }
 }
