@@ -5,13 +5,13 @@ import os
 import shutil
 import subprocess
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pytest
 
-from tests.support.cluster import AS_SERVER_USER, Cluster
+from tests.support.cluster import AS_SERVER_USER, Cluster, new_master_key
 from tests.support.database import Database, wait_for
 from tests.support.tokens import b64, claims_of, header_of, hs256
 
@@ -206,6 +206,27 @@ def test_the_next_statement_of_one_string_hears_of_a_revocation(shop: Database, 
         shop.call("revoke_token", "shop", token)
         shop.run("SELECT pg_advisory_unlock(1)")
         running.result()
+
+
+@pytest.mark.parametrize("leader_works", ["on", "off"])
+def test_the_library_keeps_its_settings_when_a_parallel_query_is_the_first_to_load_it(
+    new_cluster: Callable[[], Cluster], leader_works: str
+) -> None:
+    cluster = new_cluster().init()
+    cluster.start({"pg_jwt_keys.master_key_file": cluster.write_private("master", new_master_key())})
+    with cluster.new_database() as db:
+        db.create_app(algorithms="{HS256}")
+        db.run("""
+            CREATE TABLE t AS SELECT n::text AS owner FROM generate_series(1, 5000) n;
+            CREATE FUNCTION mine(owner text) RETURNS boolean STABLE PARALLEL SAFE LANGUAGE plpgsql
+                AS $$ BEGIN RETURN owner = shop.jwt_claim('sub'); END $$""")
+        fresh = db.another()
+        fresh.run(f"{PARALLEL}; SET parallel_leader_participation = {leader_works}")
+        set_token(fresh, db.sign({"sub": "7"}))
+        assert "Gather" in str(fresh.column("EXPLAIN SELECT * FROM t WHERE mine(owner)"))
+        assert fresh.column("SELECT * FROM t WHERE mine(owner)") == ["7"]
+        assert db.reason(fresh.sign()) is None
+        assert fresh.notices == []
 
 
 def test_the_naive_policy_uses_the_index_and_runs_in_parallel_workers(shop: Database, web: Database) -> None:

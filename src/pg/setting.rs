@@ -38,6 +38,9 @@ impl Setting {
             Scope::Connection => (c"".as_ptr(), GucContext::PGC_USERSET, pg_sys::GUC_NO_SHOW_ALL),
             Scope::Server => (std::ptr::null(), GucContext::PGC_SIGHUP, pg_sys::GUC_SUPERUSER_ONLY),
         };
+        // The library can be loaded in the middle of a parallel query. Without this flag, the value that was set before
+        // then could not be carried over, and would be lost.
+        let flags = flags | pg_sys::GUC_ALLOW_IN_PARALLEL;
         // SAFETY: texts are terminated, and they, the variable and the hook are static.
         unsafe {
             let had_placeholder = !pg_sys::GetConfigOption(self.name.as_ptr(), true, false).is_null();
