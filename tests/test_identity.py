@@ -229,6 +229,52 @@ def test_the_library_keeps_its_settings_when_a_parallel_query_is_the_first_to_lo
         assert fresh.notices == []
 
 
+LOGOUTS = {"token": "jwt.revoke_token('shop', token)", "subject": "jwt.revoke_subject('shop', 'ann')"}
+
+
+@pytest.mark.parametrize("logout", LOGOUTS.values(), ids=LOGOUTS)
+def test_a_transaction_that_logs_itself_out_keeps_its_identity_until_it_ends(
+    shop: Database, web: Database, logout: str
+) -> None:
+    token = shop.sign({"sub": "ann", "orgId": GLOBEX})
+    shop.call("grant", "shop", "revoke", web.user)
+    web.run(f"""
+        CREATE TEMP TABLE logins AS SELECT '{token}' AS token;
+        CREATE FUNCTION pg_temp.audit() RETURNS trigger LANGUAGE plpgsql
+            AS $$ BEGIN RAISE NOTICE '%', shop.jwt_claim('sub'); RETURN NULL; END $$;
+        CREATE TRIGGER at_once AFTER DELETE ON logins FOR EACH ROW EXECUTE FUNCTION pg_temp.audit();
+        CREATE CONSTRAINT TRIGGER at_commit AFTER DELETE ON logins INITIALLY DEFERRED
+            FOR EACH ROW EXECUTE FUNCTION pg_temp.audit();
+        {PARALLEL}""")
+    set_token(web, token)
+    with web.connection.transaction():
+        web.run(f"DELETE FROM logins RETURNING {logout}")
+        assert "Workers Launched: 2" in str(web.column(f"EXPLAIN ANALYZE {COUNT}"))
+        assert web.one(COUNT) == 2
+        assert web.reason(token) == "revoked"
+        with web.connection.transaction(force_rollback=True):
+            web.fails("28000", "authenticate", "shop", token)
+        assert web.one(COUNT) == 2
+    assert web.notices == ["ann", "ann"]
+    assert shop.reason(token) == "revoked"
+    web.sql_fails("28000", COUNT)
+
+
+def test_only_its_own_revocation_of_its_own_identity_spares_a_transaction(shop: Database) -> None:
+    mine, other = shop.sign({"sub": "ann"}), shop.sign({"sub": "bob"})
+    with shop.connection.transaction(force_rollback=True):
+        authenticate(shop, mine)
+        shop.call("revoke_token", "shop", other)
+        set_token(shop, other)
+        shop.call("revoke_subject", "shop", "someone")
+        shop.fails("28000", "claims", "shop")
+    with shop.connection.transaction(force_rollback=True):
+        authenticate(shop, mine)
+        shop.call("revoke_token", "shop", mine)
+        shop.another().call("revoke_subject", "shop", "ann")
+        shop.fails("28000", "claims", "shop")
+
+
 def test_the_naive_policy_uses_the_index_and_runs_in_parallel_workers(shop: Database, web: Database) -> None:
     acme, globex = tokens(shop)
     set_token(web, acme)

@@ -16,7 +16,7 @@ use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
-use crate::store::revocation::SUBJECTS;
+use crate::store::revocation::{Revokers, SUBJECTS};
 use crate::store::tenant::{self, NO_TENANT};
 
 thread_local! {
@@ -50,7 +50,9 @@ pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_ke
         false => rotating_key(app, &request.claims, algorithm)?,
     };
     let needs_stamp = match (request.claims.get("jti"), request.claims.get("sub")) {
-        (Some(_), Some(Json::String(subject))) => SUBJECTS.reaches(app.id, &subject_id(subject), second)?,
+        (Some(_), Some(Json::String(subject))) => {
+            SUBJECTS.reaches(app.id, &subject_id(subject), second, Revokers::All)?
+        }
         _ => false,
     };
     let issuer = Issuer {

@@ -20,7 +20,7 @@ use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::config;
 use crate::store::key::KeyRow;
-use crate::store::revocation;
+use crate::store::revocation::{self, Revokers};
 use crate::store::tenant::NO_TENANT;
 
 thread_local! {
@@ -54,7 +54,7 @@ pub struct Seen {
     names_its_tenant: bool,
     claims: JsonbBuffer,
     /// What was visible when it was last found not to be revoked.
-    unrevoked_in: Cell<Option<Visibility>>,
+    unrevoked_in: Cell<Option<(Visibility, Revokers)>>,
 }
 
 /// A token that has passed every check. Only this module can make one.
@@ -82,8 +82,15 @@ pub struct Demands<'a> {
     pub typ: Option<&'a str>,
 }
 
+#[derive(Clone, Copy)]
+enum Use {
+    Presented,
+    /// By an accessor.
+    Identity,
+}
+
 pub fn verify(app: &App, token: &[u8], demands: &Demands) -> Result<Verified> {
-    judge(app, token, demands, None)
+    judge(app, token, demands, Use::Presented)
 }
 
 /// Verifies a token and makes it this transaction's.
@@ -95,9 +102,17 @@ pub fn authenticate(app: &App, token: &[u8]) -> Result<Verified> {
 
 /// This transaction's token. `None` if there is none, or if its key is not one of this app's.
 pub fn identity(app: &App) -> Result<Option<Verified>> {
-    match config::with_token(|token| judge(app, token, &Demands::default(), Some(backend::statement_start()))) {
+    match config::with_token(|token| judge(app, token, &Demands::default(), Use::Identity)) {
         Err(Error::Rejected(Rejection { reason: Reason::Missing | Reason::UnknownKey, .. })) => Ok(None),
         other => other.map(Some),
+    }
+}
+
+/// To be called before any revocation. If it ends this transaction's own identity, the triggers and policies that run
+/// afterwards must not fail, and so undo the logout.
+pub(super) fn keep_identity(app: &App) {
+    if let Ok(Some(token)) = identity(app) {
+        config::keep_identity(&token.identity.token);
     }
 }
 
@@ -109,13 +124,20 @@ pub(super) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
     Ok(seen)
 }
 
-fn judge(app: &App, token: &[u8], demands: &Demands, alive_at: Option<Timestamp>) -> Result<Verified> {
+fn judge(app: &App, token: &[u8], demands: &Demands, purpose: Use) -> Result<Verified> {
     let require = demands.require.map(|require| require.object("require")).transpose()?;
     let seen = recognise(app, token)?;
     let (settings, now) = (&app.settings, backend::now());
+    let (alive_at, revokers) = match purpose {
+        Use::Presented => (now, Revokers::All),
+        Use::Identity if config::keeps_identity(&seen.identity.token) => {
+            (backend::statement_start(), Revokers::OtherTransactions)
+        }
+        Use::Identity => (backend::statement_start(), Revokers::All),
+    };
     seen.terms.check(&Expected {
         now,
-        alive_at: alive_at.unwrap_or(now),
+        alive_at,
         leeway: settings.leeway.micros,
         issuer: settings.issuer.as_deref(),
         issuer_aliases: &settings.issuer_aliases,
@@ -126,7 +148,7 @@ fn judge(app: &App, token: &[u8], demands: &Demands, alive_at: Option<Timestamp>
     if require.is_some_and(|require| !seen.claims.get().contains(require)) {
         return Err(Reason::ClaimMismatch.because("The claims do not contain the required ones.").into());
     }
-    seen.check_revocation()?;
+    seen.check_revocation(revokers)?;
     Ok(Verified(seen))
 }
 
@@ -135,20 +157,20 @@ pub(super) fn token_revoked() -> Error {
 }
 
 impl Seen {
-    fn check_revocation(&self) -> Result<()> {
+    fn check_revocation(&self, by: Revokers) -> Result<()> {
         let (visible, token) = (Visibility::now(), &self.identity);
-        if self.unrevoked_in.get() == Some(visible) {
+        if self.unrevoked_in.get().is_some_and(|(then, of)| then == visible && (of == by || of == Revokers::All)) {
             return Ok(());
         }
-        if revocation::TOKENS.reaches(self.app_id, &token.token, Timestamp::MIN)? {
+        if revocation::TOKENS.reaches(self.app_id, &token.token, Timestamp::MIN, by)? {
             return Err(token_revoked());
         }
         if let Some(subject) = &token.subject
-            && revocation::SUBJECTS.reaches(self.app_id, subject, token.issued_at)?
+            && revocation::SUBJECTS.reaches(self.app_id, subject, token.issued_at, by)?
         {
             return Err(Reason::Revoked.because("The token's subject was revoked after it was issued.").into());
         }
-        self.unrevoked_in.set(Some(visible));
+        self.unrevoked_in.set(Some((visible, by)));
         Ok(())
     }
 

@@ -4,16 +4,23 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use uuid::Uuid;
+
 use super::cache::KEYS;
 use crate::pg::epoch::ANYTHING;
 use crate::pg::error::{Error, Result};
 use crate::pg::setting::{self, Listener, Scope, Setting};
 
 static TOKEN: Setting = Setting::new(c"pg_jwt_keys.token");
+/// A setting, so that it follows savepoints and reaches parallel workers. Whoever sets it by hand only hides their own
+/// uncommitted revocations from themselves.
+static KEPT_IDENTITY: Setting = Setting::new(c"pg_jwt_keys.kept_identity");
 static MASTER_KEY_FILE: Setting = Setting::new(c"pg_jwt_keys.master_key_file");
 
 pub fn define() {
     TOKEN.define::<NewIdentity>(c"The signed token whose claims the accessors give.", Scope::Connection);
+    KEPT_IDENTITY
+        .define::<NewIdentity>(c"Internal: the token that outlives this transaction's revocations.", Scope::Connection);
     MASTER_KEY_FILE.define::<Reload>(c"The file with the master keys that seal private keys.", Scope::Server);
     setting::reserve_prefix(c"pg_jwt_keys");
 }
@@ -42,6 +49,17 @@ pub fn with_token<T>(read: impl FnOnce(&[u8]) -> T) -> T {
 
 pub fn set_token(token: &[u8]) {
     TOKEN.set_local(token);
+}
+
+/// Until the transaction ends, its own revocations do not take the token with this id from the accessors.
+pub fn keep_identity(token: &Uuid) {
+    if !keeps_identity(token) {
+        KEPT_IDENTITY.set_local(token.to_string().as_bytes());
+    }
+}
+
+pub fn keeps_identity(token: &Uuid) -> bool {
+    KEPT_IDENTITY.with(|kept| kept.is_some_and(|kept| Uuid::try_parse_ascii(kept).as_ref() == Ok(token)))
 }
 
 pub fn master_key_file() -> Result<Option<PathBuf>> {

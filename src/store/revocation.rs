@@ -20,10 +20,18 @@ pub static TOKENS: List = List(&REVOKED_TOKEN_BY_ID);
 /// Each with the time of the revocation.
 pub static SUBJECTS: List = List(&REVOKED_SUBJECT_BY_ID);
 
+/// Whose entries count.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Revokers {
+    All,
+    OtherTransactions,
+}
+
 impl List {
     /// Whether the id has an entry with this time or a later one.
-    pub fn reaches(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<bool> {
-        self.0.has(&[Int(app_id), Condition::Uuid(id), NotBefore(time)])
+    pub fn reaches(&self, app_id: i64, id: &Uuid, time: Timestamp, by: Revokers) -> Result<bool> {
+        let conditions = [Int(app_id), Condition::Uuid(id), NotBefore(time)];
+        Ok(self.0.find(&conditions, |row| Ok((by == Revokers::All || !row.is_own()).then_some(())))?.is_some())
     }
 
     /// Does nothing if an entry already reaches as far.
