@@ -2,7 +2,7 @@
 ENGINE ?= aws-lc
 export PG_CONFIG ENGINE
 
-.PHONY: build install demo psql test test-all lint bench fuzz package
+.PHONY: build install demo psql test test-all stress lint bench fuzz package
 .NOTPARALLEL:
 
 build:
@@ -27,6 +27,10 @@ test: lint
 
 test-all: test
 	@scripts/test-all $(TESTS)
+
+stress:
+	@scripts/setup test
+	@STRESS_SECONDS=$${STRESS_SECONDS:-600} STRESS_STANDBY=1 scripts/test -n 0 -s tests/test_stress.py
 
 bench:
 	@scripts/setup test

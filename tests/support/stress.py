@@ -1,0 +1,263 @@
+"""Connections that use an app while others change and maintain it, and an oracle for what each of them may see.
+
+A seed fixes what each actor does. How their steps interleave is up to the machine.
+"""
+
+import math
+import random
+import threading
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import psycopg
+
+from tests.support.cluster import HAS_REPACK, Cluster
+from tests.support.database import NO_GRACE, Database
+from tests.support.tokens import claims_of, header_of
+
+LEVELS = ("READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE")
+Step = Callable[[Database, random.Random], None]
+now = time.monotonic
+
+
+@dataclass(frozen=True)
+class Token:
+    text: str
+    jti: str
+    kid: str
+    subject: str
+    minting: tuple[float, float]
+
+    @staticmethod
+    def minted(text: str, began: float) -> "Token":
+        claims = claims_of(text)
+        return Token(text, claims["jti"], header_of(text)["kid"], claims["sub"], (began, now()))
+
+
+@dataclass
+class Revocation:
+    """When it was asked for, and when its commit returned."""
+
+    began: float
+    committed: float = math.inf
+
+
+class Oracle:
+    def __init__(self) -> None:
+        self.revocations: dict[str, list[Revocation]] = defaultdict(list)
+
+    @contextmanager
+    def revoking(self, name: str) -> Iterator[None]:
+        """Around the call and its commit. The name is a jti, a kid or a subject."""
+        revocation = Revocation(now())
+        self.revocations[name].append(revocation)
+        try:
+            yield
+        except psycopg.Error:
+            revocation.began, revocation.committed = math.inf, -math.inf
+            raise
+        revocation.committed = now()
+
+    def judge(self, token: Token, began: float, reason: str | None) -> None:
+        """Fails unless a check that began then, and has just ended, may have had this result."""
+        of_key, of_token, of_subject = (
+            [each for each in self.revocations.get(name, []) if each.began < math.inf]
+            for name in (token.kid, token.jti, token.subject)
+        )
+        if reason is None:
+            certain = of_key + of_token + [each for each in of_subject if each.began > token.minting[1]]
+            assert all(each.committed > began for each in certain), f"a revoked token was accepted: {token}"
+        else:
+            possible = {
+                "key_revoked": of_key,
+                "revoked": of_token + [each for each in of_subject if each.committed > token.minting[0]],
+            }
+            assert possible.get(reason), f"a valid token was refused as {reason}: {token}"
+
+
+def refusal(work: Callable[[], object]) -> str | None:
+    try:
+        work()
+    except psycopg.errors.InvalidAuthorizationSpecification as error:
+        return str(error.diag.message_primary).removeprefix("token rejected: ")
+    return None
+
+
+class Stress:
+    """Each public method with a connection and a generator is one step of an actor."""
+
+    def __init__(self, cluster: Cluster, db: Database) -> None:
+        self.cluster, self.db, self.oracle = cluster, db, Oracle()
+        db.create_app(algorithms="{ES256,HS256}", token_lifetime="1 day", **NO_GRACE)
+        if HAS_REPACK:
+            db.run("CREATE EXTENSION pg_repack")
+        self.signer = db.new_role()
+        self.tables = db.column("SELECT 'jwt.' || tablename FROM pg_tables WHERE schemaname = 'jwt' ORDER BY 1")
+        self.recent: deque[Token] = deque(maxlen=12)
+        self.all: list[Token] = []
+        self.consumed: set[str] = set()
+        self.counts: Counter[str] = Counter()
+        self.sign(db, random.Random(0))
+
+    def pick(self, rng: random.Random) -> Token:
+        """Mostly one of the few that every connection has in its cache."""
+        return rng.choice(self.all if rng.random() < 0.1 else self.recent)
+
+    def judge(self, token: Token, check: Callable[[], str | None]) -> str | None:
+        began = now()
+        reason = check()
+        self.oracle.judge(token, began, reason)
+        self.counts[reason or "accepted"] += 1
+        return reason
+
+    @contextmanager
+    def transaction(self, db: Database, rng: random.Random, end: str = "COMMIT") -> Iterator[None]:
+        # A standby has no SERIALIZABLE.
+        levels = LEVELS if db.options["host"] == self.db.options["host"] else LEVELS[:2]
+        db.run(f"BEGIN ISOLATION LEVEL {rng.choice(levels)}")
+        try:
+            yield
+            db.run(end)
+        except BaseException:
+            db.run("ROLLBACK")
+            raise
+
+    def sign(self, db: Database, rng: random.Random) -> None:
+        began = now()
+        text = db.sign({"sub": f"user{rng.randrange(50)}"}, algorithm=rng.choice(["ES256", "HS256"]))
+        token = Token.minted(text, began)
+        self.all.append(token)
+        self.recent.append(token)
+
+    def verify(self, db: Database, rng: random.Random) -> None:
+        with self.transaction(db, rng):
+            for _ in range(8):
+                self.verify_one(db, self.pick(rng))
+
+    def verify_one(self, db: Database, token: Token) -> None:
+        self.judge(token, lambda: db.call("try_verify", "shop", token.text)[1])
+
+    def authenticate(self, db: Database, rng: random.Random) -> None:
+        def read_claim() -> None:
+            assert db.one("SELECT shop.jwt_claim('jti')") == token.jti
+
+        token = self.pick(rng)
+        with self.transaction(db, rng):
+            reason = self.judge(token, lambda: refusal(lambda: db.call("authenticate", "shop", token.text)))
+            for _ in range(3):
+                reason = reason or self.judge(token, lambda: refusal(read_claim))
+
+    def consume(self, db: Database, rng: random.Random) -> None:
+        token, began = self.pick(rng), now()
+
+        def use() -> None:
+            with self.oracle.revoking(token.jti), self.transaction(db, rng):
+                db.call("consume", "shop", token.text)
+                self.oracle.judge(token, began, None)
+
+        if reason := refusal(use):
+            self.oracle.judge(token, began, reason)
+        else:
+            assert token.jti not in self.consumed, f"a token was consumed twice: {token}"
+            self.consumed.add(token.jti)
+
+    def revocation(self, rng: random.Random) -> tuple[str, tuple[str, ...]]:
+        """A name for the oracle, and the call."""
+        token = self.pick(rng)
+        return rng.choice(
+            [
+                (token.jti, ("revoke_token", "shop", token.jti, "infinity")),
+                (token.subject, ("revoke_subject", "shop", token.subject)),
+                (token.kid, ("revoke_key", "shop", token.kid)),
+            ]
+        )
+
+    def revoke(self, db: Database, rng: random.Random) -> None:
+        name, call = self.revocation(rng)
+        if rng.random() < 0.5:
+            # The others are reloading the app when the revocation commits.
+            self.alter(db, rng)
+        with self.oracle.revoking(name), self.transaction(db, rng):
+            db.call(*call)
+
+    def roll_back(self, db: Database, rng: random.Random) -> None:
+        with self.transaction(db, rng, "ROLLBACK"):
+            db.call(*self.revocation(rng)[1])
+            db.call("try_verify", "shop", self.pick(rng).text)
+        self.verify(db, rng)
+
+    def rotate(self, db: Database, rng: random.Random) -> None:
+        with self.transaction(db, rng, rng.choice(["COMMIT", "ROLLBACK"])):
+            db.table("rotate", "shop", True)
+
+    def alter(self, db: Database, rng: random.Random) -> None:
+        db.call("alter_app", "shop", leeway=f"{rng.randrange(5, 600)} seconds")
+
+    def grant(self, db: Database, _: random.Random) -> None:
+        db.call("grant", "shop", "sign", self.signer.user)
+        assert self.signer.sign()
+        db.call("revoke_grant", "shop", "sign", self.signer.user)
+        self.signer.fails("42501", "sign", "shop")
+
+    def flood(self, db: Database, _: random.Random) -> None:
+        """More invalidations than the shared queue holds, so that other connections are told to forget everything."""
+        create = "EXECUTE format('CREATE TEMP TABLE t%s (a int, b int, c int) ON COMMIT DROP', n)"
+        db.run(f"DO $$ BEGIN FOR n IN 1..200 LOOP {create}; END LOOP; END $$")
+
+    def maintain(self, db: Database, rng: random.Random) -> None:
+        table = rng.choice(self.tables)
+        commands = ["VACUUM FULL {}", "CLUSTER {} USING {}_pkey", "REINDEX TABLE CONCURRENTLY {}", "VACUUM ANALYZE {}"]
+        db.run(rng.choice(commands).format(table, table.removeprefix("jwt.")))
+
+    def repack(self, db: Database, rng: random.Random) -> None:
+        table = rng.choice([*self.tables, "jwt._revoked_token", "jwt._key"])
+        output = self.cluster.run("pg_repack", "--no-kill-backend", "--table", table, db.name, check=False)
+        assert "ERROR" not in output or "deadlock" in output, output
+
+    def run(self, seconds: float, seed: int, standby: Database | None = None) -> None:
+        readers: dict[Step, int] = {self.verify: 3, self.authenticate: 1}
+        maintenance: dict[Step, int] = {self.maintain: 12, self.flood: 1}
+        if HAS_REPACK:
+            maintenance[self.repack] = 1
+        # A connection, the weights of its steps, and its pause after each.
+        actors: list[tuple[Database, dict[Step, int], float]] = [
+            *[(self.db, readers, 0.0)] * 4,
+            *([(standby, readers, 0.0)] * 2 if standby else []),
+            *[(self.db, {self.sign: 3, self.consume: 1, self.verify: 1}, 0.01)] * 2,
+            (self.db, {self.revoke: 4, self.roll_back: 1}, 0.02),
+            (self.db, {self.rotate: 1, self.alter: 4, self.grant: 1}, 0.05),
+            (self.db, maintenance, 0.05),
+        ]
+        deadline, failed = now() + seconds, threading.Event()
+
+        def act(number: int) -> None:
+            (source, steps, pause), rng = actors[number], random.Random(f"{seed} {number}")
+            with source.another() as db:
+                try:
+                    # However slow the machine, every step gets its turn.
+                    for step in steps:
+                        self.take(step, db, rng)
+                    while now() < deadline and not failed.wait(pause):
+                        self.take(rng.choices(list(steps), list(steps.values()))[0], db, rng)
+                except BaseException:
+                    failed.set()
+                    raise
+
+        with ThreadPoolExecutor(len(actors)) as pool:
+            list(pool.map(act, range(len(actors))))
+        for token in self.all:
+            self.verify_one(self.db, token)
+
+    def take(self, step: Step, db: Database, rng: random.Random) -> None:
+        """Any error ends the run, but for a deadlock that PostgreSQL settles against the DBA's command."""
+        try:
+            step(db, rng)
+            self.counts[step.__name__] += 1
+        except psycopg.errors.DeadlockDetected:
+            if step != self.maintain:
+                raise
+            self.counts["deadlock"] += 1
