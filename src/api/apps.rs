@@ -7,8 +7,8 @@ use crate::authority::edit::Edit;
 use crate::jose::engine;
 use crate::lifecycle::Changes;
 use crate::pg::arguments::argument_group;
-use crate::pg::call::sql_functions;
 use crate::pg::error::Result;
+use crate::pg::export::sql_functions;
 use crate::store::grant::Privilege;
 
 sql_functions! {

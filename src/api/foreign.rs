@@ -12,9 +12,9 @@ use crate::jose::{Algorithm, Span, Timestamp};
 use crate::lifecycle::Settings;
 use crate::pg::arguments::argument_group;
 use crate::pg::backend;
-use crate::pg::call::sql_functions;
 use crate::pg::datum::{RawText, ToSql, sql_types};
 use crate::pg::error::{Error, Result};
+use crate::pg::export::sql_functions;
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::store::grant::Privilege;
 

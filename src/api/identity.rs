@@ -5,9 +5,9 @@ use uuid::Uuid;
 use crate::authority::verification::{self, Verified};
 use crate::jose::claims::has;
 use crate::jose::json::Json;
-use crate::pg::call::sql_functions;
 use crate::pg::datum::RawText;
 use crate::pg::error::{Error, Result, quoted};
+use crate::pg::export::sql_functions;
 use crate::pg::jsonb::{Jsonb, Text};
 use crate::store::app::App;
 

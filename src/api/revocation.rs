@@ -3,9 +3,9 @@
 use crate::authority::revocation;
 use crate::authority::verification::{Demands, Verified};
 use crate::jose::Timestamp;
-use crate::pg::call::sql_functions;
 use crate::pg::datum::RawText;
 use crate::pg::error::Result;
+use crate::pg::export::sql_functions;
 use crate::store::app::App;
 
 sql_functions! {

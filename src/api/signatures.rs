@@ -3,8 +3,8 @@
 use pgrx::pg_sys::Oid;
 
 use super::{apps, foreign, identity, keys, revocation, tables, tokens, views};
-use crate::pg::call::export;
 use crate::pg::error::Result;
+use crate::pg::export::export;
 
 export!(signatures(), crate::pg::call::enter);
 

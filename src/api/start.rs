@@ -1,7 +1,7 @@
 //! What the library sets up when a process loads it.
 
 use crate::authority::commit;
-use crate::pg::call::on_load;
+use crate::pg::export::on_load;
 use crate::pg::invalidation;
 use crate::pg::report::{self, Report};
 use crate::pg::transaction::{self, Ending, Finisher};

@@ -5,8 +5,8 @@ use std::ffi::CStr;
 use pgrx::pg_sys::Oid;
 
 use crate::pg::arguments::{Fired, Trigger};
-use crate::pg::call::sql_functions;
 use crate::pg::error::{Result, quoted};
+use crate::pg::export::sql_functions;
 use crate::pg::report::Report;
 use crate::pg::{invalidation, role};
 use crate::store::revocation;

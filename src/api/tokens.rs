@@ -9,9 +9,9 @@ use crate::jose::json::Object;
 use crate::jose::mint::Request;
 use crate::jose::{Algorithm, Rejection, Span};
 use crate::pg::arguments::argument_group;
-use crate::pg::call::sql_functions;
 use crate::pg::datum::{RawText, ToSql, sql_types};
 use crate::pg::error::{Error, Result};
+use crate::pg::export::sql_functions;
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::store::app::App;
 

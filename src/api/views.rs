@@ -4,8 +4,8 @@ use crate::authority::health;
 use crate::jose::Algorithm;
 use crate::jose::json::Object;
 use crate::jose::keys::Key;
-use crate::pg::call::sql_functions;
 use crate::pg::error::Result;
+use crate::pg::export::sql_functions;
 use crate::store::grant;
 
 sql_functions! {

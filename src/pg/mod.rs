@@ -11,6 +11,7 @@ pub mod datum;
 pub mod encoding;
 pub mod epoch;
 pub mod error;
+pub mod export;
 pub mod extension;
 pub mod invalidation;
 pub mod jsonb;
