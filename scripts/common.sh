@@ -51,11 +51,19 @@ find_server() {
 
 # Copies the built extension to where the server looks for it, under the root $1. Further arguments prefix each command.
 copy_extension() {
-    local root=$1 libraries extensions
+    local root=$1 libraries extensions file target mode
     shift
     libraries=$root$("$PG_CONFIG" --pkglibdir) extensions=$root$("$PG_CONFIG" --sharedir)/extension
-    "$@" install -D -m 755 -t "$libraries" "$BUILT/pg_jwt_keys.so"
-    "$@" install -D -m 644 -t "$extensions" "$BUILT"/*.control "$BUILT"/*.sql
+    # Each file is renamed into place: a connection that has the old library keeps it, and none can load half a new one.
+    # The control file comes last, because it makes the new version the default.
+    for file in "$BUILT/pg_jwt_keys.so" "$BUILT"/*.sql "$BUILT/pg_jwt_keys.control"; do
+        case $file in
+            *.so) target=$libraries/${file##*/} mode=755 ;;
+            *) target=$extensions/${file##*/} mode=644 ;;
+        esac
+        "$@" install -D -m $mode "$file" "$target.new"
+        "$@" mv -f "$target.new" "$target"
+    done
 }
 
 # Sets SCRATCH to a directory that is removed on exit, and that the server's user can enter.
