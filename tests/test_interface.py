@@ -7,6 +7,8 @@ import os
 import re
 from pathlib import Path
 
+import pytest
+
 from tests.support.cluster import ROOT
 from tests.support.database import Database
 
@@ -30,6 +32,18 @@ def test_the_installed_interface_is_the_listed_one(shop: Database) -> None:
     if os.environ.get("UPDATE_INTERFACE"):
         LISTING.write_text("\n".join(installed) + "\n")
     assert installed == LISTING.read_text().splitlines()
+
+
+@pytest.mark.parametrize("release", sorted((ROOT / "tests/released").iterdir()), ids=lambda path: path.name)
+def test_nothing_that_a_release_offered_is_gone(release: Path) -> None:
+    """A function may gain arguments with defaults at its end."""
+
+    def is_offered(old: str) -> bool:
+        start, returns, rest = old.partition(") returns ")
+        pattern = re.escape(start) + r"(, \w+ [^,]+ DEFAULT [^,]+)*" * bool(returns) + re.escape(returns + rest)
+        return any(re.fullmatch(pattern, line) for line in LISTING.read_text().splitlines())
+
+    assert [line for line in (release / "interface.txt").read_text().splitlines() if not is_offered(line)] == []
 
 
 def test_each_declaration_has_the_arguments_and_result_of_its_rust_function(db: Database) -> None:

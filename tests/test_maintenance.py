@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.cluster import HAS_REPACK, Cluster
 from tests.support.database import Database, wait_for
+from tests.support.scene import exercise
 from tests.support.tokens import header_of
 
 READ_TO_VERIFY = ["_app", "_key", "_revoked_token", "_revoked_subject"]
@@ -123,22 +124,6 @@ def test_pg_repack_loses_nothing_even_when_another_role_may_add_triggers(cluster
     shop.run(f"GRANT ALL ON jwt._revoked_token TO {shop.new_role().user}")
     during_repack(cluster, shop, "_revoked_token", lambda: shop.call("consume", "shop", link))
     assert shop.reason(link) == "revoked"
-
-
-def exercise(db: Database) -> None:
-    """Inserts, updates and deletes in every table."""
-    db.call("alter_app", "shop", leeway=db.one("SELECT leeway + '1 second' FROM jwt.apps"))
-    db.call("grant", "shop", "sign", "postgres")
-    db.call("revoke_grant", "shop", "sign", "postgres")
-    db.call("add_tenant", "shop", "acme")
-    tokens = [db.sign({"sub": sub, "orgId": "acme"}) for sub in ("a", "b", "c")]
-    db.call("consume", "shop", tokens[0])
-    db.call("revoke_subject", "shop", "b")
-    assert [db.reason(token) for token in tokens] == ["revoked", "revoked", None]
-    db.call("revoke_key", "shop", header_of(tokens[2])["kid"])
-    assert db.reason(tokens[2]) == "key_revoked"
-    db.call("drop_tenant", "shop", "acme")
-    db.table("rotate", "shop")
 
 
 def test_columns_that_the_library_does_not_know_are_filled_kept_and_can_go_again(shop: Database) -> None:

@@ -5,6 +5,7 @@ import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jwt
 import psycopg
@@ -182,13 +183,7 @@ def test_revoking_sends_no_invalidation(new_cluster: Callable[[], Cluster]) -> N
     cluster = new_cluster().init().start({"wal_level": "logical", "autovacuum": "off"})
     with cluster.new_database() as db:
         db.create_app()
-
-        def wal_of(sql: str) -> str:
-            start = db.one("SELECT pg_current_wal_insert_lsn()")
-            db.run(sql)
-            end = db.one("SELECT pg_current_wal_flush_lsn()")
-            return cluster.run("pg_waldump", "-p", cluster.data, "-s", start, "-e", end)
-
+        wal_of = partial(cluster.wal_of, db)
         wal = wal_of("""SELECT jwt.revoke_token('shop', shop.jwt_sign()), jwt.revoke_token('shop', 'j', '2000-01-01'),
             jwt.consume('shop', shop.jwt_sign()), jwt.revoke_subject('shop', 'u')""")
         wal += wal_of("SELECT jwt.rotate('shop')") + wal_of("DELETE FROM jwt._revoked_subject")

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from tests.support.database import Database, unique
+from tests.support.database import Database, unique, wait_for
 
 ROOT = Path(__file__).parents[2]
 BINDIR = Path(os.environ["TEST_BINDIR"])
@@ -82,6 +82,16 @@ class Cluster:
         self.run("pg_ctl", "-D", self.data, "-l", self.log, "-w", "start")
         return self
 
+    def start_in_step_with(self, primary: "Cluster") -> Self:
+        """As a standby that has replayed each commit by the time the primary reports it."""
+        self.follow(primary).start({"hot_standby_feedback": "on", "max_standby_streaming_delay": -1})
+        with primary.connect() as admin:
+            admin.run("ALTER SYSTEM SET synchronous_commit = remote_apply")
+            admin.run("ALTER SYSTEM SET synchronous_standby_names = '*'")
+            admin.run("SELECT pg_reload_conf()")
+            wait_for(lambda: admin.column("SELECT sync_state FROM pg_stat_replication") == ["sync"])
+        return self
+
     def start_with_cron(self) -> Self:
         """pg_cron lives in database postgres."""
         return self.start({"shared_preload_libraries": "pg_cron", "cron.host": self.home})
@@ -92,14 +102,20 @@ class Cluster:
     def connect(self, database: str = "postgres", user: str = "postgres", **options: Any) -> Database:
         return Database(host=str(self.home), port=5432, dbname=database, user=user, **options)
 
-    def new_database(self, options: str = "", extension: bool = True) -> Database:
+    def new_database(self, options: str = "", extension: bool = True, version: str | None = None) -> Database:
         name = unique("db")
         with self.connect() as admin:
             admin.run(f"CREATE DATABASE {name} TEMPLATE template0 {options}")
         database = self.connect(name)
         if extension:
-            database.run("CREATE EXTENSION pg_jwt_keys")
+            database.run("CREATE EXTENSION pg_jwt_keys" + (f" VERSION '{version}'" if version else ""))
         return database
+
+    def wal_of(self, db: Database, sql: str) -> str:
+        """The records that were written while a statement ran and committed."""
+        start = db.one("SELECT pg_current_wal_insert_lsn()")
+        db.run(sql)
+        return self.run("pg_waldump", "-p", self.data, "-s", start, "-e", db.one("SELECT pg_current_wal_flush_lsn()"))
 
     def write_private(self, name: str, text: str) -> Path:
         """A file that only the server's user can read."""

@@ -54,3 +54,19 @@ class Scene:
         assert db.reason(self.acme) is None
         db.create_app("blog")
         assert "critical" not in db.problems()
+
+
+def exercise(db: Database) -> None:
+    """Inserts, updates and deletes in every table."""
+    db.call("alter_app", "shop", leeway=db.one("SELECT leeway + '1 second' FROM jwt.apps WHERE app = 'shop'"))
+    db.call("grant", "shop", "sign", "postgres")
+    db.call("revoke_grant", "shop", "sign", "postgres")
+    db.call("add_tenant", "shop", "acme")
+    tokens = [db.sign({"sub": sub, "orgId": "acme"}) for sub in ("a", "b", "c")]
+    db.call("consume", "shop", tokens[0])
+    db.call("revoke_subject", "shop", "b")
+    assert [db.reason(token) for token in tokens] == ["revoked", "revoked", None]
+    db.call("revoke_key", "shop", header_of(tokens[2])["kid"])
+    assert db.reason(tokens[2]) == "key_revoked"
+    db.call("drop_tenant", "shop", "acme")
+    db.table("rotate", "shop")

@@ -220,6 +220,7 @@ class Stress:
 
     def run(self, seconds: float, seed: int, standby: Database | None = None) -> None:
         readers: dict[Step, int] = {self.verify: 3, self.authenticate: 1}
+        users: dict[Step, int] = {self.sign: 3, self.consume: 1, self.verify: 1}
         maintenance: dict[Step, int] = {self.maintain: 12, self.flood: 1}
         if HAS_REPACK:
             maintenance[self.repack] = 1
@@ -227,7 +228,7 @@ class Stress:
         actors: list[tuple[Database, dict[Step, int], float]] = [
             *[(self.db, readers, 0.0)] * 4,
             *([(standby, readers, 0.0)] * 2 if standby else []),
-            *[(self.db, {self.sign: 3, self.consume: 1, self.verify: 1}, 0.01)] * 2,
+            *[(self.db, users, 0.01)] * 2,
             (self.db, {self.revoke: 4, self.roll_back: 1}, 0.02),
             (self.db, {self.rotate: 1, self.alter: 4, self.grant: 1}, 0.05),
             (self.db, maintenance, 0.05),

@@ -1,0 +1,134 @@
+"""Promise 8, from files that 0.1.0 left. test_live_upgrade.py has the part that needs the old library."""
+
+import base64
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.support.cluster import ROOT, SCRATCH, Cluster
+from tests.support.database import Database
+from tests.support.scene import ROLES, Scene, exercise
+
+UPDATE = "ALTER EXTENSION pg_jwt_keys UPDATE"
+# A user's objects that depend on the extension's, and changed privileges.
+IN_USE = """
+    CREATE VIEW my_apps AS SELECT app, issuer FROM jwt.apps;
+    CREATE VIEW me AS SELECT shop.jwt_claims();
+    CREATE FUNCTION new_app(name text) RETURNS void BEGIN ATOMIC SELECT jwt.create_app(name, issuer => 'x'); END;
+    GRANT EXECUTE ON FUNCTION jwt.create_app TO login_service WITH GRANT OPTION;
+    REVOKE EXECUTE ON FUNCTION jwt.alter_app FROM PUBLIC"""
+
+
+@pytest.fixture(scope="module")
+def own_cluster() -> Iterator[Cluster]:
+    with Cluster() as cluster:
+        master_key = cluster.init().write_private("master", base64.b64encode(bytes(range(32))).decode())
+        cluster.start({"pg_jwt_keys.master_key_file": master_key}).psql("postgres", ROLES)
+        yield cluster
+
+
+@pytest.fixture
+def old(own_cluster: Cluster) -> Iterator[Database]:
+    """This library over the tables and functions of 0.1.0."""
+    with own_cluster.new_database(version="0.1.0") as db:
+        yield db
+
+
+def definitions(cluster: Cluster, db: Database) -> list[str]:
+    """Only a dump for pg_upgrade has the members of an extension, with their privileges and comments."""
+    dump = cluster.run("pg_dump", "--schema-only", "--binary-upgrade", db.name)
+    physical = r"^--|restrict |binary_upgrade_set_(next|missing)|empty_extension|relfrozenxid|^WHERE oid|^UPDATE pg_"
+    physical += r"|pg\.dropped|^SET attlen|attrelid|^$"
+    dumped_tables = db.column("SELECT unnest(extconfig)::regclass::text FROM pg_extension ORDER BY 1")
+    return [line.rstrip(",") for line in dump.splitlines() if not re.search(physical, line)] + dumped_tables
+
+
+def test_an_updated_database_equals_a_new_one(own_cluster: Cluster, old: Database) -> None:
+    with own_cluster.new_database() as new:
+        for db in (old, new):
+            Scene(db)
+            db.run(IN_USE)
+        assert definitions(own_cluster, old) != definitions(own_cluster, new)
+        for db in (old, new):
+            for kind in ("TABLES", "FUNCTIONS"):
+                db.run(f"ALTER DEFAULT PRIVILEGES IN SCHEMA jwt GRANT ALL ON {kind} TO web")
+        old.run(UPDATE)
+        assert definitions(own_cluster, old) == definitions(own_cluster, new)
+    old.run("SELECT new_app('blog')")
+    assert old.rows("SELECT * FROM my_apps ORDER BY 1") == [("blog", "x"), ("shop", "me")]
+
+
+def test_the_library_serves_the_old_catalog_and_a_warm_connection_goes_on_after_the_update(old: Database) -> None:
+    scene, warm = Scene(old), old.another()
+    scene.check_reading(old)
+    old.run(UPDATE)
+    assert {token: warm.reason(token) for token in scene.reasons} == scene.reasons
+    scene.check_reading(old)
+    scene.check_writing(warm)
+
+
+def test_every_table_of_the_old_catalog_can_be_written(old: Database) -> None:
+    scene = Scene(old)
+    scene.check_writing(old)
+    old.call("drop_tenant", "shop", "acme")
+    exercise(old)
+    assert old.call("reseal") > 0
+    old.call("drop_app", "blog")
+
+
+def test_on_the_old_catalog_a_revocation_still_sends_what_the_old_library_listens_for(
+    own_cluster: Cluster, old: Database
+) -> None:
+    old.create_app()
+    signal = old.one("SELECT 'jwt._revocation_signal'::regclass::oid")
+    for sql in (
+        "SELECT jwt.consume('shop', shop.jwt_sign())",
+        "SELECT jwt.revoke_subject('shop', 'u')",
+        "INSERT INTO jwt._revoked_token VALUES (1, gen_random_uuid(), now())",
+    ):
+        assert f"relcache {signal}" in own_cluster.wal_of(old, sql)
+
+
+def test_the_update_gives_up_on_a_lock_at_once_and_whole(own_cluster: Cluster, old: Database) -> None:
+    old.create_app()
+    before, holder = definitions(own_cluster, old), old.another()
+    with holder.connection.transaction(), ThreadPoolExecutor(1) as pool:
+        holder.call("revoke_subject", "shop", "u")
+        error = pool.submit(old.sql_fails, "55P03", UPDATE).result(timeout=30)
+        assert error.message_hint == "Run the update again."
+    assert definitions(own_cluster, old) == before
+    old.run(UPDATE)
+
+
+def test_a_dump_of_the_old_version_restores_and_its_tokens_verify(own_cluster: Cluster) -> None:
+    with own_cluster.new_database(extension=False) as db:
+        own_cluster.psql(db.name, (ROOT / "tests/released/0.1.0/dump.sql").read_text())
+        assert db.one("SELECT extversion FROM pg_extension WHERE extname = 'pg_jwt_keys'") == "0.2.0"
+        tokens, web = db.rows("SELECT * FROM tokens"), db.another(user="web")
+        assert len(tokens) == 8
+        assert [(token, web.reason(token)) for token, _ in tokens] == tokens
+        with web.connection.transaction():
+            web.call("authenticate", "shop", tokens[0][0])
+            assert web.column("SELECT org FROM shop.orders") == ["acme", "acme"]
+        assert db.column("SELECT DISTINCT sealed FROM jwt.keys WHERE sealed IS NOT NULL") == [True]
+        for algorithm in ("ES256", "RS256", "EdDSA", "HS256"):
+            assert web.reason(db.another(user="login_service").sign(algorithm=algorithm)) is None
+        db.call("repair_app", "shop")
+        assert db.problems() == "warning: no rotation job is scheduled"
+
+
+def test_the_library_says_when_the_catalog_is_newer_than_itself(new_cluster: Callable[[], Cluster]) -> None:
+    (scripts,) = {path.parent for path in (SCRATCH / "server").rglob("pg_jwt_keys.control")}
+    (scripts / "pg_jwt_keys--0.2.0--9.0.0.sql").write_text("ALTER TABLE jwt._app RENAME issuer TO iss")
+    with new_cluster().init().start().new_database() as db:
+        db.create_app()
+        token, warm = db.sign(), db.another()
+        assert warm.reason(token) is None
+        db.run(f"{UPDATE} TO '9.0.0'")
+        for call in (("verify", "shop", token), ("claims", "shop"), ("rotate_all",), ("create_app", "blog")):
+            for connection in (warm, db.another()):
+                error = connection.fails("55000", *call)
+                assert "newer" in (error.message_primary or "")
+                assert (error.message_hint or "").startswith("Reconnect")
