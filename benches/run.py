@@ -16,6 +16,7 @@ SECTIONS: dict[str, Callable[[Cluster, Database], Iterator[Result]]] = {
     "connections": lambda _, db: scale.new_connections(db),
     "memory": lambda _, db: scale.memory(db),
     "revocations": lambda cluster, _: scale.revocations(cluster),
+    "decoding": lambda *_: scale.decoding(),
     "tenants": lambda cluster, _: scale.tenants(cluster),
     "input": lambda _, db: scale.long_input(db),
 }

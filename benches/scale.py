@@ -1,4 +1,4 @@
-"""New connections, many revocations, many tenants, long input, and memory."""
+"""New connections, many revocations, logical decoding, many tenants, long input, and memory."""
 
 import json
 import os
@@ -49,6 +49,33 @@ def revocations(cluster: Cluster) -> Iterator[Result]:
                 )
                 work = f"{algorithm} first verify, {kind} jti, a million revoked tokens against ten"
                 yield at_most(work, times["many"], times["few"], "µs", 1.2)
+
+
+def decoding() -> Iterator[Result]:
+    """Each row has a commit of its own, and all the while another transaction that has written stays open."""
+    with Cluster() as cluster, cluster.init().start({"wal_level": "logical"}).new_database() as db:
+        db.create_app(algorithms="{HS256}")
+        db.run("CREATE TABLE plain (LIKE jwt._revoked_token INCLUDING ALL); CREATE TABLE other ()")
+
+        def decode(statement: str) -> float:
+            db.run("SELECT pg_create_logical_replication_slot('slot', 'test_decoding')")
+            with db.another() as other, other.connection.transaction():
+                other.run("INSERT INTO other DEFAULT VALUES")
+                db.run(f"DO $$ BEGIN FOR n IN 1..10000 LOOP {statement}; COMMIT; END LOOP; END $$")
+            taken = milliseconds(
+                db, "SELECT 1 / (count(*) > 30000)::int FROM pg_logical_slot_get_changes('slot', NULL, NULL)"
+            )
+            db.run("SELECT pg_drop_replication_slot('slot')")
+            return taken
+
+        statements = {
+            "ours": "PERFORM jwt.consume('shop', shop.jwt_sign())",
+            "plain": "INSERT INTO plain VALUES (1, gen_random_uuid(), now())",
+        }
+        times = medians(5, {name: partial(decode, statement) for name, statement in statements.items()})
+        yield at_most(
+            "logical decoding of 10,000 consumed tokens, against plain inserts", times["ours"], times["plain"], "ms", 3
+        )
 
 
 def tenants(cluster: Cluster) -> Iterator[Result]:
