@@ -12,7 +12,7 @@ from tests.support.cluster import HAS_CRON, ROOT, Cluster
 from tests.support.docs import BLOCK, run_examples
 from tests.support.tokens import jwk_of, new_key, private_pem, public_pem, soon, tool
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUNNABLE = [page for page in PAGES if BLOCK.search(page.read_text())]
 
 
@@ -72,4 +72,4 @@ def test_every_link_between_pages_leads_somewhere_and_the_readme_lists_every_pag
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-    assert all(f"(docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
+    assert all(f"({page.relative_to(ROOT)})" in PAGES[0].read_text() for page in PAGES[1:])
