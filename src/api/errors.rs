@@ -13,6 +13,8 @@ fn sqlstate(kind: Kind) -> &'static [u8; 5] {
         Kind::BadArgument => b"22023",
         Kind::Limit => b"54000",
         Kind::WrongState => b"55000",
+        Kind::ReadOnly => b"25006",
+        Kind::InParallel => b"25000",
     }
 }
 

@@ -23,7 +23,7 @@ pub fn create_app(name: &str, changes: Changes) -> Result<()> {
     check_name(name)?;
     let now = backend::now();
     let settings = Settings::new(changes, now)?;
-    backend::require_writable();
+    backend::require_writable()?;
     APP.lock_value(Lockable::Text(name))?;
     if App::find(name)?.is_some() {
         return Err(

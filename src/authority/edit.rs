@@ -57,7 +57,7 @@ impl Edit {
     pub fn begin(name: &str, privilege: Privilege, action: &'static str) -> Result<Self> {
         // Before locking, so that nobody without the privilege can hold the lock; and after, in case it is gone.
         App::get(name)?.require(privilege)?;
-        backend::require_writable();
+        backend::require_writable()?;
         let edit = Self::lock(name, action)?;
         edit.app.require(privilege)?;
         Ok(edit)

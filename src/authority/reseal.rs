@@ -14,7 +14,7 @@ pub fn reseal() -> Result<i64> {
     if !role::is_superuser() {
         return Err(Error::denied("permission denied to reseal keys").detail("Only a superuser may."));
     }
-    backend::require_writable();
+    backend::require_writable()?;
     // Apps first and keys second, the order in which every writer locks.
     let names: Vec<_> = App::all()?.into_iter().map(|app| app.name).collect();
     names.iter().try_for_each(|name| App::lock(name).map(drop))?;

@@ -46,7 +46,7 @@ pub fn consume(app: &App, token: &[u8], demands: &Demands) -> Result<Verified> {
 
 fn begin(app: &App) -> Result<()> {
     app.require(Privilege::Revoke)?;
-    backend::require_writable();
+    backend::require_writable()?;
     verification::keep_identity(app);
     Ok(())
 }

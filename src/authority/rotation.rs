@@ -34,7 +34,7 @@ pub type Outcome = Result<Vec<Change>, String>;
 
 /// Rotates every app that the caller may. A failure undoes that app alone.
 pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
-    backend::require_writable();
+    backend::require_writable()?;
     let mut outcomes = vec![];
     for app in App::all()? {
         if app.allows(Privilege::Rotate)? {

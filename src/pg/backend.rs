@@ -1,6 +1,5 @@
 //! The clock, the transaction and the memory of this connection.
 
-use std::ffi::CStr;
 use std::panic::AssertUnwindSafe;
 
 use pgrx::pg_sys::{self, panic::CaughtError};
@@ -8,7 +7,7 @@ use pgrx::{PgMemoryContexts, PgSqlErrorCode, PgTryBuilder};
 
 use super::datum::timestamp;
 use crate::jose::Timestamp;
-use crate::pg::error::Result;
+use crate::pg::error::{Error, Result};
 
 /// The wall clock, not the start of the transaction.
 pub fn now() -> Timestamp {
@@ -27,13 +26,18 @@ pub fn check_for_interrupts() {
     pgrx::check_for_interrupts!();
 }
 
-/// Raises PostgreSQL's usual error on a standby, in a read-only transaction or in a parallel query.
-pub fn require_writable() {
-    const WHAT: &CStr = c"a pg_jwt_keys function that writes";
-    // SAFETY: the name is terminated.
-    unsafe {
-        pg_sys::PreventCommandIfReadOnly(WHAT.as_ptr());
-        pg_sys::PreventCommandIfParallelMode(WHAT.as_ptr());
+/// Fails on a standby, in a read-only transaction and in a parallel query. PostgreSQL's own error would put the
+/// statement, with any token in it, into the server log.
+pub fn require_writable() -> Result<()> {
+    // SAFETY: reads two globals.
+    match unsafe { (pg_sys::XactReadOnly, pg_sys::IsInParallelMode()) } {
+        (true, _) => {
+            Err(Error::read_only("cannot execute a pg_jwt_keys function that writes in a read-only transaction"))
+        }
+        (_, true) => {
+            Err(Error::in_parallel("cannot execute a pg_jwt_keys function that writes during a parallel operation"))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -27,6 +27,8 @@ pub enum Kind {
     BadArgument,
     Limit,
     WrongState,
+    ReadOnly,
+    InParallel,
 }
 
 macro_rules! constructors {
@@ -40,7 +42,8 @@ macro_rules! constructors {
 impl Error {
     constructors!(
         denied => Denied, unknown => Unknown, exists => Exists,
-        bad_argument => BadArgument, limit => Limit, wrong_state => WrongState
+        bad_argument => BadArgument, limit => Limit, wrong_state => WrongState,
+        read_only => ReadOnly, in_parallel => InParallel
     );
 
     pub fn not_utf8() -> Self {
