@@ -29,6 +29,7 @@ fn token(signer: &Signer, claims: &str, now: Timestamp, needs_stamp: bool) -> St
         lifetime: Span::seconds(60),
         latest_expiry: Timestamp::MAX,
         needs_stamp,
+        session: None,
     };
     let request =
         Request { claims: Object::parse(claims.as_bytes()).unwrap(), headers: Object::default(), expires_in: None };

@@ -54,6 +54,7 @@ impl OwnKey<'_> {
             lifetime: Settings::DEFAULT_LIFETIME,
             latest_expiry: Timestamp::MAX,
             needs_stamp: false,
+            session: None,
         };
         Ok(mint(request, &issuer, backend::now())?.token)
     }

@@ -67,6 +67,7 @@ pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_ke
             false => second.after(settings.max_token_lifetime).min(second.plus(key.longest_lifetime)),
         },
         needs_stamp,
+        session: None,
     };
     let minted = mint(request, &issuer, now)?;
     if let Some(expiry) = minted.clamped_to {

@@ -11,6 +11,8 @@ pub struct Registered<'a> {
     pub iss: Option<&'a str>,
     pub sub: Option<&'a str>,
     pub jti: Option<&'a str>,
+    /// Not one of RFC 7519's, so a value of another type is no error.
+    pub sid: Option<&'a str>,
     /// A null `aud` reads as an empty list: present, and naming nobody.
     pub aud: Option<Vec<&'a str>>,
     pub exp: Option<Timestamp>,
@@ -51,6 +53,7 @@ impl<'a> Registered<'a> {
             iss: text("iss")?,
             sub: text("sub")?,
             jti: text("jti")?,
+            sid: text("sid").unwrap_or(None),
             aud: aud.map(|aud| aud.ok_or(WrongType::AUD)).transpose()?,
             exp: time("exp")?,
             nbf: time("nbf")?,

@@ -1,8 +1,11 @@
-//! How revocation names a token and its subject, and places it in time.
+//! How revocation names a token, its subject and its session, and places it in time.
 //!
 //! `iat` has whole seconds, which cannot order a password change and the login right after it. So a generated `jti`
 //! is a version 7 UUID that holds the microsecond (RFC 9562, section 6.2, method 3). When the caller chose the `jti`
 //! and the order matters, the microsecond goes into the header instead.
+//!
+//! A `sid` alone does not tie a token to a session, because callers and other issuers have their own uses for that
+//! claim. A session's tokens also have a `jti` that ends in the same random bytes as their `sid`.
 
 use sha2::{Digest, Sha256};
 use uuid::{Uuid, Variant};
@@ -14,6 +17,7 @@ use super::compact::{Header, Signed};
 pub struct Identity {
     pub token: Uuid,
     pub subject: Option<Uuid>,
+    pub session: Option<Uuid>,
     /// The earliest moment at which the token can have been minted.
     pub issued_at: Timestamp,
 }
@@ -29,7 +33,11 @@ impl Identity {
         });
         // Never the signature: an ECDSA signature has a twin that anyone can compute.
         let token = claims.jti.map_or_else(|| digest(b"jws", token.signing_input()), token_id);
-        Self { token, subject: claims.sub.map(subject_id), issued_at }
+        let sid = claims
+            .sid
+            .and_then(canonical_uuid)
+            .filter(|&sid| !foreign && token != sid && for_session(token, sid) == token);
+        Self { token, subject: claims.sub.map(subject_id), session: sid.map(session_id), issued_at }
     }
 }
 
@@ -42,7 +50,18 @@ pub fn subject_id(subject: &str) -> Uuid {
     digest(b"sub", subject.as_bytes())
 }
 
-pub(super) fn new_jti(now: Timestamp) -> Uuid {
+/// Under which the list of revoked tokens names all the tokens of a session.
+pub fn session_id(sid: Uuid) -> Uuid {
+    digest(b"sid", sid.as_bytes())
+}
+
+pub(super) fn for_session(jti: Uuid, sid: Uuid) -> Uuid {
+    const SHARED: u128 = (1 << 48) - 1;
+    Uuid::from_u128(jti.as_u128() & !SHARED | sid.as_u128() & SHARED)
+}
+
+/// Ordered by time.
+pub fn new_id(now: Timestamp) -> Uuid {
     let micros = now.0.unsigned_abs();
     let time = ((micros / 1000) << 16) | 0x7000 | ((micros % 1000) * 4096).div_ceil(1000);
     Uuid::from_u64_pair(time, (rand::random::<u64>() >> 2) | (1 << 63))

@@ -1,9 +1,11 @@
 //! Turns a caller's claims and headers into a signed token.
 
+use uuid::Uuid;
+
 use super::claims::{Registered, WrongType, accepts_issuer};
 use super::compact::{self, MAX_TOKEN_BYTES, STAMP};
 use super::engine::Signer;
-use super::identity::{new_jti, time_within};
+use super::identity::{for_session, new_id, time_within};
 use super::json::{Json, Object};
 use super::keys::KeyError;
 use super::{Span, Timestamp};
@@ -27,10 +29,13 @@ pub struct Issuer<'a> {
     pub latest_expiry: Timestamp,
     /// The subject was revoked earlier in this second, and the token's own `jti` cannot show that it came after.
     pub needs_stamp: bool,
+    /// The session whose access token this is.
+    pub session: Option<Uuid>,
 }
 
 pub struct Minted {
     pub token: String,
+    pub expires_at: Timestamp,
     /// Set when the expiry asked for was later than the issuer allows.
     pub clamped_to: Option<Timestamp>,
 }
@@ -72,10 +77,12 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
     let stamped = issuer.needs_stamp || given.jti.is_some_and(|jti| time_within(jti, iat).is_some());
     let header = header(headers, issuer, stamped.then(|| now.0 - iat.0))?;
 
+    let new_jti = || issuer.session.into_iter().fold(new_id(now), for_session);
     let defaults = [
         ("iss", issuer.name.filter(|_| given.iss.is_none()).map(Json::string)),
         ("aud", issuer.audience.filter(|_| given.aud.is_none()).map(Json::string)),
-        ("jti", given.jti.is_none().then(|| Json::string(new_jti(now).to_string()))),
+        ("jti", given.jti.is_none().then(|| Json::string(new_jti().to_string()))),
+        ("sid", issuer.session.map(|sid| Json::string(sid.to_string()))),
         ("iat", Some(Json::integer(iat.whole_seconds()))),
         ("exp", (!keeps_exp).then(|| Json::integer(exp.whole_seconds()))),
     ];
@@ -91,7 +98,11 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
     if token.len() > MAX_TOKEN_BYTES {
         return Err(MintError::TooLarge);
     }
-    Ok(Minted { token, clamped_to: (exp < wanted).then_some(exp) })
+    Ok(Minted {
+        token,
+        expires_at: if keeps_exp { exp } else { exp.start_of_second() },
+        clamped_to: (exp < wanted).then_some(exp),
+    })
 }
 
 fn header<'a>(extra: Object<'a>, issuer: &Issuer<'a>, stamp: Option<i64>) -> Result<Vec<u8>, MintError> {
