@@ -4,6 +4,7 @@ pub mod health;
 mod life;
 pub mod plan;
 pub mod publish;
+pub mod refresh_token;
 pub mod retention;
 mod settings;
 

@@ -1,0 +1,119 @@
+//! Refresh tokens, and what is stored to recognise them.
+//!
+//! A token is a prefix and then, in base64url: the session's id; a secret that all the session's tokens share; a part of
+//! its own; and a checksum, so that a damaged token does not pass for a stolen one. Each token's own part is an HMAC,
+//! under its parent, of a random salt. The salt is stored, so whoever holds the parent can be given the same child
+//! again, while the stored hashes and salt yield no token at all.
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::{Digest, Sha256};
+use uuid::Uuid;
+
+/// For secret scanners, and for a later format.
+const PREFIX: &str = "pgrt1_";
+const CHECKSUM_BYTES: usize = 4;
+
+pub type Bytes = [u8; 32];
+
+#[derive(Clone)]
+pub struct RefreshToken {
+    session: Uuid,
+    shared: Bytes,
+    own: Bytes,
+}
+
+/// All that is stored of a session's tokens.
+#[derive(Clone, Copy)]
+pub struct Chain {
+    pub shared_hash: Bytes,
+    pub current_hash: Bytes,
+    /// From which the parent made the current token.
+    pub salt: Bytes,
+}
+
+/// Which of a session's tokens was presented.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Generation {
+    Current,
+    Parent,
+    Older,
+}
+
+impl RefreshToken {
+    /// `None` for anything that was not written by [`Self::encode`], white space around it aside.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let mut bytes = [0; 16 + 32 + 32 + CHECKSUM_BYTES];
+        let length =
+            URL_SAFE_NO_PAD.decode_slice(text.trim_ascii().strip_prefix(PREFIX.as_bytes())?, &mut bytes).ok()?;
+        let (&session, rest) = bytes[..length].split_first_chunk()?;
+        let (&shared, rest) = rest.split_first_chunk()?;
+        let (&own, checksum) = rest.split_first_chunk()?;
+        Some(Self { session: Uuid::from_bytes(session), shared, own }).filter(|token| token.checksum() == checksum)
+    }
+
+    pub fn encode(&self) -> String {
+        PREFIX.to_owned() + &URL_SAFE_NO_PAD.encode([&self.bytes()[..], &self.checksum()].concat())
+    }
+
+    pub fn session(&self) -> Uuid {
+        self.session
+    }
+
+    fn bytes(&self) -> Vec<u8> {
+        [&self.session.as_bytes()[..], &self.shared, &self.own].concat()
+    }
+
+    fn checksum(&self) -> [u8; CHECKSUM_BYTES] {
+        let hash = hash(b"check", &self.bytes());
+        std::array::from_fn(|i| hash[i])
+    }
+
+    fn hash(&self) -> Bytes {
+        hash(b"token", &self.bytes())
+    }
+
+    fn child(&self, salt: &Bytes) -> Self {
+        let mac = Hmac::<Sha256>::new_from_slice(&self.bytes()).expect("HMAC takes a key of any length");
+        Self { own: mac.chain_update(salt).finalize().into_bytes().into(), ..*self }
+    }
+}
+
+impl Chain {
+    /// With the session's first token.
+    pub fn start(session: Uuid) -> (Self, RefreshToken) {
+        let token = RefreshToken { session, shared: rand::random(), own: rand::random() };
+        (Self { shared_hash: hash(b"share", &token.shared), current_hash: token.hash(), salt: [0; 32] }, token)
+    }
+
+    /// `None` for a token that was never this session's. Only hashes are compared, so the time taken gives away nothing
+    /// of a token.
+    pub fn recognise(&self, token: &RefreshToken) -> Option<Generation> {
+        if hash(b"share", &token.shared) != self.shared_hash {
+            None
+        } else if token.hash() == self.current_hash {
+            Some(Generation::Current)
+        } else if self.current_from(token).hash() == self.current_hash {
+            Some(Generation::Parent)
+        } else {
+            Some(Generation::Older)
+        }
+    }
+
+    /// Makes the current token the parent of a new one.
+    pub fn advance(&mut self, current: &RefreshToken) -> RefreshToken {
+        self.salt = rand::random();
+        let child = current.child(&self.salt);
+        self.current_hash = child.hash();
+        child
+    }
+
+    pub fn current_from(&self, parent: &RefreshToken) -> RefreshToken {
+        parent.child(&self.salt)
+    }
+}
+
+fn hash(purpose: &[u8; 5], bytes: &[u8]) -> Bytes {
+    Sha256::new().chain_update(purpose).chain_update(bytes).finalize().into()
+}
