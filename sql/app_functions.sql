@@ -17,7 +17,13 @@ BEGIN ATOMIC
         ('claim', 'name text', ', $1', 'text', 'STABLE PARALLEL SAFE'),
         ('claim_uuid', 'name text', ', $1', 'uuid', 'STABLE PARALLEL SAFE'),
         ('claim_bigint', 'name text', ', $1', 'bigint', 'STABLE PARALLEL SAFE'),
-        ('has_claim', 'name text, value text', ', $1, $2', 'boolean', 'STABLE PARALLEL SAFE');
+        ('has_claim', 'name text, value text', ', $1, $2', 'boolean', 'STABLE PARALLEL SAFE'),
+        ('start_session', 'claims jsonb, device jsonb = NULL', ', $1, $2',
+         'TABLE (session_id uuid, access_token text, refresh_token text, expires_in integer)', 'VOLATILE ROWS 1'),
+        ('refresh', 'refresh_token text', ', $1',
+         'TABLE (valid boolean, reason text, session_id uuid, access_token text, refresh_token text, expires_in integer)',
+         'VOLATILE ROWS 1'),
+        ('logout', 'refresh_token text', ', $1', 'boolean', 'VOLATILE');
 END;
 COMMENT ON FUNCTION jwt._app_functions IS 'internal: the functions that an app''s schema gets';
 
@@ -41,14 +47,32 @@ SET quote_all_identifiers = off AS $$
 $$;
 COMMENT ON FUNCTION jwt._functions_of IS 'internal: the functions that create_app made for this app';
 
+CREATE FUNCTION jwt._create_function(app text, callee text, replace boolean, OUT signature text)
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+DECLARE
+    f record;
+    call text;
+BEGIN
+    SELECT * INTO STRICT f FROM jwt._app_functions() known WHERE known.name = callee;
+    -- A SQL-standard body is bound when it is created, so no search path matters when it runs.
+    call := format('jwt.%I(%L::text%s)', callee, app, f.arguments);
+    EXECUTE format('CREATE %s FUNCTION %I.%I(%s) RETURNS %s LANGUAGE sql %s %s',
+        CASE WHEN replace THEN 'OR REPLACE' END, app, 'jwt_' || callee, f.parameters, f.result, f.traits,
+        format(CASE WHEN f.result LIKE 'TABLE%' THEN 'BEGIN ATOMIC SELECT * FROM %s; END' ELSE 'RETURN %s' END, call));
+    SELECT format('%I.%I(%s)', app, 'jwt_' || callee, array_to_string(p.proargtypes[1:]::regtype[], ', '))
+    INTO STRICT signature FROM pg_proc p WHERE p.pronamespace = 'jwt'::regnamespace AND p.proname = callee::name;
+    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', signature);
+    EXECUTE format('COMMENT ON FUNCTION %s IS %L', signature, format('jwt.%s for app %I', callee, app));
+END
+$$;
+COMMENT ON FUNCTION jwt._create_function IS 'internal: creates one function in an app''s schema';
+
 CREATE FUNCTION jwt._create_functions(app text) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
 DECLARE
     schema pg_namespace := (SELECT n FROM pg_namespace n WHERE n.nspname = app);
     left_over name[];
     f record;
-    call text;
-    signature text;
 BEGIN
     -- IF NOT EXISTS would need the right to create a schema even when there is one.
     IF schema.oid IS NULL THEN
@@ -60,16 +84,7 @@ BEGIN
             WHERE p.pronamespace = schema.oid AND (r.rolsuper OR r.rolname = current_user OR r.oid = schema.nspowner));
     END IF;
     FOR f IN SELECT * FROM jwt._app_functions() LOOP
-        -- A SQL-standard body is bound when it is created, so no search path matters when it runs.
-        call := format('jwt.%I(%L::text%s)', f.name, app, f.arguments);
-        EXECUTE format('CREATE %s FUNCTION %I.%I(%s) RETURNS %s LANGUAGE sql %s %s',
-            CASE WHEN 'jwt_' || f.name = ANY (left_over) THEN 'OR REPLACE' END,
-            app, 'jwt_' || f.name, f.parameters, f.result, f.traits,
-            format(CASE WHEN f.result LIKE 'TABLE%' THEN 'BEGIN ATOMIC SELECT * FROM %s; END' ELSE 'RETURN %s' END, call));
-        SELECT format('%I.%I(%s)', app, 'jwt_' || f.name, array_to_string(p.proargtypes[1:]::regtype[], ', '))
-        INTO STRICT signature FROM pg_proc p WHERE p.pronamespace = 'jwt'::regnamespace AND p.proname = f.name::name;
-        EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', signature);
-        EXECUTE format('COMMENT ON FUNCTION %s IS %L', signature, format('jwt.%s for app %I', f.name, app));
+        PERFORM jwt._create_function(app, f.name, 'jwt_' || f.name = ANY (left_over));
     END LOOP;
 EXCEPTION WHEN duplicate_function THEN
     RAISE duplicate_object USING MESSAGE = format('schema "%s" already has a function jwt_%s', app, f.name),

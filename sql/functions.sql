@@ -22,7 +22,8 @@ CREATE FUNCTION jwt.create_app(
     issuer text = NULL, issuer_aliases text[] = NULL, audience text = NULL, algorithms text[] = NULL,
     rsa_bits integer = NULL, token_lifetime interval = NULL, max_token_lifetime interval = NULL, leeway interval = NULL,
     rotation_interval interval = NULL, rotation_anchor timestamptz = NULL, min_key_age interval = NULL,
-    jwks_max_age interval = NULL, jwks_stale_if_error interval = NULL, tenant_claim text = NULL
+    jwks_max_age interval = NULL, jwks_stale_if_error interval = NULL, tenant_claim text = NULL,
+    session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL
 ) RETURNS void
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_app';
 COMMENT ON FUNCTION jwt.create_app IS 'creates an app: its schema if missing, its keys and the schema''s functions';
@@ -32,7 +33,8 @@ CREATE FUNCTION jwt.alter_app(
     issuer text = NULL, issuer_aliases text[] = NULL, audience text = NULL, algorithms text[] = NULL,
     rsa_bits integer = NULL, token_lifetime interval = NULL, max_token_lifetime interval = NULL, leeway interval = NULL,
     rotation_interval interval = NULL, rotation_anchor timestamptz = NULL, min_key_age interval = NULL,
-    jwks_max_age interval = NULL, jwks_stale_if_error interval = NULL, tenant_claim text = NULL
+    jwks_max_age interval = NULL, jwks_stale_if_error interval = NULL, tenant_claim text = NULL,
+    session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL
 ) RETURNS void
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_alter_app';
 COMMENT ON FUNCTION jwt.alter_app IS 'changes the settings named; NULL keeps one and '''' clears a text setting';
@@ -178,6 +180,34 @@ CREATE FUNCTION jwt.consume(app text, token text, audience text = NULL, require 
     RETURNS jsonb
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_consume';
 COMMENT ON FUNCTION jwt.consume IS 'verifies and revokes in one step, for single-use tokens';
+
+-- Sessions. The first two return tables of one row: as plain records, (jwt.refresh(...)).* would run once per column.
+
+CREATE FUNCTION jwt.start_session(app text, claims jsonb, device jsonb = NULL)
+    RETURNS TABLE (session_id uuid, access_token text, refresh_token text, expires_in integer)
+    LANGUAGE c VOLATILE ROWS 1 AS 'MODULE_PATHNAME', 'pg_jwt_keys_start_session';
+COMMENT ON FUNCTION jwt.start_session IS 'logs a user in: gives an access token, and a refresh token to get the next';
+
+CREATE FUNCTION jwt.refresh(app text, refresh_token text)
+    RETURNS TABLE (valid boolean, reason text, session_id uuid, access_token text, refresh_token text, expires_in integer)
+    LANGUAGE c VOLATILE ROWS 1 AS 'MODULE_PATHNAME', 'pg_jwt_keys_refresh';
+COMMENT ON FUNCTION jwt.refresh IS 'trades a refresh token for a new pair of tokens; commit even if it refuses';
+
+CREATE FUNCTION jwt.logout(app text, refresh_token text) RETURNS boolean
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_logout';
+COMMENT ON FUNCTION jwt.logout IS 'ends the session of a refresh token, and says whether it was live';
+
+CREATE FUNCTION jwt.update_session(app text, session_id uuid, claims jsonb) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_update_session';
+COMMENT ON FUNCTION jwt.update_session IS 'replaces the claims for a session''s later access tokens';
+
+CREATE FUNCTION jwt.end_session(app text, session_id uuid) RETURNS boolean
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_session';
+COMMENT ON FUNCTION jwt.end_session IS 'ends a session, and says whether it was live';
+
+CREATE FUNCTION jwt.end_sessions(app text, subject text, keep uuid = NULL) RETURNS bigint
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_sessions';
+COMMENT ON FUNCTION jwt.end_sessions IS 'ends a subject''s sessions, but for the one to keep, and gives their number';
 
 -- Keys from elsewhere
 

@@ -15,20 +15,258 @@ $$;
 -- request it is the update that fails.
 SET LOCAL lock_timeout = '100ms';
 
-DO $$
+-- The slow part comes first, under a lock that stops only changes to apps. Signing, verifying and revoking go on.
+
+CREATE PROCEDURE jwt._lock(what text) LANGUAGE plpgsql AS $$
 BEGIN
-    LOCK jwt._app, jwt._revoked_token, jwt._revoked_subject;
+    EXECUTE 'LOCK ' OPERATOR(pg_catalog.||) what;
 EXCEPTION WHEN lock_not_available THEN
     RAISE lock_not_available USING MESSAGE = 'another transaction is using the tables of pg_jwt_keys',
         DETAIL = 'Nothing was changed.', HINT = 'Run the update again.';
 END
 $$;
+CALL jwt._lock('jwt._app IN SHARE ROW EXCLUSIVE MODE');
+
+-- A refresh changes no indexed column, and finds room for the new version of its row on the same page.
+CREATE TABLE jwt._session (
+    app_id       bigint,
+    id           uuid,
+    created_at   timestamptz NOT NULL,
+    refreshed_at timestamptz NOT NULL,
+    expires_at   timestamptz NOT NULL,
+    access_until timestamptz NOT NULL,  -- when the last access token expires
+    ended        boolean NOT NULL,
+    subject      text COLLATE "C" NOT NULL,
+    shared_hash  bytea NOT NULL,        -- see src/lifecycle/refresh_token.rs
+    current_hash bytea NOT NULL,
+    salt         bytea NOT NULL,
+    tenants      text[] NOT NULL,       -- whose keys have signed for it
+    claims       jsonb NOT NULL,
+    device       jsonb,
+    PRIMARY KEY (app_id, id)
+) USING heap WITH (fillfactor = 85);
+CREATE INDEX _session_by_subject ON jwt._session (app_id, subject);
+-- Row security does not reach pg_statistic and TOAST. The salt would lead from a stolen token to the next.
+ALTER TABLE jwt._session
+    ALTER salt SET STORAGE PLAIN, ALTER salt SET STATISTICS 0,
+    ALTER claims SET STATISTICS 0, ALTER device SET STATISTICS 0;
+COMMENT ON TABLE jwt._session IS 'internal: login sessions, with hashes of their refresh tokens; see the view jwt.sessions';
+
+SELECT pg_catalog.pg_extension_config_dump('jwt._session', '');
+ALTER TABLE jwt._session ENABLE ROW LEVEL SECURITY;
+CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt._session EXECUTE FUNCTION jwt._guard_truncate();
+
+CREATE FUNCTION jwt.start_session(app text, claims jsonb, device jsonb = NULL)
+    RETURNS TABLE (session_id uuid, access_token text, refresh_token text, expires_in integer)
+    LANGUAGE c VOLATILE ROWS 1 AS 'MODULE_PATHNAME', 'pg_jwt_keys_start_session';
+COMMENT ON FUNCTION jwt.start_session IS 'logs a user in: gives an access token, and a refresh token to get the next';
+
+CREATE FUNCTION jwt.refresh(app text, refresh_token text)
+    RETURNS TABLE (valid boolean, reason text, session_id uuid, access_token text, refresh_token text, expires_in integer)
+    LANGUAGE c VOLATILE ROWS 1 AS 'MODULE_PATHNAME', 'pg_jwt_keys_refresh';
+COMMENT ON FUNCTION jwt.refresh IS 'trades a refresh token for a new pair of tokens; commit even if it refuses';
+
+CREATE FUNCTION jwt.logout(app text, refresh_token text) RETURNS boolean
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_logout';
+COMMENT ON FUNCTION jwt.logout IS 'ends the session of a refresh token, and says whether it was live';
+
+CREATE FUNCTION jwt.update_session(app text, session_id uuid, claims jsonb) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_update_session';
+COMMENT ON FUNCTION jwt.update_session IS 'replaces the claims for a session''s later access tokens';
+
+CREATE FUNCTION jwt.end_session(app text, session_id uuid) RETURNS boolean
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_session';
+COMMENT ON FUNCTION jwt.end_session IS 'ends a session, and says whether it was live';
+
+CREATE FUNCTION jwt.end_sessions(app text, subject text, keep uuid = NULL) RETURNS bigint
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_sessions';
+COMMENT ON FUNCTION jwt.end_sessions IS 'ends a subject''s sessions, but for the one to keep, and gives their number';
+
+CREATE FUNCTION jwt._sees_sessions(app_id bigint) RETURNS boolean
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sees_sessions';
+COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller may sign or revoke for an app';
+
+-- The subject keeps its collation, so that a condition on it can use the index.
+CREATE VIEW jwt.sessions WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, s.id, s.subject, s.claims, s.device, s.created_at, s.refreshed_at, s.expires_at
+FROM jwt._app a JOIN jwt._session s ON s.app_id = a.id
+WHERE jwt._sees_sessions(a.id) AND NOT s.ended AND s.expires_at > pg_catalog.statement_timestamp();
+COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps for which the caller may sign or revoke';
+
+CREATE OR REPLACE FUNCTION jwt._app_functions(OUT name text, OUT parameters text, OUT arguments text, OUT result text, OUT traits text)
+RETURNS SETOF record LANGUAGE sql IMMUTABLE
+BEGIN ATOMIC
+    VALUES
+        ('sign', $$claims jsonb = '{}', expires_in interval = NULL, algorithm text = NULL, static_key boolean = false,
+                   headers jsonb = NULL$$, ', $1, $2, $3, $4, $5', 'text', 'VOLATILE PARALLEL SAFE'),
+        ('verify', 'token text, audience text = NULL, require jsonb = NULL, typ text = NULL', ', $1, $2, $3, $4',
+         'jsonb', 'STABLE PARALLEL SAFE'),
+        ('jwks', 'tenant text = NULL', ', $1', 'jsonb', 'STABLE PARALLEL SAFE'),
+        ('rotate', 'force boolean = false', ', $1',
+         'TABLE (app text, tenant text, algorithm text, kid text, action text)', 'VOLATILE'),
+        ('authenticate', 'token text', ', $1', 'jsonb', 'VOLATILE'),
+        ('claims', '', '', 'jsonb', 'STABLE PARALLEL SAFE'),
+        ('claim', 'name text', ', $1', 'text', 'STABLE PARALLEL SAFE'),
+        ('claim_uuid', 'name text', ', $1', 'uuid', 'STABLE PARALLEL SAFE'),
+        ('claim_bigint', 'name text', ', $1', 'bigint', 'STABLE PARALLEL SAFE'),
+        ('has_claim', 'name text, value text', ', $1, $2', 'boolean', 'STABLE PARALLEL SAFE'),
+        ('start_session', 'claims jsonb, device jsonb = NULL', ', $1, $2',
+         'TABLE (session_id uuid, access_token text, refresh_token text, expires_in integer)', 'VOLATILE ROWS 1'),
+        ('refresh', 'refresh_token text', ', $1',
+         'TABLE (valid boolean, reason text, session_id uuid, access_token text, refresh_token text, expires_in integer)',
+         'VOLATILE ROWS 1'),
+        ('logout', 'refresh_token text', ', $1', 'boolean', 'VOLATILE');
+END;
+
+CREATE FUNCTION jwt._create_function(app text, callee text, replace boolean, OUT signature text)
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+DECLARE
+    f record;
+    call text;
+BEGIN
+    SELECT * INTO STRICT f FROM jwt._app_functions() known WHERE known.name = callee;
+    -- A SQL-standard body is bound when it is created, so no search path matters when it runs.
+    call := format('jwt.%I(%L::text%s)', callee, app, f.arguments);
+    EXECUTE format('CREATE %s FUNCTION %I.%I(%s) RETURNS %s LANGUAGE sql %s %s',
+        CASE WHEN replace THEN 'OR REPLACE' END, app, 'jwt_' || callee, f.parameters, f.result, f.traits,
+        format(CASE WHEN f.result LIKE 'TABLE%' THEN 'BEGIN ATOMIC SELECT * FROM %s; END' ELSE 'RETURN %s' END, call));
+    SELECT format('%I.%I(%s)', app, 'jwt_' || callee, array_to_string(p.proargtypes[1:]::regtype[], ', '))
+    INTO STRICT signature FROM pg_proc p WHERE p.pronamespace = 'jwt'::regnamespace AND p.proname = callee::name;
+    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', signature);
+    EXECUTE format('COMMENT ON FUNCTION %s IS %L', signature, format('jwt.%s for app %I', callee, app));
+END
+$$;
+COMMENT ON FUNCTION jwt._create_function IS 'internal: creates one function in an app''s schema';
+
+CREATE OR REPLACE FUNCTION jwt._create_functions(app text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+DECLARE
+    schema pg_namespace := (SELECT n FROM pg_namespace n WHERE n.nspname = app);
+    left_over name[];
+    f record;
+BEGIN
+    -- IF NOT EXISTS would need the right to create a schema even when there is one.
+    IF schema.oid IS NULL THEN
+        EXECUTE format('CREATE SCHEMA %I', app);
+    ELSE
+        -- From a restore without data. An owner can replace a function at any time, so not just anyone's will do.
+        left_over := ARRAY(
+            SELECT p.proname FROM jwt._functions_of(app) p JOIN pg_roles r ON r.oid = p.proowner
+            WHERE p.pronamespace = schema.oid AND (r.rolsuper OR r.rolname = current_user OR r.oid = schema.nspowner));
+    END IF;
+    FOR f IN SELECT * FROM jwt._app_functions() LOOP
+        PERFORM jwt._create_function(app, f.name, 'jwt_' || f.name = ANY (left_over));
+    END LOOP;
+EXCEPTION WHEN duplicate_function THEN
+    RAISE duplicate_object USING MESSAGE = format('schema "%s" already has a function jwt_%s', app, f.name),
+        HINT = 'Rename or drop it.';
+END
+$$;
+
+-- The updating role's default privileges have been applied to what is new. Start again from nothing.
+DO $$
+DECLARE
+    functions CONSTANT pg_catalog.text := 'jwt.start_session, jwt.refresh, jwt.logout, jwt.update_session, '
+        'jwt.end_session, jwt.end_sessions, jwt._sees_sessions, jwt._create_function';
+    grantee pg_catalog.text;
+BEGIN
+    FOR grantee IN
+        SELECT 'PUBLIC'
+        UNION
+        SELECT a.grantee::pg_catalog.regrole::pg_catalog.text
+        FROM pg_catalog.pg_default_acl d, pg_catalog.aclexplode(d.defaclacl) a
+        WHERE a.grantee <> 0 AND a.grantee <> (SELECT r.oid FROM pg_catalog.pg_roles r WHERE r.rolname = CURRENT_USER)
+    LOOP
+        EXECUTE pg_catalog.format('REVOKE ALL ON jwt._session, jwt.sessions FROM %s', grantee);
+        EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s FROM %s', functions, grantee);
+    END LOOP;
+    EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', functions);
+END
+$$;
+GRANT SELECT ON jwt.sessions TO PUBLIC;
+
+-- Functions gain arguments in place. Dropped and made again, they would lose their privileges, could not be dropped
+-- under a user's view or function, and would fail the calls that are under way.
+CREATE PROCEDURE jwt._add_arguments(function regproc, arguments text)
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    wider pg_proc;
+BEGIN
+    EXECUTE format('CREATE FUNCTION jwt._wider(%s, %s) RETURNS %s LANGUAGE plpgsql AS $b$BEGIN END$b$',
+                   pg_get_function_arguments(function), arguments, pg_get_function_result(function));
+    SELECT * INTO STRICT wider FROM pg_proc p WHERE p.pronamespace = 'jwt'::regnamespace AND p.proname = '_wider';
+    DROP FUNCTION jwt._wider;
+    UPDATE pg_proc SET (pronargs, pronargdefaults, proargtypes, proallargtypes, proargmodes, proargnames, proargdefaults)
+        = (wider.pronargs, wider.pronargdefaults, wider.proargtypes, wider.proallargtypes, wider.proargmodes,
+           wider.proargnames, wider.proargdefaults)
+    WHERE oid = function;
+END
+$$;
+DO $$
+DECLARE
+    settings CONSTANT pg_catalog.text :=
+        'session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL';
+BEGIN
+    CALL jwt._add_arguments('jwt.create_app', settings);
+    CALL jwt._add_arguments('jwt.alter_app', settings);
+END
+$$;
+DROP PROCEDURE jwt._add_arguments;
+
+-- Each app's new functions belong to the owner of its old ones, who can then repair them, and not to the extension.
+CREATE PROCEDURE jwt._extend_apps(callees text[]) LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    app record;
+    callee text;
+    signature text;
+BEGIN
+    FOR app IN
+        SELECT a.name, n.oid AS schema, coalesce(p.proowner, n.nspowner)::regrole AS owner
+        FROM jwt._app a JOIN pg_namespace n ON n.nspname = a.name
+        LEFT JOIN pg_proc p ON p.oid = to_regprocedure(format('%I.jwt_claims()', a.name))
+    LOOP
+        FOREACH callee IN ARRAY callees LOOP
+            IF EXISTS (SELECT FROM pg_proc p WHERE p.proname = ('jwt_' || callee)::name AND p.pronamespace = app.schema) THEN
+                RAISE WARNING 'schema "%" already has a function jwt_%, which is left as it is', app.name, callee
+                    USING HINT = format('To get the extension''s, rename or drop it, and run: SELECT jwt.repair_app(%L);',
+                                        app.name);
+                CONTINUE;
+            END IF;
+            signature := jwt._create_function(app.name, callee, false);
+            EXECUTE format('ALTER EXTENSION pg_jwt_keys DROP FUNCTION %s', signature);
+            EXECUTE format('ALTER FUNCTION %s OWNER TO %s', signature, app.owner);
+        END LOOP;
+    END LOOP;
+END
+$$;
+CALL jwt._extend_apps('{start_session,refresh,logout}');
+DROP PROCEDURE jwt._extend_apps;
+
+-- From here on requests wait, so all that follows is quick.
+
+CALL jwt._lock('jwt.apps, jwt.events, jwt._app, jwt._event, jwt._revoked_token, jwt._revoked_subject');
+DROP PROCEDURE jwt._lock;
 
 -- Every update must alter this table, so that each connection looks at the catalog's version again. The 0.1.0 library
--- does not look, but it refuses a table whose number of columns, dropped ones included, has changed.
-ALTER TABLE jwt._app ADD fence boolean;
-ALTER TABLE jwt._app DROP fence;
+-- does not look, but it refuses a table whose number of columns has changed.
+ALTER TABLE jwt._app
+    ADD session_idle_timeout interval NOT NULL DEFAULT '30 days',
+    ADD session_lifetime     interval NOT NULL DEFAULT '1 year',
+    ADD refresh_reuse_window interval NOT NULL DEFAULT '30 seconds';
+ALTER TABLE jwt._event ADD place bigint;
 
 DROP TRIGGER changed ON jwt._revoked_token;
 DROP TRIGGER changed ON jwt._revoked_subject;
 DROP TYPE jwt._revocation_signal;
+
+CREATE OR REPLACE VIEW jwt.apps WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, a.issuer, a.issuer_aliases, a.audience, a.algorithms, a.rsa_bits,
+       a.token_lifetime, a.max_token_lifetime, a.leeway, a.rotation_interval, a.rotation_anchor, a.min_key_age,
+       a.jwks_max_age, a.jwks_stale_if_error, a.tenant_claim, a.created_at,
+       a.session_idle_timeout, a.session_lifetime, a.refresh_reuse_window
+FROM jwt._app a, jwt._is_visible(a.id) visible WHERE visible;
+
+CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
+SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid, e.detail
+FROM jwt._event e, jwt._is_visible(pg_catalog.abs(e.app_id)) visible WHERE visible;
+COMMENT ON VIEW jwt.events IS 'who changed what, and when: the latest events of each app';

@@ -31,7 +31,11 @@ CREATE TABLE jwt._app (
     jwks_max_age        interval NOT NULL,
     jwks_stale_if_error interval NOT NULL,
     tenant_claim        text,
-    caches_until        timestamptz NOT NULL
+    caches_until        timestamptz NOT NULL,
+    -- The defaults are for the rows in a dump of 0.1.0.
+    session_idle_timeout interval NOT NULL DEFAULT '30 days',
+    session_lifetime     interval NOT NULL DEFAULT '1 year',
+    refresh_reuse_window interval NOT NULL DEFAULT '30 seconds'
 ) USING heap;
 COMMENT ON TABLE jwt._app IS 'internal: apps and their settings; see the view jwt.apps';
 
@@ -94,6 +98,7 @@ CREATE TABLE jwt._event (
     tenant text,
     kid    text,
     detail text,
+    place  bigint,  -- see src/store/event.rs
     PRIMARY KEY (app_id, id)
 ) USING heap;
 ALTER TABLE jwt._event ALTER kid SET STATISTICS 0;
@@ -115,6 +120,31 @@ CREATE TABLE jwt._revoked_subject (
 ) USING heap;
 COMMENT ON TABLE jwt._revoked_subject IS 'internal: subjects whose earlier tokens are revoked, by a hash';
 
+-- A refresh changes no indexed column, and finds room for the new version of its row on the same page.
+CREATE TABLE jwt._session (
+    app_id       bigint,
+    id           uuid,
+    created_at   timestamptz NOT NULL,
+    refreshed_at timestamptz NOT NULL,
+    expires_at   timestamptz NOT NULL,
+    access_until timestamptz NOT NULL,  -- when the last access token expires
+    ended        boolean NOT NULL,
+    subject      text COLLATE "C" NOT NULL,
+    shared_hash  bytea NOT NULL,        -- see src/lifecycle/refresh_token.rs
+    current_hash bytea NOT NULL,
+    salt         bytea NOT NULL,
+    tenants      text[] NOT NULL,       -- whose keys have signed for it
+    claims       jsonb NOT NULL,
+    device       jsonb,
+    PRIMARY KEY (app_id, id)
+) USING heap WITH (fillfactor = 85);
+CREATE INDEX _session_by_subject ON jwt._session (app_id, subject);
+-- Row security does not reach pg_statistic and TOAST. The salt would lead from a stolen token to the next.
+ALTER TABLE jwt._session
+    ALTER salt SET STORAGE PLAIN, ALTER salt SET STATISTICS 0,
+    ALTER claims SET STATISTICS 0, ALTER device SET STATISTICS 0;
+COMMENT ON TABLE jwt._session IS 'internal: login sessions, with hashes of their refresh tokens; see the view jwt.sessions';
+
 CREATE FUNCTION jwt._changed() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'pg_jwt_keys_changed';
 COMMENT ON FUNCTION jwt._changed IS 'internal: tells every connection of a row written by replication, a restore or SQL';
 
@@ -132,7 +162,9 @@ DO $$
 DECLARE
     name pg_catalog.text;
 BEGIN
-    FOREACH name IN ARRAY '{_app,_key,_grant,_tenant,_event,_revoked_token,_revoked_subject}'::pg_catalog.text[] LOOP
+    FOREACH name IN ARRAY
+        '{_app,_key,_grant,_tenant,_event,_revoked_token,_revoked_subject,_session}'::pg_catalog.text[]
+    LOOP
         PERFORM pg_catalog.pg_extension_config_dump(pg_catalog.format('jwt.%I', name)::pg_catalog.regclass, '');
         -- With no policy, row security closes a table to pg_read_all_data and pg_write_all_data too.
         EXECUTE pg_catalog.format($ddl$

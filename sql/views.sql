@@ -5,6 +5,10 @@ CREATE FUNCTION jwt._is_visible(app_id bigint) RETURNS boolean
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_is_visible';
 COMMENT ON FUNCTION jwt._is_visible IS 'internal: whether the caller holds any privilege on an app';
 
+CREATE FUNCTION jwt._sees_sessions(app_id bigint) RETURNS boolean
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sees_sessions';
+COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller may sign or revoke for an app';
+
 CREATE FUNCTION jwt._public_jwk(public_key bytea, algorithm text, kid text) RETURNS jsonb
     LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_public_jwk';
 COMMENT ON FUNCTION jwt._public_jwk IS 'internal: a stored public key as a JWK';
@@ -41,7 +45,8 @@ COMMENT ON FUNCTION jwt._surroundings IS 'internal: what jwt.health finds outsid
 CREATE VIEW jwt.apps WITH (security_barrier) AS
 SELECT a.name COLLATE "default" AS app, a.issuer, a.issuer_aliases, a.audience, a.algorithms, a.rsa_bits,
        a.token_lifetime, a.max_token_lifetime, a.leeway, a.rotation_interval, a.rotation_anchor, a.min_key_age,
-       a.jwks_max_age, a.jwks_stale_if_error, a.tenant_claim, a.created_at
+       a.jwks_max_age, a.jwks_stale_if_error, a.tenant_claim, a.created_at,
+       a.session_idle_timeout, a.session_lifetime, a.refresh_reuse_window
 FROM jwt._app a, jwt._is_visible(a.id) visible WHERE visible;
 COMMENT ON VIEW jwt.apps IS 'the settings of the apps on which the caller holds a privilege';
 
@@ -65,10 +70,17 @@ SELECT a.name COLLATE "default" AS app, t.name COLLATE "default" AS tenant, t.cr
 FROM jwt._app a JOIN jwt._tenant t ON t.app_id = a.id WHERE jwt._is_visible(a.id);
 COMMENT ON VIEW jwt.tenants IS 'the organisations that have keys of their own';
 
+-- The subject keeps its collation, so that a condition on it can use the index.
+CREATE VIEW jwt.sessions WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, s.id, s.subject, s.claims, s.device, s.created_at, s.refreshed_at, s.expires_at
+FROM jwt._app a JOIN jwt._session s ON s.app_id = a.id
+WHERE jwt._sees_sessions(a.id) AND NOT s.ended AND s.expires_at > pg_catalog.statement_timestamp();
+COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps for which the caller may sign or revoke';
+
 CREATE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid, e.detail
-FROM jwt._event e, jwt._is_visible(e.app_id) visible WHERE visible;
-COMMENT ON VIEW jwt.events IS 'who changed what, and when: the latest 10,000 events of each app';
+FROM jwt._event e, jwt._is_visible(pg_catalog.abs(e.app_id)) visible WHERE visible;
+COMMENT ON VIEW jwt.events IS 'who changed what, and when: the latest events of each app';
 
 CREATE VIEW jwt.health AS SELECT f.app, f.severity, f.problem, f.hint FROM jwt._findings() f;
 COMMENT ON VIEW jwt.health IS 'problems to alert on; no row means none';

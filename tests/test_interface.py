@@ -13,6 +13,7 @@ from tests.support.cluster import ROOT
 from tests.support.database import Database
 
 LISTING = Path(__file__).with_name("interface.txt")
+REASONS = ("jose/rejection.rs", "lifecycle/session.rs")
 INTERFACE = r"""
     SELECT format('function %s.%s(%s) returns %s; volatility %s, parallel %s%s', pronamespace::regnamespace, proname,
                   pg_get_function_arguments(oid), pg_get_function_result(oid), provolatile, proparallel,
@@ -27,8 +28,8 @@ INTERFACE = r"""
 
 
 def test_the_installed_interface_is_the_listed_one(shop: Database) -> None:
-    reasons = re.findall(r'=> "(\w+)",', (ROOT / "src/jose/rejection.rs").read_text())
-    installed = sorted(shop.column(INTERFACE) + [f"reason {name}" for name in reasons])
+    reasons = re.findall(r'=> "(\w+)",', "".join((ROOT / "src" / file).read_text() for file in REASONS))
+    installed = sorted(shop.column(INTERFACE) + [f"reason {name}" for name in set(reasons)])
     if os.environ.get("UPDATE_INTERFACE"):
         LISTING.write_text("\n".join(installed) + "\n")
     assert installed == LISTING.read_text().splitlines()

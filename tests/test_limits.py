@@ -88,12 +88,23 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         "a|b",
     ]
     texts += ["ES256", "HS512", "static", "current", "pem", "sign", db.sign(), db.kid("next"), private_pem(new_key())]
+    login = db.login()
+    texts += ["ann", login.refresh, login.refresh[:-1], login.access]
     texts += [f"{b64({'alg': 'ES256', 'kid': db.kid('current')})}.e30.{b64(bytes(64))}"]
     samples = {
         "text": texts,
         "text[]": ["{}", "{{ES256},{EdDSA}}", "[5:5]={HS256}", "{NULL}"],
         "bytea": [b"", b"\x30\x80", SECRET, b"\0" * 9000],
-        "jsonb": ["{}", "[]", "null", '{"exp": -1e308}', '{"nbf": 1e308, "sub": "", "jti": ""}', '{"orgId": 1e100}'],
+        "jsonb": [
+            '{"sub": "ann"}',
+            '{"sub": "ann", "x": [1e99999, 1e99999, 1e99999]}',
+            "{}",
+            "[]",
+            "null",
+            '{"exp": -1e308}',
+            '{"nbf": 1e308, "sub": "", "jti": ""}',
+            '{"orgId": 1e100}',
+        ],
         "interval": [
             "0",
             "1 microsecond",
@@ -106,6 +117,7 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         "integer": ["-2147483648", "0", "2048"],
         "bigint": ["0", "-9223372036854775808"],
         "boolean": ["true", "false"],
+        "uuid": [str(login.id), "00000000-0000-0000-0000-000000000000"],
         "regrole": ["-", "postgres", "4294967295"],
     }
     functions = db.rows("""

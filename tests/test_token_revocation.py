@@ -178,7 +178,7 @@ def test_a_warm_connection_refuses_exactly_the_tokens_whose_revocation_committed
             revoked |= {(app, jti)} if end == "COMMIT" else set()
 
 
-def test_revoking_sends_no_invalidation(new_cluster: Callable[[], Cluster]) -> None:
+def test_revoking_and_sessions_send_no_invalidation(new_cluster: Callable[[], Cluster]) -> None:
     """To logical decoding and to other connections' plans, a commit with one looks like DDL."""
     cluster = new_cluster().init().start({"wal_level": "logical", "autovacuum": "off"})
     with cluster.new_database() as db:
@@ -186,8 +186,10 @@ def test_revoking_sends_no_invalidation(new_cluster: Callable[[], Cluster]) -> N
         wal_of = partial(cluster.wal_of, db)
         wal = wal_of("""SELECT jwt.revoke_token('shop', shop.jwt_sign()), jwt.revoke_token('shop', 'j', '2000-01-01'),
             jwt.consume('shop', shop.jwt_sign()), jwt.revoke_subject('shop', 'u')""")
+        wal += wal_of("""SELECT shop.jwt_logout(r.refresh_token)
+            FROM shop.jwt_start_session('{"sub": "u"}') s, shop.jwt_refresh(s.refresh_token) r""")
         wal += wal_of("SELECT jwt.rotate('shop')") + wal_of("DELETE FROM jwt._revoked_subject")
-        assert wal.count("COMMIT") == 3
+        assert wal.count("COMMIT") == 4
         assert "inval" not in wal.lower()
         assert "inval" in wal_of("SELECT jwt.add_static_key('shop')").lower()
 
@@ -210,7 +212,8 @@ def test_serializable_transactions_that_log_out_different_users_do_not_conflict(
 def test_every_build_takes_the_same_lock_for_the_same_name(db: Database) -> None:
     """Two builds are connected at once during an upgrade. These are the numbers of 0.1.0."""
     locks = """SELECT classid::regclass::text, objid::bigint, objsubid FROM pg_locks
-        WHERE pid = pg_backend_pid() AND locktype = 'object' AND mode = 'ExclusiveLock' ORDER BY 1"""
+        WHERE pid = pg_backend_pid() AND locktype = 'object' AND mode = 'ExclusiveLock'
+          AND classid::regclass::text <> 'jwt._session' ORDER BY 1"""
     with db.connection.transaction():
         db.create_app()
         db.call("drop_app", "shop")

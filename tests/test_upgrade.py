@@ -40,9 +40,9 @@ def definitions(cluster: Cluster, db: Database) -> list[str]:
     """Only a dump for pg_upgrade has the members of an extension, with their privileges and comments."""
     dump = cluster.run("pg_dump", "--schema-only", "--binary-upgrade", db.name)
     physical = r"^--|restrict |binary_upgrade_set_(next|missing)|empty_extension|relfrozenxid|^WHERE oid|^UPDATE pg_"
-    physical += r"|pg\.dropped|^SET attlen|attrelid|^$"
+    physical += "|^$"
     dumped_tables = db.column("SELECT unnest(extconfig)::regclass::text FROM pg_extension ORDER BY 1")
-    return [line.rstrip(",") for line in dump.splitlines() if not re.search(physical, line)] + dumped_tables
+    return [line for line in dump.splitlines() if not re.search(physical, line)] + dumped_tables
 
 
 def test_an_updated_database_equals_a_new_one(own_cluster: Cluster, old: Database) -> None:
@@ -91,6 +91,36 @@ def test_on_the_old_catalog_a_revocation_still_sends_what_the_old_library_listen
         assert f"relcache {signal}" in own_cluster.wal_of(old, sql)
 
 
+def test_each_app_gets_its_new_functions_for_its_own_and_keeps_a_function_that_was_in_their_way(
+    own_cluster: Cluster, old: Database
+) -> None:
+    owner = old.new_role()
+    old.run(f"GRANT EXECUTE ON FUNCTION jwt.create_app TO {owner.user}; CREATE SCHEMA shop AUTHORIZATION {owner.user}")
+    owner.create_app()
+    for app in ("o'k \"", "gone", "blog"):
+        old.create_app(app)
+    old.run("DROP SCHEMA gone CASCADE; CREATE FUNCTION blog.jwt_refresh(text) RETURNS text RETURN 'mine'")
+    old.notices.clear()
+    old.run(UPDATE)
+    assert old.notices == ['schema "blog" already has a function jwt_refresh, which is left as it is']
+    assert old.one("SELECT blog.jwt_refresh(''), blog.jwt_logout('')") == ("mine", False)
+    assert old.column("SELECT app FROM jwt.health WHERE problem LIKE '%lacks some%'") == ["gone"]
+    assert owner.one("""SELECT shop.jwt_logout(refresh_token) FROM shop.jwt_start_session('{"sub": "u"}')""")
+    assert "CREATE FUNCTION shop.jwt_refresh" in own_cluster.run("pg_dump", old.name)
+    owner.call("repair_app", "shop")
+    owner.call("drop_app", "shop")
+    assert old.one("SELECT count(*) FROM pg_proc WHERE pronamespace = 'shop'::regnamespace") == 0
+
+
+def test_events_go_on_from_those_of_the_old_version(old: Database) -> None:
+    old.create_app()
+    export = "SELECT jwt.export_key('shop', kid) FROM jwt.keys, generate_series(1, %s)"
+    old.run(export, 5010)
+    old.run(UPDATE)
+    old.run(export, 10)
+    assert old.one("SELECT count(*), max(id) - min(id) FROM jwt.events") == (10_000, 9_999)
+
+
 def test_the_update_gives_up_on_a_lock_at_once_and_whole(own_cluster: Cluster, old: Database) -> None:
     old.create_app()
     before, holder = definitions(own_cluster, old), old.another()
@@ -102,9 +132,20 @@ def test_the_update_gives_up_on_a_lock_at_once_and_whole(own_cluster: Cluster, o
     old.run(UPDATE)
 
 
-def test_a_dump_of_the_old_version_restores_and_its_tokens_verify(own_cluster: Cluster) -> None:
+@pytest.mark.parametrize("route", ["directly", "through the old version"])
+def test_a_dump_of_the_old_version_restores_and_its_tokens_verify(own_cluster: Cluster, route: str) -> None:
+    dump = (ROOT / "tests/released/0.1.0/dump.sql").read_text()
     with own_cluster.new_database(extension=False) as db:
-        own_cluster.psql(db.name, (ROOT / "tests/released/0.1.0/dump.sql").read_text())
+        if route == "directly":
+            # A dump names a function by all its arguments, so a grant on one that has gained some finds no function.
+            output = own_cluster.run("psql", "-XAtq", db.name, stdin=dump)
+            assert re.findall(r"ERROR: +(function \S+)\(|ERROR", output) == ["function jwt.create_app"]
+            assert "lacks some of its functions" in db.problems()
+            db.call("repair_app", "shop")
+        else:
+            own_cluster.psql(db.name, dump.replace("pg_jwt_keys WITH SCHEMA jwt", "pg_jwt_keys VERSION '0.1.0'"))
+            db.run(UPDATE)
+            db.another(user="login_service").fails("22023", "create_app", "")
         assert db.one("SELECT extversion FROM pg_extension WHERE extname = 'pg_jwt_keys'") == "0.2.0"
         tokens, web = db.rows("SELECT * FROM tokens"), db.another(user="web")
         assert len(tokens) == 8
@@ -115,7 +156,7 @@ def test_a_dump_of_the_old_version_restores_and_its_tokens_verify(own_cluster: C
         assert db.column("SELECT DISTINCT sealed FROM jwt.keys WHERE sealed IS NOT NULL") == [True]
         for algorithm in ("ES256", "RS256", "EdDSA", "HS256"):
             assert web.reason(db.another(user="login_service").sign(algorithm=algorithm)) is None
-        db.call("repair_app", "shop")
+        assert web.one("SELECT valid FROM shop.jwt_refresh(%s)", db.login().refresh)
         assert db.problems() == "warning: no rotation job is scheduled"
 
 

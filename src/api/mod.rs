@@ -6,6 +6,7 @@ mod foreign;
 mod identity;
 mod keys;
 mod revocation;
+mod sessions;
 mod signatures;
 mod start;
 mod tables;

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::{apps, foreign, identity, keys, revocation, tables, tokens, views};
+use super::{apps, foreign, identity, keys, revocation, sessions, tables, tokens, views};
 use crate::pg::error::Result;
 use crate::pg::export::export;
 
@@ -18,6 +18,7 @@ fn signatures() -> Result<Vec<Row>> {
         identity::signatures,
         keys::signatures,
         revocation::signatures,
+        sessions::signatures,
         tables::signatures,
         tokens::signatures,
         views::signatures,

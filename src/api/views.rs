@@ -10,6 +10,7 @@ use crate::store::grant;
 
 sql_functions! {
     is_visible(app_id);
+    sees_sessions(app_id);
     public_jwk(public_key, algorithm, kid);
     public_pem(public_key, algorithm);
     findings();
@@ -17,6 +18,10 @@ sql_functions! {
 
 fn is_visible(app_id: i64) -> Result<bool> {
     grant::is_visible(app_id)
+}
+
+fn sees_sessions(app_id: i64) -> Result<bool> {
+    grant::sees_sessions(app_id)
 }
 
 fn public_jwk(public_key: &[u8], algorithm: Algorithm, kid: &str) -> Result<Option<Object<'static>>> {

@@ -10,6 +10,7 @@ use crate::pg::table::Condition::Int;
 use crate::pg::table::Lockable;
 use crate::pg::{backend, encoding, role, spi};
 use crate::store::app::App;
+use crate::store::catalog;
 use crate::store::event::Event;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
@@ -31,7 +32,7 @@ pub fn create_app(name: &str, changes: Changes) -> Result<()> {
         );
     }
     create_functions(name)?;
-    App::new(rand::random_range(1..=i64::MAX), name, now, settings).write(None)?;
+    App::new(rand::random_range(1..=i64::MAX), name, now, settings, catalog::version()?).write(None)?;
     let edit = Edit::lock(name, "create_app")?;
     edit.grant(Privilege::Admin, role::current_user())?;
     edit.pursue_everywhere(Goal::Conform, |_| {}).map(drop)
@@ -63,6 +64,10 @@ impl Edit {
         self.check_alteration(&settings)?;
         if settings.grace() < self.app.settings.grace() {
             commit::restart_clocks(&self.app, None, now);
+        }
+        let ends = |settings: &Settings| (settings.sessions.idle_timeout, settings.sessions.lifetime);
+        if ends(&settings) != ends(&self.app.settings) {
+            self.move_session_ends(&settings.sessions)?;
         }
         self.app.settings = settings;
         self.app.write(Some(self.row))?;
@@ -97,6 +102,7 @@ impl Edit {
 
     pub fn drop_app(self) -> Result<()> {
         spi::query_as(APP.owner()?, c"SELECT jwt._drop_functions($1), jwt._unschedule($1)", &[&self.app.name])?;
+        self.delete_sessions()?;
         for index in [&KEY_BY_KID, &GRANT_BY_APP, &TENANT_BY_NAME, &REVOKED_TOKEN_BY_ID, &REVOKED_SUBJECT_BY_ID] {
             index.delete_all(&[Int(self.app.id)])?;
         }

@@ -5,6 +5,7 @@
 pub mod apps;
 pub mod commit;
 pub mod edit;
+pub mod ending;
 mod grants;
 pub mod health;
 pub mod import;
@@ -14,6 +15,7 @@ pub mod reseal;
 pub mod revocation;
 pub mod rotation;
 mod schedule;
+pub mod sessions;
 pub mod signing;
 mod tenants;
 pub mod trust;

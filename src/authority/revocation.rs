@@ -2,6 +2,7 @@
 //!
 //! Entries are only ever inserted, or pruned under the app's lock, so revoking waits for no rotation.
 
+use super::ending;
 use super::verification::{self, Demands, Verified, token_revoked};
 use crate::jose::Timestamp;
 use crate::jose::compact::{self, Unverified};
@@ -11,6 +12,7 @@ use crate::pg::error::{Error, Result};
 use crate::store::app::App;
 use crate::store::grant::Privilege;
 use crate::store::revocation::{SUBJECTS, TOKENS};
+use crate::store::session;
 
 pub fn revoke_token(app: &App, token: &[u8]) -> Result<()> {
     begin(app)?;
@@ -31,7 +33,16 @@ pub fn revoke_jti(app: &App, jti: &str, expires_at: Timestamp) -> Result<()> {
 
 pub fn revoke_subject(app: &App, subject: &str) -> Result<()> {
     begin(app)?;
-    SUBJECTS.extend(app.id, &subject_id(subject), backend::now())
+    let id = subject_id(subject);
+    if !app.may_have_sessions() {
+        return SUBJECTS.extend(app.id, &id, backend::now());
+    }
+    session::enter(app.id)?;
+    let starting = session::lock_subject(&id)?;
+    let now = backend::now();
+    starting.release();
+    ending::end_sessions(&app.name, subject, None)?;
+    SUBJECTS.extend(app.id, &id, now)
 }
 
 /// Of any number of concurrent callers one gets the token. The others wait to see whether it commits.

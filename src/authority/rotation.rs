@@ -22,6 +22,7 @@ pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
     let (goal, now) = (if force { Goal::RotateNow } else { Goal::RotateDue }, backend::now());
     let mut subjects = retention::settings_horizon(&edit.app.settings, now);
     let changes = edit.pursue_everywhere(goal, |key| subjects = subjects.min(retention::key_horizon(key, now)))?;
+    edit.prune_sessions()?;
     TOKENS.prune(edit.app.id, retention::token_horizon(now))?;
     SUBJECTS.prune(edit.app.id, subjects)?;
     SUBJECTS.drop_overtaken(edit.app.id)?;

@@ -6,7 +6,7 @@ use crate::jose::claims::tenant_of;
 use crate::jose::engine::Signer;
 use crate::jose::identity::subject_id;
 use crate::jose::json::{Json, Object};
-use crate::jose::mint::{Issuer, Request, mint};
+use crate::jose::mint::{Issuer, Minted, Request, mint};
 use crate::jose::{Algorithm, Timestamp};
 use crate::lifecycle::State;
 use crate::pg::backend;
@@ -17,6 +17,7 @@ use crate::store::cache::Cache;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
 use crate::store::revocation::{Revokers, SUBJECTS};
+use crate::store::session::Standing;
 use crate::store::tenant::{self, NO_TENANT};
 
 thread_local! {
@@ -37,45 +38,67 @@ struct SigningKey {
     kid: String,
     signer: Signer,
     longest_lifetime: i64,
+    tenant: Option<String>,
+}
+
+impl SigningKey {
+    /// For a rotating key.
+    fn latest_expiry(&self, app: &App, now: Timestamp) -> Timestamp {
+        let second = now.start_of_second();
+        second.after(app.settings.max_token_lifetime).min(second.plus(self.longest_lifetime))
+    }
+
+    fn issuer<'a>(&'a self, app: &'a App, latest_expiry: Timestamp) -> Issuer<'a> {
+        let settings = &app.settings;
+        Issuer {
+            signer: &self.signer,
+            kid: Some(&self.kid),
+            name: settings.issuer.as_deref(),
+            aliases: &settings.issuer_aliases,
+            audience: settings.audience.as_deref(),
+            lifetime: settings.token_lifetime,
+            latest_expiry,
+            needs_stamp: false,
+            session: None,
+        }
+    }
 }
 
 pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_key: bool) -> Result<String> {
     app.require(Privilege::Sign)?;
-    let settings = &app.settings;
     // Before the key is chosen, so that no token is dated after its key's retirement.
     let now = backend::now();
-    let second = now.start_of_second();
     let key = match static_key {
         true => load(app, &Line { app_id: app.id, tenant: NO_TENANT.into(), is_static: true, algorithm })?,
         false => rotating_key(app, &request.claims, algorithm)?,
     };
     let needs_stamp = match (request.claims.get("jti"), request.claims.get("sub")) {
         (Some(_), Some(Json::String(subject))) => {
-            SUBJECTS.reaches(app.id, &subject_id(subject), second, Revokers::All)?
+            SUBJECTS.reaches(app.id, &subject_id(subject), now.start_of_second(), Revokers::All)?
         }
         _ => false,
     };
-    let issuer = Issuer {
-        signer: &key.signer,
-        kid: Some(&key.kid),
-        name: settings.issuer.as_deref(),
-        aliases: &settings.issuer_aliases,
-        audience: settings.audience.as_deref(),
-        lifetime: settings.token_lifetime,
-        latest_expiry: match static_key {
-            true => Timestamp::MAX,
-            false => second.after(settings.max_token_lifetime).min(second.plus(key.longest_lifetime)),
-        },
-        needs_stamp,
-        session: None,
-    };
-    let minted = mint(request, &issuer, now)?;
+    let latest_expiry = if static_key { Timestamp::MAX } else { key.latest_expiry(app, now) };
+    let minted = mint(request, &Issuer { needs_stamp, ..key.issuer(app, latest_expiry) }, now)?;
     if let Some(expiry) = minted.clamped_to {
         let message = format!("expiry was clamped to {expiry} by max_token_lifetime of app {}", quoted(&app.name));
         let hint = "For a long-lived token, sign with static_key => true.";
         Report::warning(message).hint(hint).warn();
     }
     Ok(minted.token)
+}
+
+/// A session's access token, and the tenant whose key signed it. Checks no privilege. `now` was read before this call.
+pub(super) fn access_token(
+    app: &App,
+    claims: Object,
+    session: &Standing,
+    now: Timestamp,
+) -> Result<(Minted, Option<String>)> {
+    let key = rotating_key(app, &claims, None)?;
+    let latest_expiry = key.latest_expiry(app, now).min(session.course.expires_at);
+    let issuer = Issuer { session: Some(session.id), ..key.issuer(app, latest_expiry) };
+    Ok((mint(Request { claims, headers: Object::default(), expires_in: None }, &issuer, now)?, key.tenant.clone()))
 }
 
 fn rotating_key(app: &App, claims: &Object, asked: Option<Algorithm>) -> Result<Rc<SigningKey>> {
@@ -111,7 +134,8 @@ fn load(app: &App, line: &Line) -> Result<Rc<SigningKey>> {
                 keys.into_iter().filter(|key| line.algorithm.is_none_or(|wanted| wanted == key.life.algorithm));
             let key = fitting.max_by_key(|key| key.life.created_at).ok_or_else(|| no_key(app, line))?;
             let signer = Signer::new(&key.private_key()?)?;
-            Ok((Rc::new(SigningKey { kid: key.kid, signer, longest_lifetime: key.life.longest_lifetime }), 1))
+            let (longest_lifetime, tenant) = (key.life.longest_lifetime, key.tenant().map(Into::into));
+            Ok((Rc::new(SigningKey { kid: key.kid, signer, longest_lifetime, tenant }), 1))
         })
     })
 }

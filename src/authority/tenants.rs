@@ -30,6 +30,7 @@ impl Edit {
 
     pub fn drop_tenant(&self, tenant: &str) -> Result<()> {
         self.app.require_tenant(tenant)?;
+        self.end_sessions_of_tenant(tenant)?;
         // Revoked keys stay on record, so that they can never be imported.
         let keys = KeyRow::of_tenant(&self.app, tenant)?;
         keys.iter().filter(|key| key.life.state != State::Revoked).try_for_each(KeyRow::delete)?;

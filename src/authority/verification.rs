@@ -165,6 +165,11 @@ impl Seen {
         if revocation::TOKENS.reaches(self.app_id, &token.token, Timestamp::MIN, by)? {
             return Err(token_revoked());
         }
+        if let Some(session) = &token.session
+            && revocation::TOKENS.reaches(self.app_id, session, Timestamp::MIN, by)?
+        {
+            return Err(Reason::Revoked.because("The token's session has ended.").into());
+        }
         if let Some(subject) = &token.subject
             && revocation::SUBJECTS.reaches(self.app_id, subject, token.issued_at, by)?
         {

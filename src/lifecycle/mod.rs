@@ -1,4 +1,4 @@
-//! Settings, key states and the rotation plan. Nothing here knows PostgreSQL or reads a clock.
+//! Settings, key states, the rotation plan and the rules of sessions. Nothing here knows PostgreSQL or reads a clock.
 
 pub mod health;
 mod life;
@@ -6,7 +6,8 @@ pub mod plan;
 pub mod publish;
 pub mod refresh_token;
 pub mod retention;
+pub mod session;
 mod settings;
 
 pub use life::{Life, Origin, State};
-pub use settings::{Changes, InvalidSetting, MAX_LEEWAY, Settings};
+pub use settings::{Changes, InvalidSetting, MAX_LEEWAY, SessionSettings, Settings};

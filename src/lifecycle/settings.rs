@@ -3,6 +3,7 @@
 use crate::jose::{Algorithm, SECOND, Span, Timestamp};
 
 pub const MAX_LEEWAY: Span = Span::seconds(600);
+const MAX_REUSE_WINDOW: Span = Span::seconds(600);
 const CENTURY: Span = Span { months: 1200, micros: 0 };
 const MAX_TEXT_BYTES: usize = 1024;
 const MAX_ALIASES: usize = 32;
@@ -25,8 +26,24 @@ pub struct Settings {
     pub jwks_max_age: Span,
     pub jwks_stale_if_error: Span,
     pub tenant_claim: Option<String>,
+    pub sessions: SessionSettings,
     /// Until when verifiers may still hold a key set that was served under an earlier grace period.
     pub caches_until: Timestamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SessionSettings {
+    pub idle_timeout: Span,
+    pub lifetime: Span,
+    pub reuse_window: Span,
+}
+
+impl SessionSettings {
+    pub const DEFAULT: Self = Self {
+        idle_timeout: Span::days(30),
+        lifetime: Span { months: 12, micros: 0 },
+        reuse_window: Span::seconds(30),
+    };
 }
 
 /// `None` keeps a setting, and an empty string clears a text setting.
@@ -46,6 +63,9 @@ pub struct Changes {
     pub jwks_max_age: Option<Span>,
     pub jwks_stale_if_error: Option<Span>,
     pub tenant_claim: Option<String>,
+    pub session_idle_timeout: Option<Span>,
+    pub session_lifetime: Option<Span>,
+    pub refresh_reuse_window: Option<Span>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -75,6 +95,7 @@ impl Settings {
             jwks_max_age: Span::seconds(10 * 60),
             jwks_stale_if_error: Span::seconds(2 * 60),
             tenant_claim: Some("orgId".into()),
+            sessions: SessionSettings::DEFAULT,
             caches_until: now,
         };
         defaults.with(changes)
@@ -110,6 +131,11 @@ impl Settings {
             jwks_max_age: changes.jwks_max_age.unwrap_or(self.jwks_max_age),
             jwks_stale_if_error: changes.jwks_stale_if_error.unwrap_or(self.jwks_stale_if_error),
             tenant_claim: text(changes.tenant_claim, self.tenant_claim),
+            sessions: SessionSettings {
+                idle_timeout: changes.session_idle_timeout.unwrap_or(self.sessions.idle_timeout),
+                lifetime: changes.session_lifetime.unwrap_or(self.sessions.lifetime),
+                reuse_window: changes.refresh_reuse_window.unwrap_or(self.sessions.reuse_window),
+            },
             caches_until: self.caches_until,
         };
         settings.validate()?;
@@ -154,6 +180,8 @@ impl Settings {
             ("token_lifetime", self.token_lifetime),
             ("max_token_lifetime", self.max_token_lifetime),
             ("rotation_interval", self.rotation_interval),
+            ("session_idle_timeout", self.sessions.idle_timeout),
+            ("session_lifetime", self.sessions.lifetime),
         ] {
             demand(within(span, SECOND, CENTURY), name, "must be between 1 second and 100 years")?;
         }
@@ -165,6 +193,11 @@ impl Settings {
             demand(within(span, 0, CENTURY), name, "must be between 0 and 100 years")?;
         }
         demand(within(self.leeway, 0, MAX_LEEWAY), "leeway", "must be between 0 and 10 minutes")?;
+        demand(
+            within(self.sessions.reuse_window, 0, MAX_REUSE_WINDOW),
+            "refresh_reuse_window",
+            "must be between 0 and 10 minutes",
+        )?;
         demand(
             within(self.token_lifetime, 0, self.max_token_lifetime),
             "token_lifetime",
@@ -216,6 +249,12 @@ impl Settings {
             jwks_stale_if_error,
             tenant_claim
         );
-        names.into_iter().flatten().collect()
+        let (ours, theirs) = (self.sessions, other.sessions);
+        let of_sessions = [
+            (ours.idle_timeout != theirs.idle_timeout).then_some("session_idle_timeout"),
+            (ours.lifetime != theirs.lifetime).then_some("session_lifetime"),
+            (ours.reuse_window != theirs.reuse_window).then_some("refresh_reuse_window"),
+        ];
+        names.into_iter().chain(of_sessions).flatten().collect()
     }
 }

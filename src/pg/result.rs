@@ -46,7 +46,7 @@ macro_rules! records {
         }
     )*};
 }
-records!((A 0, B 1) (A 0, B 1, C 2) (A 0, B 1, C 2, D 3) (A 0, B 1, C 2, D 3, E 4));
+records!((A 0, B 1) (A 0, B 1, C 2) (A 0, B 1, C 2, D 3) (A 0, B 1, C 2, D 3, E 4) (A 0, B 1, C 2, D 3, E 4, F 5));
 
 unsafe fn composite(datums: &[Option<Datum>], fcinfo: FunctionCallInfo) -> Datum {
     let (mut values, mut nulls) = values_and_nulls(datums);

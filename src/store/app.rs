@@ -4,16 +4,16 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 
 use super::cache::Cache;
-use super::catalog;
+use super::catalog::{self, Version};
 use super::grant::{Grant, Privilege, grants_of};
 use super::schema::{APP, APP_BY_NAME, GRANT, KEY};
 use super::tenant::{self, NO_TENANT};
 use crate::jose::{Algorithm, Timestamp};
-use crate::lifecycle::Settings;
+use crate::lifecycle::{SessionSettings, Settings};
 use crate::pg::error::{Error, Result, literal, quoted};
 use crate::pg::invalidation;
 use crate::pg::role;
-use crate::pg::table::{Condition, Row, RowId};
+use crate::pg::table::{Condition, Row, RowId, Values};
 
 thread_local! {
     /// Weighed in bytes.
@@ -26,13 +26,23 @@ pub struct App {
     pub name: String,
     pub created_at: Timestamp,
     pub settings: Settings,
+    /// Of the tables that it was read from.
+    pub catalog: Version,
     grants: OnceCell<Vec<Grant>>,
     has_tenants: OnceCell<bool>,
 }
 
 impl App {
-    pub fn new(id: i64, name: &str, created_at: Timestamp, settings: Settings) -> Self {
-        Self { id, name: name.into(), created_at, settings, grants: OnceCell::new(), has_tenants: OnceCell::new() }
+    pub fn new(id: i64, name: &str, created_at: Timestamp, settings: Settings, catalog: Version) -> Self {
+        Self {
+            id,
+            name: name.into(),
+            created_at,
+            settings,
+            catalog,
+            grants: OnceCell::new(),
+            has_tenants: OnceCell::new(),
+        }
     }
 
     /// The app as last committed. Every operation starts here, which also brings the other caches up to date.
@@ -106,6 +116,10 @@ impl App {
             )))
     }
 
+    pub fn may_have_sessions(&self) -> bool {
+        self.catalog >= Version::V0_2
+    }
+
     pub fn has_tenants(&self) -> Result<bool> {
         match self.has_tenants.get() {
             Some(&known) => Ok(known),
@@ -132,7 +146,7 @@ impl App {
 
     fn read(row: &Row) -> Result<Self> {
         // Again, now that the table's lock keeps an update out.
-        catalog::version()?;
+        let catalog = catalog::version()?;
         let (id, name, created_at) = (row.get("id")?, row.get("name")?, row.get("created_at")?);
         let settings = Settings {
             issuer: row.get("issuer")?,
@@ -149,37 +163,48 @@ impl App {
             jwks_max_age: row.get("jwks_max_age")?,
             jwks_stale_if_error: row.get("jwks_stale_if_error")?,
             tenant_claim: row.get("tenant_claim")?,
+            sessions: match catalog {
+                Version::V0_1 => SessionSettings::DEFAULT,
+                Version::V0_2 => SessionSettings {
+                    idle_timeout: row.get("session_idle_timeout")?,
+                    lifetime: row.get("session_lifetime")?,
+                    reuse_window: row.get("refresh_reuse_window")?,
+                },
+            },
             caches_until: row.get("caches_until")?,
         };
-        Ok(Self::new(id, name, created_at, settings))
+        Ok(Self::new(id, name, created_at, settings, catalog))
     }
 
     /// Inserts the app, or replaces the row given.
     pub fn write(&self, old: Option<RowId>) -> Result<()> {
         let settings = &self.settings;
         let algorithms: Vec<String> = settings.algorithms.iter().map(ToString::to_string).collect();
-        APP.write(
-            old,
-            &[
-                ("id", &self.id),
-                ("name", &self.name),
-                ("created_at", &self.created_at),
-                ("issuer", &settings.issuer),
-                ("issuer_aliases", &settings.issuer_aliases),
-                ("audience", &settings.audience),
-                ("algorithms", &algorithms),
-                ("rsa_bits", &settings.rsa_bits),
-                ("token_lifetime", &settings.token_lifetime),
-                ("max_token_lifetime", &settings.max_token_lifetime),
-                ("leeway", &settings.leeway),
-                ("rotation_interval", &settings.rotation_interval),
-                ("rotation_anchor", &settings.rotation_anchor),
-                ("min_key_age", &settings.min_key_age),
-                ("jwks_max_age", &settings.jwks_max_age),
-                ("jwks_stale_if_error", &settings.jwks_stale_if_error),
-                ("tenant_claim", &settings.tenant_claim),
-                ("caches_until", &settings.caches_until),
-            ],
-        )
+        let always: Values = &[
+            ("id", &self.id),
+            ("name", &self.name),
+            ("created_at", &self.created_at),
+            ("issuer", &settings.issuer),
+            ("issuer_aliases", &settings.issuer_aliases),
+            ("audience", &settings.audience),
+            ("algorithms", &algorithms),
+            ("rsa_bits", &settings.rsa_bits),
+            ("token_lifetime", &settings.token_lifetime),
+            ("max_token_lifetime", &settings.max_token_lifetime),
+            ("leeway", &settings.leeway),
+            ("rotation_interval", &settings.rotation_interval),
+            ("rotation_anchor", &settings.rotation_anchor),
+            ("min_key_age", &settings.min_key_age),
+            ("jwks_max_age", &settings.jwks_max_age),
+            ("jwks_stale_if_error", &settings.jwks_stale_if_error),
+            ("tenant_claim", &settings.tenant_claim),
+            ("caches_until", &settings.caches_until),
+        ];
+        let since_0_2: Values = &[
+            ("session_idle_timeout", &settings.sessions.idle_timeout),
+            ("session_lifetime", &settings.sessions.lifetime),
+            ("refresh_reuse_window", &settings.sessions.reuse_window),
+        ];
+        APP.write(old, &[always, if self.catalog >= Version::V0_2 { since_0_2 } else { &[] }].concat())
     }
 }

@@ -1,13 +1,19 @@
-//! The audit trail: for each app, a ring of its latest events.
+//! The audit trail: for each app, rings of its latest events.
+//!
+//! Any user can cause a session's event, so those have a ring of their own, under the negative of the app's id, and
+//! cannot push out what an admin did. An event's id counts through both rings, and its place through its own.
 
 use super::app::App;
+use super::catalog::Version;
 use super::schema::{EVENT, EVENT_BY_NUMBER};
 use crate::pg::error::Result;
-use crate::pg::table::Condition::Int;
-use crate::pg::table::Lockable;
+use crate::pg::table::Condition::{AtLeast, Int};
+use crate::pg::table::{Lockable, Row, RowLock, Values};
 use crate::pg::{backend, role};
 
-const KEPT_PER_APP: i64 = 10_000;
+const KEPT_PER_RING: i64 = 10_000;
+/// How far back to look for an old event whose removal was rolled back.
+const LOOK_BACK: i64 = 32;
 const MAX_DETAIL_CHARS: usize = 500;
 /// The ring that records dropped apps. No grant names it, so only superusers see it.
 const DROPPED_APPS: i64 = 0;
@@ -22,28 +28,37 @@ pub struct Event<'a> {
 }
 
 impl Event<'_> {
-    /// The caller holds the app's lock.
     pub fn record(&self) -> Result<()> {
         self.record_in(self.app.id)
     }
 
+    /// Waits for no other transaction.
+    pub fn record_of_session(&self) -> Result<()> {
+        self.record_in(-self.app.id)
+    }
+
     /// Replaces the app's events by this one.
     pub fn record_as_last(&self) -> Result<()> {
-        EVENT_BY_NUMBER.delete_all(&[Int(self.app.id)])?;
+        [self.app.id, -self.app.id].into_iter().try_for_each(|ring| EVENT_BY_NUMBER.delete_all(&[Int(ring)]))?;
+        // Until the commit, for the 0.1.0 library, which counts only committed events.
         EVENT.lock_value(Lockable::Int(DROPPED_APPS))?;
         self.record_in(DROPPED_APPS)
     }
 
     fn record_in(&self, ring: i64) -> Result<()> {
         let Self { app, action, tenant, kid, detail } = self;
-        let last = EVENT_BY_NUMBER.last(&[Int(ring)], |row| row.get("id"))?;
-        let number: i64 = last.unwrap_or(0) + 1;
         let detail =
             Some(detail.chars().take(MAX_DETAIL_CHARS).collect::<String>()).filter(|detail| !detail.is_empty());
         let (actor, login) = (role::name(role::current_user()), role::name(role::session_user()));
-        EVENT.insert(&[
+        let last =
+            |ring| EVENT_BY_NUMBER.last_written(&[Int(ring)], |row| self.numbers(row)).map(Option::unwrap_or_default);
+
+        let numbering = EVENT.lock_value(Lockable::Int(ring.abs()))?;
+        let ((own_id, own_place), (other_id, _)) = (last(ring)?, last(-ring)?);
+        let (id, place) = (own_id.max(other_id) + 1, own_place + 1);
+        let always: Values = &[
             ("app_id", &ring),
-            ("id", &number),
+            ("id", &id),
             ("app", &app.name),
             ("at", &backend::now()),
             ("actor", &actor),
@@ -52,7 +67,30 @@ impl Event<'_> {
             ("tenant", tenant),
             ("kid", kid),
             ("detail", &detail),
-        ])?;
-        EVENT_BY_NUMBER.delete_all(&[Int(ring), Int(number - KEPT_PER_APP)])
+        ];
+        let since_0_2: Values = &[("place", &place)];
+        EVENT.insert(&[always, if app.catalog >= Version::V0_2 { since_0_2 } else { &[] }].concat())?;
+        numbering.release();
+        self.remove_up_to(ring, place - KEPT_PER_RING)
+    }
+
+    fn remove_up_to(&self, ring: i64, place: i64) -> Result<()> {
+        // No event's id is less than its place.
+        let oldest = [Int(ring), AtLeast(place - LOOK_BACK)];
+        EVENT_BY_NUMBER.find(&oldest, |row| {
+            let is_kept = self.numbers(row)?.1 > place;
+            if !is_kept && EVENT.try_lock_row(row.id())? == RowLock::Held {
+                EVENT.delete(row.id())?;
+            }
+            Ok(is_kept.then_some(()))
+        })?;
+        Ok(())
+    }
+
+    /// The id and the place, which are the same in an event of 0.1.0.
+    fn numbers(&self, row: &Row) -> Result<(i64, i64)> {
+        let id = row.get("id")?;
+        let place = if self.app.catalog >= Version::V0_2 { row.get("place")? } else { None };
+        Ok((id, Option::unwrap_or(place, id)))
     }
 }

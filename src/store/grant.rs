@@ -59,5 +59,14 @@ pub fn grants_of(app_id: i64) -> Result<Vec<Grant>> {
 
 /// Whether `current_user` holds any privilege on the app, and so sees it in the views.
 pub fn is_visible(app_id: i64) -> Result<bool> {
-    Ok(role::is_superuser() || grants_of(app_id)?.iter().any(|grant| role::acts_as(grant.role)))
+    holds(app_id, |_| true)
+}
+
+pub fn sees_sessions(app_id: i64) -> Result<bool> {
+    holds(app_id, |privilege| matches!(privilege, Privilege::Sign | Privilege::Revoke | Privilege::Admin))
+}
+
+fn holds(app_id: i64, serves: fn(Privilege) -> bool) -> Result<bool> {
+    Ok(role::is_superuser()
+        || grants_of(app_id)?.iter().any(|grant| serves(grant.privilege) && role::acts_as(grant.role)))
 }

@@ -14,4 +14,5 @@ pub mod master_key;
 pub mod revocation;
 pub mod schema;
 pub mod seal;
+pub mod session;
 pub mod tenant;

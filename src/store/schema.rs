@@ -22,6 +22,7 @@ pub static KEY: Table = cached(c"_key");
 pub static GRANT: Table = cached(c"_grant");
 pub static TENANT: Table = cached(c"_tenant");
 pub static EVENT: Table = uncached(c"_event");
+pub static SESSION: Table = uncached(c"_session");
 pub static REVOKED_TOKEN: Table = uncached(c"_revoked_token");
 pub static REVOKED_SUBJECT: Table = uncached(c"_revoked_subject");
 
@@ -32,6 +33,8 @@ pub static KEY_BY_THUMBPRINT: Index = index(&KEY, c"_key_by_thumbprint", &["app_
 pub static KEY_BY_SEALED: Index = index(&KEY, c"_key_by_sealed", &["sealed"]);
 pub static GRANT_BY_APP: Index = index(&GRANT, c"_grant_pkey", &["app_id"]);
 pub static TENANT_BY_NAME: Index = index(&TENANT, c"_tenant_pkey", &["app_id", "name"]);
+pub static SESSION_BY_ID: Index = index(&SESSION, c"_session_pkey", &["app_id", "id"]);
+pub static SESSION_BY_SUBJECT: Index = index(&SESSION, c"_session_by_subject", &["app_id", "subject"]);
 pub static EVENT_BY_NUMBER: Index = index(&EVENT, c"_event_pkey", &["app_id", "id"]);
 pub static REVOKED_TOKEN_BY_ID: Index = index(&REVOKED_TOKEN, c"_revoked_token_pkey", &["app_id", "id", "expires_at"]);
 pub static REVOKED_SUBJECT_BY_ID: Index =

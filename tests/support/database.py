@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from threading import Barrier, Event
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import psycopg
 import pytest
@@ -28,6 +28,13 @@ def wait_for(condition: Callable[[], T], seconds: float = 60) -> T:
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.05)
     return result
+
+
+class Login(NamedTuple):
+    id: uuid.UUID
+    access: str
+    refresh: str
+    expires_in: int
 
 
 class Database:
@@ -106,6 +113,20 @@ class Database:
             assert error.message_primary == f"token rejected: {reason}"
             assert error.message_detail
         return None if valid else str(reason)
+
+    def login(self, claims: dict[str, Any] | None = None, app: str = "shop", **options: Any) -> Login:
+        return Login(*self.call("start_session", app, {"sub": "ann"} | (claims or {}), **options))
+
+    def try_refresh(self, token: str | None, app: str = "shop") -> Login | str:
+        """The new tokens, or the reason for the refusal."""
+        valid, reason, *rest = self.call("refresh", app, token)
+        assert [value is not None for value in (reason, *rest)] == [not valid] + [valid] * 4
+        return Login(*rest) if valid else str(reason)
+
+    def refresh(self, login: Login, app: str = "shop") -> Login:
+        answer = self.try_refresh(login.refresh, app)
+        assert isinstance(answer, Login), answer
+        return answer
 
     def kid(self, state: str, app: str = "shop", tenant: str | None = None) -> str:
         sql = "SELECT kid FROM jwt.keys WHERE app = %s AND state = %s AND tenant IS NOT DISTINCT FROM %s"

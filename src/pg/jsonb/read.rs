@@ -7,6 +7,7 @@ use pgrx::pg_sys;
 use super::Jsonb;
 use crate::jose::compact::MAX_TOKEN_BYTES;
 use crate::jose::json::{Json, MAX_DEPTH, Object};
+use crate::pg::datum::varlena_of;
 use crate::pg::encoding;
 use crate::pg::error::{Error, Result};
 
@@ -22,6 +23,14 @@ impl<'a> Jsonb<'a> {
     /// Fails for what is not an object, or could not fit in a token.
     pub fn to_object(self, name: &str) -> Result<Object<'a>> {
         Reader { room: MAX_TOKEN_BYTES }.object(self.object(name)?, 1)
+    }
+
+    /// Whether the value, as PostgreSQL prints it, has at most so many bytes and nests no deeper than claims may.
+    pub fn fits_in(self, bytes: usize) -> bool {
+        // First by a count that stops early, because the text can be vastly longer than the stored form.
+        Reader { room: bytes }.value((pg_sys::JENTRY_ISCONTAINER, self.0), 0).is_ok()
+            // SAFETY: the output function of `jsonb` gives a terminated text.
+            && unsafe { CStr::from_ptr(pg_sys::OidOutputFunctionCall(pg_sys::F_JSONB_OUT.into(), varlena_of(self.0))) }.count_bytes() <= bytes
     }
 
     /// A member of an object.

@@ -25,6 +25,10 @@ sql_types! {
 from_sql!('a, Jsonb<'a>, |datum| FromSql::from_datum(datum).map(Jsonb));
 
 impl Jsonb<'_> {
+    pub fn to_buffer(self) -> JsonbBuffer {
+        JsonbBuffer(self.0.into())
+    }
+
     /// `self @> other`.
     pub fn contains(self, other: Jsonb) -> bool {
         self.call(pg_sys::F_JSONB_CONTAINS, datum::varlena_of(other.0)).value() != 0

@@ -1,6 +1,6 @@
 //! The locks that keep writers apart.
 
-use pgrx::pg_sys::{self, Oid, TransactionId};
+use pgrx::pg_sys::{self, LockWaitPolicy, Oid, TransactionId};
 use siphasher::sip::SipHasher13;
 use uuid::Uuid;
 
@@ -21,30 +21,76 @@ impl Table {
     }
 
     /// Like `SELECT FOR UPDATE`. False if this version of the row was replaced or deleted in the meantime.
-    pub fn lock_row(&self, RowId(place): RowId) -> Result<bool> {
+    pub fn lock_row(&self, row: RowId) -> Result<bool> {
+        Ok(self.lock_tuple(row, LockWaitPolicy::LockWaitBlock)? == RowLock::Held)
+    }
+
+    /// The same with `SKIP LOCKED`.
+    pub fn try_lock_row(&self, row: RowId) -> Result<RowLock> {
+        self.lock_tuple(row, LockWaitPolicy::LockWaitSkip)
+    }
+
+    fn lock_tuple(&self, RowId(place): RowId, wait: LockWaitPolicy::Type) -> Result<RowLock> {
         let table = self.open(pg_sys::RowExclusiveLock)?;
         let mut tuple = pg_sys::HeapTupleData { t_self: place, ..Default::default() };
         let (mut buffer, mut failure) = (0, pg_sys::TM_FailureData::default());
         // SAFETY: the place came from a scan of this table; the buffer comes back pinned, whatever the result.
         unsafe {
-            let (mode, wait) = (pg_sys::LockTupleMode::LockTupleExclusive, pg_sys::LockWaitPolicy::LockWaitBlock);
+            let mode = pg_sys::LockTupleMode::LockTupleExclusive;
             let (table, command) = (table.as_ptr(), pg_sys::GetCurrentCommandId(true));
             let result =
                 pg_sys::heap_lock_tuple(table, &mut tuple, command, mode, wait, false, &mut buffer, &mut failure);
+            let lock = match result {
+                pg_sys::TM_Result::TM_Ok => RowLock::Held,
+                pg_sys::TM_Result::TM_WouldBlock if is_marked_deleted(&mut tuple, buffer) => RowLock::BeingDeleted,
+                _ => RowLock::Missed,
+            };
             pg_sys::ReleaseBuffer(buffer);
-            Ok(result == pg_sys::TM_Result::TM_Ok)
+            Ok(lock)
         }
     }
 
-    /// Locks a value that may have no row yet, until the transaction ends.
+    /// Locks a value that may have no row yet, until it is released or the transaction ends.
     pub fn lock_value(&self, value: Lockable) -> Result<ValueLock> {
+        self.lock_object(value, pg_sys::ExclusiveLock)
+    }
+
+    /// Keeps out only [`Self::lock_value`], until the transaction ends.
+    pub fn share_value(&self, value: Lockable) -> Result<()> {
+        self.lock_object(value, pg_sys::ShareLock).map(drop)
+    }
+
+    fn lock_object(&self, value: Lockable, mode: u32) -> Result<ValueLock> {
         // The table's lock comes first, so that nobody waits for that one while others wait for this.
         let table = self.open(pg_sys::RowExclusiveLock)?.relation.oid();
         let hash = value.hash();
         let lock = ValueLock(table, (hash as u32).into(), (hash >> 32) as u16);
         // SAFETY: the numbers are only a tag in the lock table.
-        unsafe { pg_sys::LockDatabaseObject(lock.0, lock.1, lock.2, pg_sys::ExclusiveLock as i32) };
+        unsafe { pg_sys::LockDatabaseObject(lock.0, lock.1, lock.2, mode as i32) };
         Ok(lock)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RowLock {
+    Held,
+    /// By a transaction that is still open.
+    BeingDeleted,
+    /// Another transaction holds the row, or has replaced or deleted this version.
+    Missed,
+}
+
+/// # Safety
+/// The tuple must lie in the buffer, which must be pinned.
+unsafe fn is_marked_deleted(tuple: &mut pg_sys::HeapTupleData, buffer: pg_sys::Buffer) -> bool {
+    // SAFETY: the header is read under the buffer's lock.
+    unsafe {
+        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+        // An update would point to the new version.
+        let is_last = pg_sys::ItemPointerEquals(&raw mut (*tuple.t_data).t_ctid, &mut tuple.t_self);
+        let is_deleted = is_last && !pg_sys::HeapTupleHeaderIsOnlyLocked(tuple.t_data);
+        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
+        is_deleted
     }
 }
 
@@ -70,7 +116,7 @@ impl Lockable<'_> {
 pub struct ValueLock(Oid, Oid, u16);
 
 impl ValueLock {
-    fn release(self) {
+    pub fn release(self) {
         // SAFETY: this lock is held.
         unsafe { pg_sys::UnlockDatabaseObject(self.0, self.1, self.2, pg_sys::ExclusiveLock as i32) };
     }
@@ -83,8 +129,7 @@ impl Index {
     pub fn insert_unless(&self, conditions: &[Condition], value: Lockable, row: Values) -> Result<bool> {
         loop {
             let lock = self.table.lock_value(value)?;
-            let mut dirty =
-                pg_sys::SnapshotData { snapshot_type: pg_sys::SnapshotType::SNAPSHOT_DIRTY, ..Default::default() };
+            let mut dirty = dirty_snapshot();
             let found = self.search(conditions, View::Undecided(&raw mut dirty), |_| Ok(Some(())))?;
             if found.is_none() {
                 self.table.insert(row)?;
@@ -95,6 +140,23 @@ impl Index {
             wait_for(rival);
         }
     }
+
+    /// Waits for the transactions that have written a matching row by now, but not for those that only delete one.
+    pub fn wait_for_writers(&self, conditions: &[Condition]) -> Result<()> {
+        let (mut snapshot, mut writers) = (dirty_snapshot(), vec![]);
+        let dirty = &raw mut snapshot;
+        self.search(conditions, View::Undecided(dirty), |_| {
+            // SAFETY: the scan has just filled it in.
+            writers.push(unsafe { (*dirty).xmin });
+            Ok(None::<()>)
+        })?;
+        writers.into_iter().filter(|&xid| xid != TransactionId::INVALID).for_each(wait_for);
+        Ok(())
+    }
+}
+
+fn dirty_snapshot() -> pg_sys::SnapshotData {
+    pg_sys::SnapshotData { snapshot_type: pg_sys::SnapshotType::SNAPSHOT_DIRTY, ..Default::default() }
 }
 
 fn wait_for(transaction: TransactionId) {

@@ -14,6 +14,7 @@ mod triggers;
 mod write;
 
 pub use self::index::{Condition, Index};
-pub use self::lock::Lockable;
+pub use self::lock::{Lockable, RowLock, ValueLock};
 pub use self::relation::{Table, find_relation};
 pub use self::row::{Row, RowId};
+pub use self::write::Values;

@@ -13,6 +13,7 @@ use crate::pg::error::Result;
 pub(super) enum View {
     /// Those committed when the scan starts, and this transaction's own.
     Forward,
+    /// From the end, with the rows of transactions that are still open.
     Backward,
     /// Forward, by a dirty snapshot: after each row it names any transaction that is still writing that row.
     Undecided(pg_sys::Snapshot),
@@ -39,7 +40,8 @@ impl Index {
         self.find(conditions, |row| read(row).map(Some))
     }
 
-    pub fn last<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Option<T>> {
+    /// The last row, even if it is not committed yet or has just been deleted.
+    pub fn last_written<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Option<T>> {
         self.search(conditions, View::Backward, |row| read(row).map(Some))
     }
 
@@ -80,7 +82,7 @@ impl Index {
             let newest = pg_sys::RegisterSnapshot(pg_sys::GetNonHistoricCatalogSnapshot(table.relation.oid()));
             let (snapshot, direction) = match view {
                 View::Forward => (newest, ScanDirection::ForwardScanDirection),
-                View::Backward => (newest, ScanDirection::BackwardScanDirection),
+                View::Backward => (&raw mut pg_sys::SnapshotAnyData, ScanDirection::BackwardScanDirection),
                 View::Undecided(dirty) => (dirty, ScanDirection::ForwardScanDirection),
             };
             let (snapshot_type, vistest) = (SnapshotType::SNAPSHOT_NON_VACUUMABLE, pg_sys::GlobalVisTestFor(heap));

@@ -1,0 +1,46 @@
+//! Login sessions.
+
+use uuid::Uuid;
+
+use crate::authority::ending::{self, end_sessions};
+use crate::authority::sessions::{self, Tokens};
+use crate::pg::datum::RawText;
+use crate::pg::error::Result;
+use crate::pg::export::sql_functions;
+use crate::pg::jsonb::Jsonb;
+
+sql_functions! {
+    start_session(app, claims, device);
+    refresh(app, refresh_token);
+    logout(app, refresh_token);
+    update_session(app, session_id, claims);
+    end_session(app, session_id);
+    end_sessions(app, subject, keep);
+}
+
+fn start_session(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Vec<(Uuid, String, String, i32)>> {
+    let Tokens { session_id, access, refresh, expires_in } = sessions::start(app, claims, device)?;
+    Ok(vec![(session_id, access, refresh, expires_in)])
+}
+
+/// `valid`, `reason`, and then as from `start_session`.
+type Refreshed = (bool, Option<&'static str>, Option<Uuid>, Option<String>, Option<String>, Option<i32>);
+
+fn refresh(app: &str, token: RawText) -> Result<Vec<Refreshed>> {
+    Ok(vec![match sessions::refresh(app, token.0)? {
+        Ok(it) => (true, None, Some(it.session_id), Some(it.access), Some(it.refresh), Some(it.expires_in)),
+        Err(refusal) => (false, Some(refusal.name()), None, None, None, None),
+    }])
+}
+
+fn logout(app: &str, token: RawText) -> Result<bool> {
+    ending::logout(app, token.0)
+}
+
+fn update_session(app: &str, id: Uuid, claims: Jsonb) -> Result<()> {
+    sessions::update(app, &id, claims)
+}
+
+fn end_session(app: &str, id: Uuid) -> Result<bool> {
+    ending::end_session(app, &id)
+}

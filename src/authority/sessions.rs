@@ -1,0 +1,128 @@
+//! Starting a session and keeping it going.
+
+use uuid::Uuid;
+
+use super::ending::{end, enter};
+use super::signing;
+use crate::jose::Timestamp;
+use crate::jose::identity::{new_id, subject_id};
+use crate::jose::json::{Json, Object};
+use crate::lifecycle::refresh_token::{Chain, RefreshToken};
+use crate::lifecycle::session::{Course, Refusal, Verdict};
+use crate::pg::backend;
+use crate::pg::error::{Error, Result, quoted};
+use crate::pg::jsonb::Jsonb;
+use crate::store::app::App;
+use crate::store::event::Event;
+use crate::store::grant::Privilege;
+use crate::store::session::{self, Found, Session, Standing};
+
+const MAX_DEVICE_BYTES: usize = 8 * 1024;
+/// It has to fit in an index.
+const MAX_SUBJECT_BYTES: usize = 1024;
+const SET_FOR_EACH_TOKEN: [&str; 5] = ["sid", "exp", "nbf", "iat", "jti"];
+
+/// What a login or a refresh gives.
+pub struct Tokens {
+    pub session_id: Uuid,
+    pub access: String,
+    pub refresh: String,
+    /// Seconds.
+    pub expires_in: i32,
+}
+
+pub fn start(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Tokens> {
+    let app = enter(app, Some(Privilege::Sign))?;
+    let json = claims.to_object("claims")?;
+    let subject = checked_subject(&json)?;
+    if device.is_some_and(|device| !device.fits_in(MAX_DEVICE_BYTES)) {
+        return Err(Error::limit("device must have at most 8 KiB, and nest at most 64 levels deep"));
+    }
+    let starting = session::lock_subject(&subject_id(subject))?;
+    let now = backend::now();
+    let id = new_id(now);
+    let (chain, token) = Chain::start(id);
+    let standing = Standing { row: None, id, course: Course::start(&app.settings.sessions, now), access_until: now };
+    let mut session = Session { standing, claims: claims.to_buffer(), tenants: vec![], chain };
+    let tokens = issue(&app, &mut session, &token, now)?;
+    session.insert(app.id, subject, device)?;
+    starting.release();
+    Ok(tokens)
+}
+
+/// A refusal is no error, because an error would roll back the ending of a stolen session.
+pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
+    let arrived = backend::now();
+    let app = enter(name, None)?;
+    if token.trim_ascii().is_empty() {
+        return Ok(Err(Refusal::Missing));
+    }
+    let Some(token) = RefreshToken::parse(token) else { return Ok(Err(Refusal::UnknownSession)) };
+    let mut session = match Session::lock(app.id, &token.session(), |chain| chain.recognise(&token).is_some())? {
+        Found::Nothing => return Ok(Err(Refusal::UnknownSession)),
+        Found::Settled(session) if session.standing.course.ended => return Ok(Err(Refusal::Revoked)),
+        Found::Settled(_) => return Ok(Err(Refusal::Expired)),
+        Found::Locked(session) => session,
+    };
+    // After a wait for the row, a key may have been retired: the clock is read first, and then the app anew.
+    let (now, app) = (backend::now(), App::get(name)?);
+    let (settings, course) = (&app.settings.sessions, session.standing.course);
+    let verdict = session.chain.recognise(&token).map(|presented| course.verdict(settings, presented, arrived, now));
+    let current = match verdict.unwrap_or(Verdict::Refuse(Refusal::UnknownSession)) {
+        Verdict::Advance => {
+            session.standing.course = course.refreshed(settings, now);
+            session.chain.advance(&token)
+        }
+        Verdict::Repeat => session.chain.current_from(&token),
+        Verdict::Refuse(Refusal::Reused) => return end_stolen(&app, session).map(|()| Err(Refusal::Reused)),
+        Verdict::Refuse(refusal) => return Ok(Err(refusal)),
+    };
+    let tokens = issue(&app, &mut session, &current, now)?;
+    session.update()?;
+    Ok(Ok(tokens))
+}
+
+pub fn update(app: &str, id: &Uuid, claims: Jsonb) -> Result<()> {
+    let app = enter(app, Some(Privilege::Sign))?;
+    let json = claims.to_object("claims")?;
+    let subject = checked_subject(&json)?;
+    let session = match Session::lock(app.id, id, |_| true)? {
+        Found::Locked(session) if session.standing.course.is_live(backend::now()) => session,
+        _ => return Err(Error::unknown(format!("app {} has no live session {id}", quoted(&app.name)))),
+    };
+    if session.claims.get().member("sub")? != Some(Json::string(subject)) {
+        return Err(Error::bad_argument("claim \"sub\" of a session cannot change").hint("Start a new session."));
+    }
+    // Claims that cannot be signed must fail here, and not at every later refresh. The token is thrown away.
+    signing::access_token(&app, json, &session.standing, backend::now())?;
+    session.replace_claims(claims)
+}
+
+/// Mints an access token, and notes in the session what it takes to revoke that.
+fn issue(app: &App, session: &mut Session, refresh: &RefreshToken, now: Timestamp) -> Result<Tokens> {
+    let claims = session.claims.get().to_object("claims")?;
+    let (minted, tenant) = signing::access_token(app, claims, &session.standing, now)?;
+    session.standing.access_until = session.standing.access_until.max(minted.expires_at);
+    session.tenants.extend(tenant.filter(|tenant| !session.tenants.contains(tenant)));
+    let expires_in = i32::try_from(minted.expires_at.whole_seconds() - now.whole_seconds()).unwrap_or(i32::MAX);
+    Ok(Tokens { session_id: session.standing.id, access: minted.token, refresh: refresh.encode(), expires_in })
+}
+
+fn end_stolen(app: &App, session: Session) -> Result<()> {
+    let subject = session.claims.get().member("sub")?;
+    let subject = subject.as_ref().and_then(Json::as_str).unwrap_or_default();
+    let detail = format!("a refresh token was reused: ended session {} of {subject}", session.standing.id);
+    Event { app, action: "refresh", tenant: None, kid: None, detail: &detail }.record_of_session()?;
+    end(app, session.standing).map(drop)
+}
+
+fn checked_subject<'a>(claims: &'a Object) -> Result<&'a str> {
+    if let Some(name) = SET_FOR_EACH_TOKEN.into_iter().find(|name| claims.get(name).is_some()) {
+        return Err(Error::bad_argument(format!("claims of a session must not have \"{name}\""))
+            .detail("The claims sid, exp, nbf, iat and jti belong to each access token."));
+    }
+    let subject = claims.get("sub").and_then(Json::as_str).filter(|sub| (1..=MAX_SUBJECT_BYTES).contains(&sub.len()));
+    subject.ok_or_else(|| {
+        Error::bad_argument("claims of a session must have a \"sub\" that is a string of 1 to 1024 bytes")
+    })
+}

@@ -1,0 +1,87 @@
+//! When a session ends, and the verdict on a refresh.
+
+use super::SessionSettings;
+use super::refresh_token::Generation;
+use crate::jose::Timestamp;
+
+/// Where a session is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Course {
+    pub created_at: Timestamp,
+    /// When the current refresh token was made.
+    pub refreshed_at: Timestamp,
+    /// Stored, and not worked out from the settings, so that raising them revives no session.
+    pub expires_at: Timestamp,
+    /// By a call, or by the reuse of a token.
+    pub ended: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Give a new refresh token.
+    Advance,
+    /// Give the current refresh token again: its holder's answer was lost, or another tab was quicker.
+    Repeat,
+    Refuse(Refusal),
+}
+
+/// The names of these reasons are part of the SQL interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    Missing,
+    UnknownSession,
+    /// Two parties hold tokens of the session, and nothing says which is the thief. The session must end.
+    Reused,
+    Expired,
+    Revoked,
+}
+
+impl Refusal {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Missing => "missing",
+            Self::UnknownSession => "unknown_session",
+            Self::Reused => "reused",
+            Self::Expired => "expired",
+            Self::Revoked => "revoked",
+        }
+    }
+}
+
+impl Course {
+    pub fn start(settings: &SessionSettings, now: Timestamp) -> Self {
+        Self { created_at: now, refreshed_at: now, expires_at: now, ended: false }.under(settings)
+    }
+
+    pub fn refreshed(self, settings: &SessionSettings, now: Timestamp) -> Self {
+        Self { refreshed_at: now, ..self }.under(settings)
+    }
+
+    /// For a live session: its end by these settings.
+    pub fn under(self, settings: &SessionSettings) -> Self {
+        let expires_at = self.refreshed_at.after(settings.idle_timeout).min(self.created_at.after(settings.lifetime));
+        Self { expires_at, ..self }
+    }
+
+    pub fn is_live(&self, now: Timestamp) -> bool {
+        !self.ended && now < self.expires_at
+    }
+
+    /// The token `arrived`, and may then have waited until `now` for another refresh. That wait is not held against it.
+    pub fn verdict(
+        &self,
+        settings: &SessionSettings,
+        presented: Generation,
+        arrived: Timestamp,
+        now: Timestamp,
+    ) -> Verdict {
+        let in_window = arrived.max(self.refreshed_at) < self.refreshed_at.after(settings.reuse_window);
+        match presented {
+            _ if self.ended => Verdict::Refuse(Refusal::Revoked),
+            _ if !self.is_live(now) => Verdict::Refuse(Refusal::Expired),
+            Generation::Current => Verdict::Advance,
+            Generation::Parent if in_window => Verdict::Repeat,
+            Generation::Parent | Generation::Older => Verdict::Refuse(Refusal::Reused),
+        }
+    }
+}
