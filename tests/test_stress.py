@@ -1,4 +1,4 @@
-"""Promise 3 under load and maintenance. `make stress` runs this for longer, and with a standby."""
+"""Promises 3 and 7 under load and maintenance. `make stress` runs this for longer, and with a standby."""
 
 import os
 from collections.abc import Callable
@@ -22,6 +22,6 @@ def test_no_check_is_wrong_while_other_connections_change_and_maintain_everythin
         stress = Stress(clusters[0], db)
         stress.run(SECONDS, SEED, standby)
     print(f"\nseed {SEED}, {SECONDS:.0f} seconds:", dict(sorted(stress.counts.items())))
-    assert min(stress.counts[result] for result in ("accepted", "revoked", "key_revoked")) > 100
+    assert min(stress.counts[result] for result in ("accepted", "revoked", "key_revoked", "refreshed")) > 100
     assert stress.consumed
     assert not any("terminated by signal" in cluster.log.read_text() for cluster in clusters)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import psycopg
 
 from tests.support.cluster import HAS_REPACK, Cluster
-from tests.support.database import NO_GRACE, Database
+from tests.support.database import NO_GRACE, Database, Login, unique
 from tests.support.tokens import claims_of, header_of
 
 LEVELS = ("READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE")
@@ -31,11 +31,12 @@ class Token:
     kid: str
     subject: str
     minting: tuple[float, float]
+    sid: str
 
     @staticmethod
     def minted(text: str, began: float) -> "Token":
         claims = claims_of(text)
-        return Token(text, claims["jti"], header_of(text)["kid"], claims["sub"], (began, now()))
+        return Token(text, claims["jti"], header_of(text)["kid"], claims["sub"], (began, now()), claims.get("sid", ""))
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Oracle:
 
     @contextmanager
     def revoking(self, name: str) -> Iterator[None]:
-        """Around the call and its commit. The name is a jti, a kid or a subject."""
+        """Around the call and its commit. The name is a jti, a kid, a sid or a subject."""
         revocation = Revocation(now())
         self.revocations[name].append(revocation)
         try:
@@ -62,12 +63,20 @@ class Oracle:
             raise
         revocation.committed = now()
 
+    def about(self, name: str) -> list[Revocation]:
+        return [each for each in self.revocations.get(name, []) if each.began < math.inf]
+
+    def judge_refresh(self, sid: str, began: float, reason: str | None) -> None:
+        if reason is None:
+            assert all(each.committed > began for each in self.about(sid)), f"an ended session was refreshed: {sid}"
+        else:
+            assert self.about(sid), f"a live session was refused as {reason}: {sid}"
+            assert reason in ("revoked", "unknown_session")
+
     def judge(self, token: Token, began: float, reason: str | None) -> None:
         """Fails unless a check that began then, and has just ended, may have had this result."""
-        of_key, of_token, of_subject = (
-            [each for each in self.revocations.get(name, []) if each.began < math.inf]
-            for name in (token.kid, token.jti, token.subject)
-        )
+        of_key, of_subject = self.about(token.kid), self.about(token.subject)
+        of_token = self.about(token.jti) + self.about(token.sid)
         if reason is None:
             certain = of_key + of_token + [each for each in of_subject if each.began > token.minting[1]]
             assert all(each.committed > began for each in certain), f"a revoked token was accepted: {token}"
@@ -92,7 +101,7 @@ class Stress:
 
     def __init__(self, cluster: Cluster, db: Database) -> None:
         self.cluster, self.db, self.oracle = cluster, db, Oracle()
-        db.create_app(algorithms="{ES256,HS256}", token_lifetime="1 day", **NO_GRACE)
+        db.create_app(algorithms="{ES256,HS256}", token_lifetime="1 day", refresh_reuse_window="10 minutes", **NO_GRACE)
         if HAS_REPACK:
             db.run("CREATE EXTENSION pg_repack")
         self.signer = db.new_role()
@@ -100,8 +109,12 @@ class Stress:
         self.recent: deque[Token] = deque(maxlen=12)
         self.all: list[Token] = []
         self.consumed: set[str] = set()
+        # The tokens of each session, oldest first. Every session has a subject of its own.
+        self.sessions: deque[list[Login]] = deque(maxlen=6)
+        self.refreshing = threading.Lock()
         self.counts: Counter[str] = Counter()
         self.sign(db, random.Random(0))
+        self.log_in(db, random.Random(0))
 
     def pick(self, rng: random.Random) -> Token:
         """Mostly one of the few that every connection has in its cache."""
@@ -129,9 +142,47 @@ class Stress:
     def sign(self, db: Database, rng: random.Random) -> None:
         began = now()
         text = db.sign({"sub": f"user{rng.randrange(50)}"}, algorithm=rng.choice(["ES256", "HS256"]))
+        self.remember(text, began)
+
+    def remember(self, text: str, began: float) -> None:
         token = Token.minted(text, began)
         self.all.append(token)
         self.recent.append(token)
+
+    def log_in(self, db: Database, rng: random.Random) -> None:
+        began = now()
+        with self.transaction(db, rng):
+            login = db.login({"sub": unique("user")})
+        self.remember(login.access, began)
+        self.sessions.append([login])
+
+    def refresh(self, db: Database, rng: random.Random) -> None:
+        """One at a time, so that an honest client never falls two tokens behind."""
+        logins, end = rng.choice(self.sessions), rng.choice(["COMMIT", "COMMIT", "ROLLBACK"])
+        with self.refreshing:
+            began, presented = now(), rng.choice(logins[-2:])
+            with self.transaction(db, rng, end):
+                answer = db.try_refresh(presented.refresh)
+            self.oracle.judge_refresh(str(presented.id), began, answer if isinstance(answer, str) else None)
+            if isinstance(answer, Login) and end == "COMMIT":
+                self.remember(answer.access, began)
+                if presented is logins[-1]:
+                    logins.append(answer)
+                assert answer.refresh == logins[-1].refresh
+                self.counts["refreshed"] += 1
+
+    def end_session(self, db: Database, rng: random.Random) -> None:
+        logins = rng.choice(self.sessions)
+        first, subject = logins[0], claims_of(logins[0].access)["sub"]
+        calls = [
+            ("logout", first.refresh),
+            ("end_session", first.id),
+            ("end_sessions", subject),
+            ("revoke_subject", subject),
+        ]
+        function, argument = rng.choice(calls + [("refresh", first.refresh)] * (len(logins) > 2))
+        with self.oracle.revoking(str(first.id)), self.transaction(db, rng):
+            db.call(function, "shop", argument)
 
     def verify(self, db: Database, rng: random.Random) -> None:
         with self.transaction(db, rng):
@@ -171,7 +222,7 @@ class Stress:
         return rng.choice(
             [
                 (token.jti, ("revoke_token", "shop", token.jti, "infinity")),
-                (token.subject, ("revoke_subject", "shop", token.subject)),
+                (token.sid or token.subject, ("revoke_subject", "shop", token.subject)),
                 (token.kid, ("revoke_key", "shop", token.kid)),
             ]
         )
@@ -214,13 +265,13 @@ class Stress:
         db.run(rng.choice(commands).format(table, table.removeprefix("jwt.")))
 
     def repack(self, db: Database, rng: random.Random) -> None:
-        table = rng.choice([*self.tables, "jwt._revoked_token", "jwt._key"])
+        table = rng.choice([*self.tables, "jwt._revoked_token", "jwt._key", "jwt._session"])
         output = self.cluster.run("pg_repack", "--no-kill-backend", "--table", table, db.name, check=False)
         assert "ERROR" not in output or "deadlock" in output, output
 
     def run(self, seconds: float, seed: int, standby: Database | None = None) -> None:
         readers: dict[Step, int] = {self.verify: 3, self.authenticate: 1}
-        users: dict[Step, int] = {self.sign: 3, self.consume: 1, self.verify: 1}
+        users: dict[Step, int] = {self.sign: 3, self.log_in: 1, self.refresh: 6, self.consume: 1, self.verify: 1}
         maintenance: dict[Step, int] = {self.maintain: 12, self.flood: 1}
         if HAS_REPACK:
             maintenance[self.repack] = 1
@@ -229,7 +280,7 @@ class Stress:
             *[(self.db, readers, 0.0)] * 4,
             *([(standby, readers, 0.0)] * 2 if standby else []),
             *[(self.db, users, 0.01)] * 2,
-            (self.db, {self.revoke: 4, self.roll_back: 1}, 0.02),
+            (self.db, {self.revoke: 4, self.end_session: 2, self.roll_back: 1}, 0.02),
             (self.db, {self.rotate: 1, self.alter: 4, self.grant: 1}, 0.05),
             (self.db, maintenance, 0.05),
         ]
