@@ -7,12 +7,14 @@
 SELECT jwt.create_app('shop', issuer => 'https://auth.example', audience => 'api', algorithms => '{ES256}') \gset
 SELECT kid, algorithm, state FROM jwt.keys WHERE app = 'shop' ORDER BY state;
 
-\echo '== 2. Mint a token for a user of each of two organisations.'
-SELECT shop.jwt_sign('{"sub": "ann", "orgId": "acme"}') AS ann, shop.jwt_sign('{"sub": "bob", "orgId": "globex"}') AS bob \gset
+\echo '== 2. Log in a user of each of two organisations. Each gets an access token and a refresh token.'
+SELECT access_token AS ann, refresh_token AS ann_refresh FROM shop.jwt_start_session('{"sub": "ann", "orgId": "acme"}') \gset
+SELECT access_token AS bob, refresh_token AS bob_refresh FROM shop.jwt_start_session('{"sub": "bob", "orgId": "globex"}') \gset
 \echo :ann
+\echo :ann_refresh
 \echo
 
-\echo '== 3. Verify it. With other claims under the same signature, it is refused.'
+\echo '== 3. Verify the access token. With other claims under the same signature, it is refused.'
 SELECT key AS claim, value FROM jsonb_each_text(shop.jwt_verify(:'ann'));
 SELECT valid, reason FROM jwt.try_verify('shop', replace(:'ann', split_part(:'ann', '.', 2), split_part(:'bob', '.', 2)));
 
@@ -52,4 +54,12 @@ COMMIT;
 
 \echo 'With no token:'
 SELECT count(*) AS rows FROM shop.orders;
+
+\echo '== 8. Refresh: trade the refresh token for a new pair. The role that serves requests needs no privilege for it.'
+SELECT access_token AS ann, refresh_token AS ann_refresh FROM shop.jwt_refresh(:'ann_refresh') \gset
+SELECT valid, claims ->> 'sub' AS sub FROM jwt.try_verify('shop', :'ann');
+
+\echo '== 9. Log out. Both tokens are refused at once.'
+SELECT shop.jwt_logout(:'ann_refresh') AS logged_out;
+SELECT (jwt.try_verify('shop', :'ann')).reason AS access_token, reason AS refresh_token FROM shop.jwt_refresh(:'ann_refresh');
 \echo 'Run `make psql` to try it yourself.'

@@ -20,6 +20,7 @@ def test_the_demo_runs_in_a_cluster_of_its_own_and_removes_it() -> None:
     assert output[output.index("With the token of ann:") :][1:6] == [
         *["acme|anvil", "acme|rocket", "With the token of bob:", "globex|laser", "With no token:"]
     ]
+    assert "revoked|revoked" in output
     assert output[-1].startswith("/tmp/")
     assert not Path(output[-1]).parent.exists()
 
