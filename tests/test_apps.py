@@ -50,6 +50,8 @@ INVALID: list[dict[str, Any]] = [
     {"issuer_aliases": "{b}"},
     {"issuer": "x" * 1025},
     {"tenant_claim": "exp"},
+    *({name: value} for name in ("session_idle_timeout", "session_lifetime") for value in ("0", "-1 day", "101 years")),
+    *({"refresh_reuse_window": value} for value in ("-1 second", "601 seconds", "1 month")),
 ]
 
 
@@ -93,8 +95,9 @@ def test_drop_app_removes_everything_but_the_schema_and_its_tables(shop: Databas
     shop.call("add_tenant", "shop", "acme")
     shop.call("revoke_token", "shop", shop.sign())
     shop.call("revoke_subject", "shop", "u")
+    shop.login()
     shop.call("drop_app", "shop")
-    for table in ("_app", "_key", "_grant", "_tenant", "_revoked_token", "_revoked_subject"):
+    for table in ("_app", "_key", "_grant", "_tenant", "_revoked_token", "_revoked_subject", "_session"):
         assert shop.one(f"SELECT count(*) FROM jwt.{table}") == 0
     assert shop.one("SELECT count(*) FROM pg_proc WHERE proname LIKE 'jwt\\_%'") == 2, "the user's own functions"
     assert shop.one("SELECT count(*) FROM shop.orders") == 0

@@ -123,11 +123,13 @@ def kill(cluster: Cluster) -> None:
         lock.unlink()
 
 
-def test_twenty_crashes_during_rotation_lose_no_token_and_break_no_line(new_cluster: NewCluster) -> None:
+def test_twenty_crashes_during_rotation_lose_no_token_or_session_and_break_no_line(new_cluster: NewCluster) -> None:
     cluster, rng = start_sealed(new_cluster().init()), random.Random(1)
     with cluster.new_database() as db:
         db.create_app(algorithms="{ES256,HS256}", **NO_GRACE)
         db.call("add_tenant", "shop", "acme")
+        logins = [db.login()]
+        db.call("alter_app", "shop", refresh_reuse_window="10 minutes")
     minted: list[str] = []
 
     def work(sql: str) -> None:
@@ -136,12 +138,19 @@ def test_twenty_crashes_during_rotation_lose_no_token_and_break_no_line(new_clus
                 minted.append(worker.one(sql))
             raise AssertionError("the server was never killed")
 
+    def keep_refreshing() -> None:
+        """The crash may take the answer to a refresh that has committed."""
+        with suppress(psycopg.OperationalError), cluster.connect(db.name) as worker:
+            for _ in range(200_000):
+                logins.append(worker.refresh(logins[-1]))
+            raise AssertionError("the server was never killed")
+
     rotate = "SELECT shop.jwt_sign() FROM (SELECT count(*) FROM shop.jwt_rotate(true)) r"
     sign = """SELECT shop.jwt_sign('{"orgId": "acme"}', algorithm => 'HS256')"""
     for _ in range(20):
         enough = len(minted) + 20
-        with ThreadPoolExecutor(3) as pool:
-            workers = [pool.submit(work, sql) for sql in (rotate, rotate, sign)]
+        with ThreadPoolExecutor(4) as pool:
+            workers = [pool.submit(work, sql) for sql in (rotate, rotate, sign)] + [pool.submit(keep_refreshing)]
             wait_for(lambda enough=enough: len(minted) > enough)
             time.sleep(rng.random() / 5)
             kill(cluster)
@@ -153,3 +162,5 @@ def test_twenty_crashes_during_rotation_lose_no_token_and_break_no_line(new_clus
     with cluster.connect(db.name) as db:
         assert db.one("SELECT count(shop.jwt_verify(token)) FROM unnest(%s::text[]) token", minted) == len(minted)
         assert db.one("SELECT count(*) FROM jwt.keys WHERE state = 'retired'") > 20 * 4
+        assert len(logins) > 20
+        assert db.reason(db.refresh(logins[-1]).access) is None

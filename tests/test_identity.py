@@ -229,17 +229,23 @@ def test_the_library_keeps_its_settings_when_a_parallel_query_is_the_first_to_lo
         assert fresh.notices == []
 
 
-LOGOUTS = {"token": "jwt.revoke_token('shop', token)", "subject": "jwt.revoke_subject('shop', 'ann')"}
+LOGOUTS = {
+    "token": "jwt.revoke_token('shop', token)",
+    "subject": "jwt.revoke_subject('shop', 'ann')",
+    "logout": "shop.jwt_logout(refresh_token)",
+    "session": "jwt.end_session('shop', shop.jwt_claim_uuid('sid'))",
+    "sessions": "jwt.end_sessions('shop', 'ann')",
+}
 
 
 @pytest.mark.parametrize("logout", LOGOUTS.values(), ids=LOGOUTS)
 def test_a_transaction_that_logs_itself_out_keeps_its_identity_until_it_ends(
     shop: Database, web: Database, logout: str
 ) -> None:
-    token = shop.sign({"sub": "ann", "orgId": GLOBEX})
+    _, token, refresh_token, _ = shop.login({"orgId": GLOBEX})
     shop.call("grant", "shop", "revoke", web.user)
     web.run(f"""
-        CREATE TEMP TABLE logins AS SELECT '{token}' AS token;
+        CREATE TEMP TABLE logins AS SELECT '{token}' AS token, '{refresh_token}' AS refresh_token;
         CREATE FUNCTION pg_temp.audit() RETURNS trigger LANGUAGE plpgsql
             AS $$ BEGIN RAISE NOTICE '%', shop.jwt_claim('sub'); RETURN NULL; END $$;
         CREATE TRIGGER at_once AFTER DELETE ON logins FOR EACH ROW EXECUTE FUNCTION pg_temp.audit();

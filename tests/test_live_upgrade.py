@@ -138,5 +138,6 @@ def test_no_call_fails_and_no_revocation_is_missed(new_cluster: Callable[..., Cl
             assert [db.reason(token, "blog") for db in new] == ["revoked"] * 2
             for db, function in itertools.product(old, ("verify", "try_verify", "authenticate")):
                 db.fails("55000", function, "blog", token)
+            assert new[1].reason(new[0].refresh(new[0].login(app="blog"), "blog").access, "blog") is None
             traffic.go_on()
         assert {token: new[1].reason(token) for token in scene.reasons} == scene.reasons

@@ -10,14 +10,16 @@ from tests.support.tokens import SECRET, jwk_of, new_key, private_pem
 
 def calls(db: Database) -> dict[str, list[tuple[Any, ...]]]:
     """For each privilege, the calls that need it."""
-    key = new_key()
+    key, login = new_key(), db.login()
     return {
-        "sign": [("sign",)],
+        "sign": [("sign",), ("start_session", {"sub": "u"}), ("update_session", login.id, {"sub": "ann"})],
         "revoke": [
             ("revoke_token", db.sign()),
             ("revoke_token", "j", "2030-01-01"),
             ("revoke_subject", "u"),
             ("consume", db.sign()),
+            ("end_session", login.id),
+            ("end_sessions", "u"),
         ],
         "rotate": [("rotate",)],
         "admin": [

@@ -20,7 +20,11 @@ def check_that_a_warm_connection_follows(primary: Database, warm: Database, catc
     assert warm.published() == primary.published()
     assert header_of(warm.sign())["kid"] == header_of(primary.sign())["kid"] != header_of(by_key)["kid"]
 
+    login, stolen = primary.login(), primary.login()
+    latest = primary.refresh(primary.refresh(stolen))
     for token, function, argument, reason in (
+        (login.access, "logout", login.refresh, "revoked"),
+        (latest.access, "refresh", stolen.refresh, "revoked"),
         (by_token, "revoke_token", by_token, "revoked"),
         (by_subject, "revoke_subject", "u", "revoked"),
         (by_key, "revoke_key", header_of(by_key)["kid"], "key_revoked"),
@@ -50,6 +54,7 @@ def test_a_standby_reads_follows_and_takes_over(new_cluster: Callable[[], Cluste
         scene.check_reading(standby)
         assert "critical" not in standby.problems()
         standby.fails("25006", "rotate", "shop")
+        standby.fails("25006", "refresh", "shop", scene.current.refresh)
         standby.fails("25006", "consume", "shop", scene.acme)
         check_that_a_warm_connection_follows(primary, standby.another(user="login_service"), catch_up)
 
@@ -83,3 +88,9 @@ def test_a_logical_subscriber_follows(new_cluster: Callable[[], Cluster]) -> Non
         # A role that the subscriber lacks must not stop what comes after it.
         publisher.new_role("sign")
         check_that_a_warm_connection_follows(publisher, subscriber.another(user="login_service"), catch_up)
+
+        login = publisher.login()
+        login = publisher.refresh(login)
+        catch_up()
+        subscriber.run("DROP SUBSCRIPTION everything")
+        assert subscriber.reason(subscriber.refresh(login).access) is None

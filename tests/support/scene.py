@@ -1,10 +1,13 @@
 """A database with a bit of everything, and the check that a copy of it is whole."""
 
+from typing import Any
+
 from tests.support.database import NO_GRACE, Database
 from tests.support.tokens import header_of
 
 ROLES = "CREATE ROLE web LOGIN; CREATE ROLE login_service LOGIN"
-VIEWS = ("apps", "keys", "grants", "tenants", "events")
+VIEWS = """SELECT table_name, array_agg(column_name::text) FROM information_schema.columns
+    WHERE table_schema = 'jwt' AND table_name !~ '^_|health' GROUP BY 1"""
 
 
 class Scene:
@@ -24,16 +27,28 @@ class Scene:
         db.call("revoke_subject", "shop", "gone")
         db.call("revoke_key", "shop", leaked)
         db.table("rotate", "shop", True)
+        self.parent = self.ended = None
+        if db.one("SELECT to_regclass('jwt.sessions')"):
+            db.call("alter_app", "shop", refresh_reuse_window="10 minutes")
+            self.parent, self.ended = (db.login({"orgId": "acme"}, device={"name": "laptop"}) for _ in range(2))
+            self.current = db.refresh(self.parent)
+            db.call("logout", "shop", self.ended.refresh)
+            self.reasons |= {self.current.access: None, self.ended.access: "revoked"}
         self.open_to_web(db)
+        self.columns = dict(db.rows(VIEWS))
         self.views = self.read_views(db)
 
     @staticmethod
     def open_to_web(db: Database) -> None:
         db.run("GRANT USAGE ON SCHEMA shop TO web; GRANT SELECT ON shop.orders TO web")
 
-    @staticmethod
-    def read_views(db: Database) -> list[list[str]]:
-        return [db.column(f"SELECT v::text FROM jwt.{view} v ORDER BY 1") for view in VIEWS]
+    def read_views(self, db: Database) -> list[list[list[Any]]]:
+        """As far as they existed when the scene was set."""
+        rows = [db.column(f"SELECT to_jsonb(v) FROM jwt.{view} v ORDER BY v::text") for view in self.columns]
+        return [
+            [[row[name] for name in names] for row in view]
+            for view, names in zip(rows, self.columns.values(), strict=True)
+        ]
 
     def check_reading(self, db: Database) -> None:
         assert self.read_views(db) == self.views
@@ -52,6 +67,12 @@ class Scene:
     def check_writing(self, db: Database) -> None:
         assert len(db.table("rotate", "shop", True)) == 12
         assert db.reason(self.acme) is None
+        if self.parent and self.ended:
+            web = db.another(user="web")
+            assert web.refresh(self.parent).refresh == self.current.refresh
+            assert web.reason(web.refresh(self.current).access) is None
+            assert web.try_refresh(self.ended.refresh) == "unknown_session"
+            assert web.reason(self.ended.access) == "revoked"
         db.create_app("blog")
         assert "critical" not in db.problems()
 
@@ -68,5 +89,7 @@ def exercise(db: Database) -> None:
     assert [db.reason(token) for token in tokens] == ["revoked", "revoked", None]
     db.call("revoke_key", "shop", header_of(tokens[2])["kid"])
     assert db.reason(tokens[2]) == "key_revoked"
+    if db.one("SELECT to_regclass('jwt._session')"):
+        assert db.call("logout", "shop", db.refresh(db.login()).refresh)
     db.call("drop_tenant", "shop", "acme")
     db.table("rotate", "shop")
