@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 
-from benches import policies, scale, tokens
+from benches import policies, scale, sessions, tokens
 from benches.common import Result
 from tests.support.cluster import Cluster
 from tests.support.database import Database
@@ -13,6 +13,7 @@ SECTIONS: dict[str, Callable[[Cluster, Database], Iterator[Result]]] = {
     "tokens": lambda _, db: tokens.measure(db),
     "scans": lambda _, db: policies.scans(db),
     "pgbench": policies.transactions,
+    "sessions": lambda cluster, _: sessions.measure(cluster),
     "connections": lambda _, db: scale.new_connections(db),
     "memory": lambda _, db: scale.memory(db),
     "revocations": lambda cluster, _: scale.revocations(cluster),
