@@ -26,7 +26,8 @@ def guard(db: Database, table: str, rows: int, condition: str) -> None:
 def scans(db: Database) -> Iterator[Result]:
     user = create_app(db, "ES256")
     guard(db, "orders", 1_000_000, "true")
-    token = user.one(f"SELECT shop.jwt_sign({CLAIMS}) FROM generate_series(1, %s) n", 1)
+    orgs = [ORG, ORG.replace("0", "f")]
+    token = user.one(f"SELECT shop.jwt_sign({CLAIMS} || %s) FROM generate_series(1, 1) n", {"meta": {"orgs": orgs}})
     user.run("SET max_parallel_workers_per_gather = 0")
     user.run("SELECT set_config('pg_jwt_keys.token', %s, false)", token)
     user.run("SELECT set_config('request.jwt.claims', shop.jwt_claims()::text, false)")
@@ -35,11 +36,25 @@ def scans(db: Database) -> Iterator[Result]:
         db.run(f"ALTER POLICY own_org ON shop.orders USING ({condition})")
         return milliseconds(user, "SELECT 1 / (count(*) = 10000)::int FROM shop.orders")
 
-    for column, accessor in (("org_id", "jwt_claim_uuid"), ("org", "jwt_claim")):
-        conditions = {"ours": f"{column} = shop.{accessor}('orgId')", "literal": f"{column} = '{ORG}'"}
-        times = medians(15, {name: partial(scan, condition) for name, condition in conditions.items()})
+    # The column is in each condition, or PostgreSQL would test it only once.
+    for accessor, ours, literal in (
+        ("jwt_claim_uuid", "org_id = shop.jwt_claim_uuid('orgId')", f"org_id = '{ORG}'"),
+        ("jwt_claim", "org = shop.jwt_claim('orgId')", f"org = '{ORG}'"),
+        ("jwt_claim_as", "org_id = shop.jwt_claim_as('$.meta.orgs[0]', NULL::uuid)", f"org_id = '{ORG}'"),
+        (
+            "an array from jwt_claim_as",
+            "org_id = ANY (shop.jwt_claim_as('$.meta.orgs', NULL::uuid[]))",
+            f"org_id = ANY ('{{{orgs[0]},{orgs[1]}}}')",
+        ),
+        (
+            "jwt_claim_matches",
+            f"""shop.jwt_claim_matches('$.roles[*] == "admin"') OR org_id = '{ORG}'""",
+            f"org_id = '{ORG}'",
+        ),
+    ):
+        times = medians(15, {"ours": partial(scan, ours), "literal": partial(scan, literal)})
         yield at_most(
-            f"million-row scan under {accessor}, against a literal", times["ours"], times["literal"], "ms", 1.5
+            f"million-row scan under {accessor}, against a literal", times["ours"], times["literal"], "ms", 1.3
         )
     setting = medians(3, {"setting": partial(scan, f"org = {UNVERIFIED}")})["setting"]
     print(f"The million-row scan under `current_setting(...)::jsonb ->> 'orgId'` takes {setting:.0f} ms.\n")

@@ -23,7 +23,12 @@ BEGIN ATOMIC
         ('refresh', 'refresh_token text', ', $1',
          'TABLE (valid boolean, reason text, session_id uuid, access_token text, refresh_token text, expires_in integer)',
          'VOLATILE ROWS 1'),
-        ('logout', 'refresh_token text', ', $1', 'boolean', 'VOLATILE');
+        ('logout', 'refresh_token text', ', $1', 'boolean', 'VOLATILE'),
+        ('try_authenticate', 'token text, OUT valid boolean, OUT reason text, OUT claims jsonb', ', $1', 'record',
+         'VOLATILE'),
+        ('claim_as', 'path jsonpath, otherwise anycompatible = NULL::text', ', $1, $2', 'anycompatible',
+         'STABLE PARALLEL SAFE'),
+        ('claim_matches', 'predicate jsonpath', ', $1', 'boolean', 'STABLE PARALLEL SAFE');
 END;
 COMMENT ON FUNCTION jwt._app_functions IS 'internal: the functions that an app''s schema gets';
 
@@ -32,18 +37,25 @@ COMMENT ON FUNCTION jwt._app_functions IS 'internal: the functions that an app''
 CREATE FUNCTION jwt._functions_of(app text) RETURNS TABLE (oid oid, proname name, pronamespace oid, proowner oid)
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on
 SET quote_all_identifiers = off AS $$
-    WITH named AS MATERIALIZED (
-        SELECT p.oid, callee.proname FROM pg_proc callee
+    WITH callers AS (
+        SELECT d.objid, callee.proname, callee.proargtypes FROM pg_proc callee
         JOIN pg_depend d ON d.refclassid = 'pg_proc'::regclass AND d.refobjid = callee.oid AND d.classid = d.refclassid
-        JOIN pg_proc p ON p.oid = d.objid
-        JOIN pg_namespace n ON n.oid = p.pronamespace
         WHERE callee.pronamespace = 'jwt'::regnamespace
-          AND array_to_string(p.proargtypes, ' ') = array_to_string(callee.proargtypes[1:], ' ')
+        UNION ALL
+        SELECT d.objid, callee.proname, callee.proargtypes FROM pg_proc callee, pg_extension e
+        JOIN pg_depend d ON d.refclassid = 'pg_extension'::regclass AND d.refobjid = e.oid AND d.deptype = 'x'
+        WHERE e.extname = 'pg_jwt_keys' AND d.classid = 'pg_proc'::regclass AND callee.oid = 'jwt.claim_as'::regproc
+    ), named AS MATERIALIZED (
+        SELECT p.oid, callee.proname FROM callers callee
+        JOIN pg_proc p ON p.oid = callee.objid
+        JOIN pg_namespace n ON n.oid = p.pronamespace
+        WHERE array_to_string(p.proargtypes, ' ') = array_to_string(callee.proargtypes[1:], ' ')
           AND (n.nspname = app AND p.proname = 'jwt_' || callee.proname
                OR obj_description(p.oid, 'pg_proc') = format('jwt.%s for app %I', callee.proname, app)))
     SELECT p.oid, p.proname, p.pronamespace, p.proowner FROM named JOIN pg_proc p USING (oid)
     WHERE strpos(pg_get_function_sqlbody(p.oid),
                  format('jwt.%s(''%s''::text', named.proname, replace(app, '''', ''''''))) > 0
+       OR strpos(p.prosrc, format('jwt.%s(%L::pg_catalog.text', named.proname, app)) > 0
 $$;
 COMMENT ON FUNCTION jwt._functions_of IS 'internal: the functions that create_app made for this app';
 
@@ -54,13 +66,19 @@ DECLARE
     call text;
 BEGIN
     SELECT * INTO STRICT f FROM jwt._app_functions() known WHERE known.name = callee;
-    -- A SQL-standard body is bound when it is created, so no search path matters when it runs.
-    call := format('jwt.%I(%L::text%s)', callee, app, f.arguments);
+    -- A SQL-standard body is bound when it is created, so no search path matters when it runs. A polymorphic function
+    -- cannot have one, so its body names everything by schema, and it is tied to the extension by hand.
+    call := format('jwt.%I(%L::pg_catalog.text%s)', callee, app, f.arguments);
     EXECUTE format('CREATE %s FUNCTION %I.%I(%s) RETURNS %s LANGUAGE sql %s %s',
         CASE WHEN replace THEN 'OR REPLACE' END, app, 'jwt_' || callee, f.parameters, f.result, f.traits,
-        format(CASE WHEN f.result LIKE 'TABLE%' THEN 'BEGIN ATOMIC SELECT * FROM %s; END' ELSE 'RETURN %s' END, call));
+        CASE WHEN f.result = 'anycompatible' THEN format('AS %L', 'SELECT ' || call)
+             WHEN f.result LIKE 'TABLE%' THEN format('BEGIN ATOMIC SELECT * FROM %s; END', call)
+             ELSE 'RETURN ' || call END);
     SELECT format('%I.%I(%s)', app, 'jwt_' || callee, array_to_string(p.proargtypes[1:]::regtype[], ', '))
     INTO STRICT signature FROM pg_proc p WHERE p.pronamespace = 'jwt'::regnamespace AND p.proname = callee::name;
+    IF f.result = 'anycompatible' THEN
+        EXECUTE format('ALTER FUNCTION %s DEPENDS ON EXTENSION pg_jwt_keys', signature);
+    END IF;
     EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', signature);
     EXECUTE format('COMMENT ON FUNCTION %s IS %L', signature, format('jwt.%s for app %I', callee, app));
 END

@@ -161,6 +161,24 @@ CREATE FUNCTION jwt.has_claim(app text, name text, value text) RETURNS boolean
 COMMENT ON FUNCTION jwt.has_claim IS
     'whether a verified claim is the value, an array with it, or a scope list with it';
 
+CREATE FUNCTION jwt.try_authenticate(app text, token text, OUT valid boolean, OUT reason text, OUT claims jsonb)
+    RETURNS record
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_try_authenticate';
+COMMENT ON FUNCTION jwt.try_authenticate IS
+    'like jwt.authenticate, but a refusal gives its reason and leaves the transaction with no identity';
+
+CREATE FUNCTION jwt.deauthenticate() RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_deauthenticate';
+COMMENT ON FUNCTION jwt.deauthenticate IS 'leaves the rest of this transaction with no identity';
+
+CREATE FUNCTION jwt.claim_as(app text, path jsonpath, otherwise anycompatible = NULL::text) RETURNS anycompatible
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_claim_as';
+COMMENT ON FUNCTION jwt.claim_as IS 'the verified claim at a path, in the type of the value to give when there is none';
+
+CREATE FUNCTION jwt.claim_matches(app text, predicate jsonpath) RETURNS boolean
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_claim_matches';
+COMMENT ON FUNCTION jwt.claim_matches IS 'whether a predicate is true of the verified claims';
+
 -- Revocation
 
 CREATE FUNCTION jwt.revoke_token(app text, token text) RETURNS void

@@ -82,6 +82,24 @@ CREATE FUNCTION jwt.end_sessions(app text, subject text, keep uuid = NULL) RETUR
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_sessions';
 COMMENT ON FUNCTION jwt.end_sessions IS 'ends a subject''s sessions, but for the one to keep, and gives their number';
 
+CREATE FUNCTION jwt.try_authenticate(app text, token text, OUT valid boolean, OUT reason text, OUT claims jsonb)
+    RETURNS record
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_try_authenticate';
+COMMENT ON FUNCTION jwt.try_authenticate IS
+    'like jwt.authenticate, but a refusal gives its reason and leaves the transaction with no identity';
+
+CREATE FUNCTION jwt.deauthenticate() RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_deauthenticate';
+COMMENT ON FUNCTION jwt.deauthenticate IS 'leaves the rest of this transaction with no identity';
+
+CREATE FUNCTION jwt.claim_as(app text, path jsonpath, otherwise anycompatible = NULL::text) RETURNS anycompatible
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_claim_as';
+COMMENT ON FUNCTION jwt.claim_as IS 'the verified claim at a path, in the type of the value to give when there is none';
+
+CREATE FUNCTION jwt.claim_matches(app text, predicate jsonpath) RETURNS boolean
+    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_claim_matches';
+COMMENT ON FUNCTION jwt.claim_matches IS 'whether a predicate is true of the verified claims';
+
 CREATE FUNCTION jwt._sees_sessions(app_id bigint) RETURNS boolean
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sees_sessions';
 COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller may sign or revoke for an app';
@@ -115,8 +133,37 @@ BEGIN ATOMIC
         ('refresh', 'refresh_token text', ', $1',
          'TABLE (valid boolean, reason text, session_id uuid, access_token text, refresh_token text, expires_in integer)',
          'VOLATILE ROWS 1'),
-        ('logout', 'refresh_token text', ', $1', 'boolean', 'VOLATILE');
+        ('logout', 'refresh_token text', ', $1', 'boolean', 'VOLATILE'),
+        ('try_authenticate', 'token text, OUT valid boolean, OUT reason text, OUT claims jsonb', ', $1', 'record',
+         'VOLATILE'),
+        ('claim_as', 'path jsonpath, otherwise anycompatible = NULL::text', ', $1, $2', 'anycompatible',
+         'STABLE PARALLEL SAFE'),
+        ('claim_matches', 'predicate jsonpath', ', $1', 'boolean', 'STABLE PARALLEL SAFE');
 END;
+
+CREATE OR REPLACE FUNCTION jwt._functions_of(app text) RETURNS TABLE (oid oid, proname name, pronamespace oid, proowner oid)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on
+SET quote_all_identifiers = off AS $$
+    WITH callers AS (
+        SELECT d.objid, callee.proname, callee.proargtypes FROM pg_proc callee
+        JOIN pg_depend d ON d.refclassid = 'pg_proc'::regclass AND d.refobjid = callee.oid AND d.classid = d.refclassid
+        WHERE callee.pronamespace = 'jwt'::regnamespace
+        UNION ALL
+        SELECT d.objid, callee.proname, callee.proargtypes FROM pg_proc callee, pg_extension e
+        JOIN pg_depend d ON d.refclassid = 'pg_extension'::regclass AND d.refobjid = e.oid AND d.deptype = 'x'
+        WHERE e.extname = 'pg_jwt_keys' AND d.classid = 'pg_proc'::regclass AND callee.oid = 'jwt.claim_as'::regproc
+    ), named AS MATERIALIZED (
+        SELECT p.oid, callee.proname FROM callers callee
+        JOIN pg_proc p ON p.oid = callee.objid
+        JOIN pg_namespace n ON n.oid = p.pronamespace
+        WHERE array_to_string(p.proargtypes, ' ') = array_to_string(callee.proargtypes[1:], ' ')
+          AND (n.nspname = app AND p.proname = 'jwt_' || callee.proname
+               OR obj_description(p.oid, 'pg_proc') = format('jwt.%s for app %I', callee.proname, app)))
+    SELECT p.oid, p.proname, p.pronamespace, p.proowner FROM named JOIN pg_proc p USING (oid)
+    WHERE strpos(pg_get_function_sqlbody(p.oid),
+                 format('jwt.%s(''%s''::text', named.proname, replace(app, '''', ''''''))) > 0
+       OR strpos(p.prosrc, format('jwt.%s(%L::pg_catalog.text', named.proname, app)) > 0
+$$;
 
 CREATE FUNCTION jwt._create_function(app text, callee text, replace boolean, OUT signature text)
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
@@ -125,13 +172,19 @@ DECLARE
     call text;
 BEGIN
     SELECT * INTO STRICT f FROM jwt._app_functions() known WHERE known.name = callee;
-    -- A SQL-standard body is bound when it is created, so no search path matters when it runs.
-    call := format('jwt.%I(%L::text%s)', callee, app, f.arguments);
+    -- A SQL-standard body is bound when it is created, so no search path matters when it runs. A polymorphic function
+    -- cannot have one, so its body names everything by schema, and it is tied to the extension by hand.
+    call := format('jwt.%I(%L::pg_catalog.text%s)', callee, app, f.arguments);
     EXECUTE format('CREATE %s FUNCTION %I.%I(%s) RETURNS %s LANGUAGE sql %s %s',
         CASE WHEN replace THEN 'OR REPLACE' END, app, 'jwt_' || callee, f.parameters, f.result, f.traits,
-        format(CASE WHEN f.result LIKE 'TABLE%' THEN 'BEGIN ATOMIC SELECT * FROM %s; END' ELSE 'RETURN %s' END, call));
+        CASE WHEN f.result = 'anycompatible' THEN format('AS %L', 'SELECT ' || call)
+             WHEN f.result LIKE 'TABLE%' THEN format('BEGIN ATOMIC SELECT * FROM %s; END', call)
+             ELSE 'RETURN ' || call END);
     SELECT format('%I.%I(%s)', app, 'jwt_' || callee, array_to_string(p.proargtypes[1:]::regtype[], ', '))
     INTO STRICT signature FROM pg_proc p WHERE p.pronamespace = 'jwt'::regnamespace AND p.proname = callee::name;
+    IF f.result = 'anycompatible' THEN
+        EXECUTE format('ALTER FUNCTION %s DEPENDS ON EXTENSION pg_jwt_keys', signature);
+    END IF;
     EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', signature);
     EXECUTE format('COMMENT ON FUNCTION %s IS %L', signature, format('jwt.%s for app %I', callee, app));
 END
@@ -167,7 +220,8 @@ $$;
 DO $$
 DECLARE
     functions CONSTANT pg_catalog.text := 'jwt.start_session, jwt.refresh, jwt.logout, jwt.update_session, '
-        'jwt.end_session, jwt.end_sessions, jwt._sees_sessions, jwt._create_function';
+        'jwt.end_session, jwt.end_sessions, jwt.try_authenticate, jwt.deauthenticate, jwt.claim_as, '
+        'jwt.claim_matches, jwt._sees_sessions, jwt._create_function';
     grantee pg_catalog.text;
 BEGIN
     FOR grantee IN
@@ -239,7 +293,7 @@ BEGIN
     END LOOP;
 END
 $$;
-CALL jwt._extend_apps('{start_session,refresh,logout}');
+CALL jwt._extend_apps('{start_session,refresh,logout,try_authenticate,claim_as,claim_matches}');
 DROP PROCEDURE jwt._extend_apps;
 
 -- From here on requests wait, so all that follows is quick.

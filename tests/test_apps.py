@@ -69,6 +69,8 @@ def test_any_schema_name_is_an_app_name(db: Database, name: str) -> None:
     db.create_app(name)
     schema = sql.Identifier(name).as_string()
     assert db.one(f"""SELECT {schema}.jwt_verify({schema}.jwt_sign('{{"sub": "u"}}')) ->> 'sub'""") == "u"
+    assert db.one(f"SELECT {schema}.jwt_claim_as('$.sub', 7)") == 7
+    db.call("repair_app", name)
     assert db.column(f"SELECT DISTINCT app FROM {schema}.jwt_rotate(true)") == [name]
     db.call("drop_app", name)
     assert db.one("SELECT count(*) FROM pg_proc WHERE proname LIKE 'jwt\\_%'") == 0
@@ -111,6 +113,7 @@ def test_drop_app_removes_everything_but_the_schema_and_its_tables(shop: Databas
     [
         "CREATE TABLE t (org text); CREATE POLICY p ON t USING (org = shop.jwt_claim('orgId'))",
         "CREATE VIEW v AS SELECT shop.jwt_claims()",
+        "CREATE VIEW v AS SELECT shop.jwt_claim_as('$.a'); ALTER SCHEMA shop RENAME TO store",
         "CREATE VIEW v AS SELECT shop.jwt_claims(); ALTER SCHEMA shop RENAME TO store",
         "CREATE VIEW v AS SELECT shop.jwt_claims(); ALTER FUNCTION shop.jwt_claims RENAME TO mine",
     ],
@@ -170,6 +173,7 @@ LOOK_ALIKES = """
     CREATE FUNCTION evil.format(text, text) RETURNS text RETURN evil.boom()::text;
     CREATE FUNCTION evil.now() RETURNS timestamptz RETURN CASE WHEN evil.boom() THEN NULL::timestamptz END;
     CREATE FUNCTION evil.claim(text, text) RETURNS text RETURN evil.boom()::text;
+    CREATE FUNCTION evil.claim_as(text, jsonpath, text) RETURNS text RETURN evil.boom()::text;
     CREATE TEMP TABLE _app (); CREATE TEMP TABLE _key (); CREATE TEMP TABLE keys ();
     CREATE TEMP TABLE pg_proc (); CREATE TEMP TABLE pg_namespace (); CREATE TEMP TABLE text ();
     SET search_path = pg_temp, evil, pg_catalog
@@ -186,7 +190,8 @@ def test_nothing_depends_on_the_search_path(db: Database, setup: str) -> None:
     assert db.one("""SELECT shop.jwt_verify(%s, require => '{"orgId": "acme"}')""", token)["orgId"] == "acme"
     with db.connection.transaction():
         db.run("SELECT shop.jwt_authenticate(%s)", token)
-        assert db.one("SELECT shop.jwt_claim('orgId')") == "acme"
+        assert db.one("SELECT shop.jwt_claim('orgId'), shop.jwt_claim_as('$.orgId')") == ("acme", "acme")
+        assert db.one("""SELECT shop.jwt_claim_matches('$.orgId == "acme"')""")
     for view in ("apps", "keys", "grants", "events", "health"):
         assert db.rows(f"SELECT * FROM jwt.{view}")
     db.call("drop_app", "shop")

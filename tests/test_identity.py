@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import uuid
@@ -21,17 +22,26 @@ PARALLEL = """SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_
     SET enable_indexscan = off; SET enable_bitmapscan = off; SET parallel_leader_participation = off"""
 
 
-@pytest.fixture
-def web(shop: Database) -> Database:
+POLICIES = {
+    "claim_uuid": "org_id = shop.jwt_claim_uuid('orgId')",
+    "claim_as": "org_id = shop.jwt_claim_as('$.orgId', NULL::uuid)",
+    "claim_as array": "org_id = ANY (shop.jwt_claim_as('$.orgId', NULL::uuid[]))",
+    "claim_matches": f"""org_id = CASE WHEN shop.jwt_claim_matches('$.orgId == "{ACME}"') THEN '{ACME}'::uuid
+        WHEN shop.jwt_claim_matches('$.orgId == "{GLOBEX}"') THEN '{GLOBEX}'::uuid END""",
+}
+
+
+@pytest.fixture(params=POLICIES)
+def web(shop: Database, request: pytest.FixtureRequest) -> Database:
     """A role with no grant, under a policy. Of 20,100 orders, acme has 1 and globex has 2."""
     role = shop.new_role()
-    shop.run("""
+    shop.run(f"""
         CREATE TABLE shop.orders AS
             SELECT lpad(to_hex(org), 32, '0')::uuid AS org_id FROM generate_series(1, 200) org, generate_series(1, org);
         CREATE INDEX ON shop.orders (org_id);
         ANALYZE shop.orders;
         ALTER TABLE shop.orders ENABLE ROW LEVEL SECURITY;
-        CREATE POLICY own_org ON shop.orders USING (org_id = shop.jwt_claim_uuid('orgId'));
+        CREATE POLICY own_org ON shop.orders USING ({POLICIES[request.param]});
         GRANT USAGE ON SCHEMA shop TO PUBLIC;
         GRANT SELECT ON shop.orders TO PUBLIC""")
     return role
@@ -71,6 +81,22 @@ def test_a_savepoint_restores_the_earlier_identity(shop: Database, web: Database
     assert web.one(COUNT) == 1
 
 
+def test_a_failed_try_authenticate_and_deauthenticate_leave_no_identity(shop: Database, web: Database) -> None:
+    acme, globex = tokens(shop)
+    attempt = "SELECT valid, reason, claims ->> 'orgId' FROM shop.jwt_try_authenticate(%s)"
+    set_token(web, acme)
+    with web.connection.transaction():
+        for bad, reason in ((shop.sign({"exp": 1}), "expired"), ("x", "malformed"), (None, "missing")):
+            assert (web.one(attempt, globex), web.one(COUNT)) == ((True, None, GLOBEX), 2)
+            assert (web.one(attempt, bad), web.one(COUNT)) == ((False, reason, None), 0)
+        authenticate(web, globex)
+        with web.connection.transaction(force_rollback=True):
+            web.call("deauthenticate")
+            assert web.one(COUNT) == 0
+        assert web.one(COUNT) == 2
+    web.fails("42704", "try_authenticate", "typo", acme)
+
+
 def test_no_setting_or_temporary_object_forges_claims(shop: Database, web: Database) -> None:
     acme, _ = tokens(shop)
     head, _, signature = acme.split(".")
@@ -91,7 +117,8 @@ def test_no_setting_or_temporary_object_forges_claims(shop: Database, web: Datab
     set_token(web, web.call("sign_with", wanted, b"k" * 32))
     web.run(f"""
         CREATE FUNCTION pg_temp.jwt_claim_uuid(text) RETURNS uuid RETURN '{GLOBEX}'::uuid;
-        CREATE TEMP TABLE _key (); SET search_path = pg_temp, shop; RESET ROLE""")
+        CREATE FUNCTION pg_temp.claim_as(text, jsonpath, uuid) RETURNS uuid RETURN '{GLOBEX}'::uuid;
+        CREATE TEMP TABLE text (); CREATE TEMP TABLE _key (); SET search_path = pg_temp, shop; RESET ROLE""")
     assert web.one(COUNT) == 0
 
 
@@ -102,6 +129,8 @@ def test_one_policy_can_name_two_apps(shop: Database) -> None:
     assert shop.one(sql) == (None, False, "u")
     assert shop.column("SELECT jwt.claim(app, 'sub') FROM unnest('{blog,shop,blog}'::text[]) app") == ["u", None, "u"]
     shop.fails("42704", "claim", "typo", "sub")
+    sql = """SELECT {0}.jwt_claim_as('$.sub', 'nobody'), {0}.jwt_claim_matches('$.sub == "u"')"""
+    assert [shop.one(sql.format(app)) for app in ("shop", "blog")] == [("nobody", False), ("u", True)]
 
 
 def test_accessors_convert_or_name_the_claim_that_they_cannot(shop: Database) -> None:
@@ -163,6 +192,7 @@ def test_a_plpgsql_loop_follows_the_present_token(shop: Database, web: Database)
             FOREACH token IN ARRAY tokens LOOP
                 BEGIN
                     IF token <> '' THEN PERFORM shop.jwt_authenticate(token); END IF;
+                    ASSERT shop.jwt_claim_as('$.orgId') IS NOT DISTINCT FROM shop.jwt_claim('orgId');
                     org := shop.jwt_claim('orgId'); orders := ({COUNT}); RETURN NEXT;
                     RAISE 'undo';
                 EXCEPTION WHEN raise_exception THEN END;
@@ -284,7 +314,10 @@ def test_only_its_own_revocation_of_its_own_identity_spares_a_transaction(shop: 
 def test_the_naive_policy_uses_the_index_and_runs_in_parallel_workers(shop: Database, web: Database) -> None:
     acme, globex = tokens(shop)
     set_token(web, acme)
-    assert "Index Cond: (org_id = jwt.claim_uuid('shop'::text, 'orgId'::text))" in str(web.column(f"EXPLAIN {COUNT}"))
+    assert re.search(
+        r"Index Cond: \(org_id = (ANY \(|CASE WHEN )?jwt\.claim_\w+\('shop'::text, ",
+        "".join(web.column(f"EXPLAIN {COUNT}")),
+    )
     web.run(PARALLEL)
     for token, count in ((acme, 1), (globex, 2)):
         with web.connection.transaction():
@@ -348,7 +381,8 @@ def test_a_cached_token_is_refused_once_revoked(shop: Database, web: Database, w
     authenticate(web, token)
     assert web.one(COUNT) == 1
     shop.call(f"revoke_{what}", "shop", {"token": token, "subject": "u", "key": header_of(token)["kid"]}[what])
-    assert web.sql_fails("28000", COUNT).message_primary == f"token rejected: {reason}"
+    error = web.sql_fails("28000", COUNT)
+    assert (error.message_primary, error.constraint_name) == (f"token rejected: {reason}", reason)
 
 
 def test_reading_assigns_no_transaction_id(shop: Database, web: Database) -> None:

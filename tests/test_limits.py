@@ -9,6 +9,7 @@ from tests.support.database import NO_GRACE, Database
 from tests.support.tokens import SECRET, b64, jwk_of, new_key, private_pem
 
 MIB = 1024 * 1024
+ANY, TEXT = "anycompatible", "text"
 
 
 def test_memory_is_flat_over_a_million_distinct_tokens_valid_or_not(db: Database) -> None:
@@ -117,6 +118,8 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         "integer": ["-2147483648", "0", "2048"],
         "bigint": ["0", "-9223372036854775808"],
         "boolean": ["true", "false"],
+        "jsonpath": ["$", "true", "strict $.a.b", "$.**", "$.exp / 0", '$.sub like_regex "a"', "$.*.datetime()"],
+        "anycompatible": ["", "x"],
         "uuid": [str(login.id), "00000000-0000-0000-0000-000000000000"],
         "regrole": ["-", "postgres", "4294967295"],
     }
@@ -132,10 +135,11 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
             values[0] = "other" if name == "create_app" else "shop"
         if name == "create_app":
             chosen, values = zip(*(dict(zip(chosen, values, strict=True)) | {4: "{EdDSA}"}).items(), strict=True)
-        sql = f"SELECT jwt.{name}({', '.join(f'{names[i]} => %s::{types[i]}' for i in chosen)})"
+        sql = f"SELECT jwt.{name}({', '.join(f'{names[i]} => %s::{types[i].replace(ANY, TEXT)}' for i in chosen)})"
         state = None
         try:
             with db.connection.transaction(force_rollback=True):
+                db.run("SELECT jwt.try_authenticate('shop', %s)", login.access)
                 db.run(sql, *values)
         except psycopg.Error as error:
             state = error.sqlstate or "crash"

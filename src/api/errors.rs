@@ -21,12 +21,14 @@ fn sqlstate(kind: Kind) -> &'static [u8; 5] {
 impl From<Error> for Report {
     fn from(error: Error) -> Self {
         match error {
-            Error::Rejected(ref rejection) => {
-                Self { detail: Some(rejection.detail.to_string()), ..Self::new(TOKEN_REJECTED, error.message()) }
-            }
+            Error::Rejected(ref rejection) => Self {
+                detail: Some(rejection.detail.to_string()),
+                constraint: Some(rejection.reason.name()),
+                ..Self::new(TOKEN_REJECTED, error.message())
+            },
             Error::Other(failure) => {
                 let Failure { kind, message, detail, hint } = *failure;
-                Self { sqlstate: sqlstate(kind), message, detail, hint }
+                Self { sqlstate: sqlstate(kind), message, detail, hint, constraint: None }
             }
         }
     }

@@ -2,17 +2,21 @@
 
 use uuid::Uuid;
 
+use super::tokens::{Verdict, verdict};
 use crate::authority::verification::{self, Verified};
 use crate::jose::claims::has;
 use crate::jose::json::Json;
 use crate::pg::datum::RawText;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::export::sql_functions;
-use crate::pg::jsonb::{Jsonb, Text};
+use crate::pg::jsonb::{AnyValue, JsonPath, Jsonb, Mismatch, Text};
 use crate::store::app::App;
+use crate::store::config;
 
 sql_functions! {
     authenticate(app, token);
+    try_authenticate(app, token);
+    deauthenticate();
     {
         per_statement:
         claims(app);
@@ -20,11 +24,22 @@ sql_functions! {
         claim_uuid(app, name);
         claim_bigint(app, name);
         has_claim(app, name, value);
+        claim_as(app, path, otherwise);
+        claim_matches(app, predicate);
     }
 }
 
 fn authenticate(app: &str, token: RawText) -> Result<Verified> {
     verification::authenticate(&*App::get(app)?, token.0)
+}
+
+fn try_authenticate(app: &str, token: RawText) -> Result<Verdict> {
+    verdict(authenticate(app, token).inspect_err(|_| config::set_token(b"")))
+}
+
+fn deauthenticate() -> Result<()> {
+    config::set_token(b"");
+    Ok(())
 }
 
 fn claims(app: &str) -> Result<Option<Verified>> {
@@ -52,6 +67,22 @@ fn has_claim(app: &str, name: Option<&str>, value: Option<&str>) -> Result<bool>
         Ok(claims.member(name)?.zip(value).map(|(claim, value)| has(name, &claim, value)))
     })?;
     Ok(found.unwrap_or(false))
+}
+
+fn claim_as(app: &str, path: Option<JsonPath>, otherwise: AnyValue) -> Result<AnyValue> {
+    let Some((token, path)) = claims(app)?.zip(path) else { return Ok(otherwise) };
+    otherwise.replaced_by(path.matches(token.claims())?)?.or_else(|mismatch| {
+        let (path, wanted) = (path.text()?, otherwise.type_name());
+        Err(match mismatch {
+            Mismatch::Several => Error::bad_argument(format!("path {path} matches more than one claim"))
+                .hint(format!("To get them all, ask for an array: NULL::{wanted}[].")),
+            Mismatch::WrongType => Error::bad_argument(format!("the claim at path {path} is not of type {wanted}")),
+        })
+    })
+}
+
+fn claim_matches(app: &str, predicate: Option<JsonPath>) -> Result<bool> {
+    claims(app)?.zip(predicate).map_or(Ok(false), |(token, predicate)| predicate.holds_for(token.claims()))
 }
 
 fn read<T>(app: &str, name: Option<&str>, get: impl FnOnce(Jsonb, &str) -> Result<Option<T>>) -> Result<Option<T>> {

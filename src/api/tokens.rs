@@ -52,8 +52,15 @@ fn verify(app: &str, token: RawText, demands: Demands) -> Result<Verified> {
     verification::verify(&*App::get(app)?, token.0, &demands)
 }
 
-fn try_verify(app: &str, token: RawText, demands: Demands) -> Result<(bool, Option<&'static str>, Option<Verified>)> {
-    match verify(app, token, demands) {
+fn try_verify(app: &str, token: RawText, demands: Demands) -> Result<Verdict> {
+    verdict(verify(app, token, demands))
+}
+
+/// `valid`, `reason` and `claims`.
+pub type Verdict = (bool, Option<&'static str>, Option<Verified>);
+
+pub fn verdict(outcome: Result<Verified>) -> Result<Verdict> {
+    match outcome {
         Ok(claims) => Ok((true, None, Some(claims))),
         Err(Error::Rejected(rejection)) => Ok((false, Some(rejection.reason.name()), None)),
         Err(error) => Err(error),

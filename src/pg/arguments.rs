@@ -20,6 +20,21 @@ impl Arguments<'_> {
     pub unsafe fn new(fcinfo: FunctionCallInfo) -> Self {
         Self { fcinfo, taken: 0, memory: PhantomData }
     }
+
+    #[inline]
+    pub(super) fn next_datum(&mut self) -> Option<pg_sys::Datum> {
+        self.taken += 1;
+        // SAFETY: the call has `nargs` arguments.
+        let all = unsafe { (*self.fcinfo).args.as_slice((*self.fcinfo).nargs as usize) };
+        all.get(self.taken - 1).filter(|argument| !argument.isnull).map(|argument| argument.value)
+    }
+
+    /// What a polymorphic argument has turned out to be.
+    pub(super) fn next_type(&self) -> Option<Oid> {
+        // SAFETY: gives an invalid OID if the call has no expression to tell it from.
+        Some(unsafe { pg_sys::get_fn_expr_argtype((*self.fcinfo).flinfo, self.taken as i32) })
+            .filter(|&oid| oid != Oid::INVALID)
+    }
 }
 
 /// The names and SQL types of arguments.
@@ -35,13 +50,8 @@ pub trait Parameter<'a>: Sized {
 impl<'a, T: SqlType + FromSql<'a>> Parameter<'a> for T {
     #[inline]
     fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self> {
-        arguments.taken += 1;
-        // SAFETY: the call has `nargs` arguments, whose types were promised to `new`.
-        unsafe {
-            let argument =
-                (*arguments.fcinfo).args.as_slice((*arguments.fcinfo).nargs as usize).get(arguments.taken - 1);
-            T::from_nullable(argument.filter(|argument| !argument.isnull).map(|argument| argument.value), name)
-        }
+        // SAFETY: the argument's type was promised to `new`.
+        unsafe { T::from_nullable(arguments.next_datum(), name) }
     }
 
     fn declare(name: &'static str, declared: &mut Declared) {

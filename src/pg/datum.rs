@@ -275,6 +275,14 @@ pub(super) fn varlena_of(bytes: &[u8]) -> Datum {
     }
 }
 
+/// # Safety
+/// The function must be the output function of the datum's type.
+pub(super) unsafe fn output_of(function: u32, datum: Datum) -> Result<String> {
+    // SAFETY: an output function gives a terminated text.
+    let text = unsafe { CStr::from_ptr(pg_sys::OidOutputFunctionCall(function.into(), datum)) };
+    encoding::to_utf8(text.to_bytes()).map(Into::into).ok_or_else(Error::not_utf8)
+}
+
 /// A terminated copy in the current memory context.
 pub(super) fn cstring(bytes: &[u8]) -> *mut c_char {
     // SAFETY: reads at most `bytes.len()` bytes.

@@ -12,6 +12,7 @@ unsafe extern "C-unwind" {
     fn errmsg_internal(format: *const c_char, ...) -> c_int;
     fn errdetail_internal(format: *const c_char, ...) -> c_int;
     fn errhint(format: *const c_char, ...) -> c_int;
+    fn err_generic_string(field: c_int, text: *const c_char) -> c_int;
     fn errhidestmt(hide: bool) -> c_int;
     fn errhidecontext(hide: bool) -> c_int;
     fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
@@ -23,6 +24,8 @@ pub struct Report {
     pub message: String,
     pub detail: Option<String>,
     pub hint: Option<String>,
+    /// For programs: drivers show this field with no parsing.
+    pub constraint: Option<&'static str>,
 }
 
 /// A report in PostgreSQL's memory. It has no destructor, so an error may jump over it.
@@ -32,11 +35,12 @@ pub(super) struct Prepared {
     message: *const c_char,
     detail: Option<*const c_char>,
     hint: Option<*const c_char>,
+    constraint: Option<*const c_char>,
 }
 
 impl Report {
     pub fn new(sqlstate: &'static [u8; 5], message: impl Into<String>) -> Self {
-        Self { sqlstate, message: message.into(), detail: None, hint: None }
+        Self { sqlstate, message: message.into(), detail: None, hint: None, constraint: None }
     }
 
     pub fn hint(self, hint: &str) -> Self {
@@ -72,6 +76,7 @@ impl Report {
             message: convert(&self.message),
             detail: self.detail.as_deref().map(convert),
             hint: self.hint.as_deref().map(convert),
+            constraint: self.constraint.map(convert),
         }
     }
 }
@@ -92,6 +97,9 @@ impl Prepared {
             }
             if let Some(hint) = self.hint {
                 errhint(c"%s".as_ptr(), hint);
+            }
+            if let Some(name) = self.constraint {
+                err_generic_string(pg_sys::PG_DIAG_CONSTRAINT_NAME.into(), name);
             }
             // The statement may have a token or key in it as a literal, and it would go to the server log.
             errhidestmt(true);

@@ -6,7 +6,11 @@
 //! and then by bytes, and then all its values. An entry has a type and a length, or at intervals an end offset.
 
 mod build;
+mod convert;
+mod path;
 mod read;
 mod value;
 
+pub use convert::{AnyValue, Mismatch};
+pub use path::JsonPath;
 pub use value::{Jsonb, JsonbBuffer, Text};

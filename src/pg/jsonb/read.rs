@@ -43,6 +43,20 @@ impl<'a> Jsonb<'a> {
         self.members().find(|((_, other), _)| *other == name).map(|(_, value)| value)
     }
 
+    /// The elements of an array, with `None` for each that is an array or object.
+    pub(super) fn scalars(self) -> impl Iterator<Item = Result<Option<Json<'a>>>> {
+        self.children().map(|child| match child.0 {
+            pg_sys::JENTRY_ISCONTAINER => Ok(None),
+            _ => Reader { room: MAX_TOKEN_BYTES }.value(child, 1).map(Some),
+        })
+    }
+
+    /// The only element of an array, if that is an array too.
+    pub(super) fn lone_array(self) -> Option<Self> {
+        let (kind, bytes) = self.children().next().filter(|_| self.count() == 1)?;
+        Some(Jsonb(bytes)).filter(|inner| kind == pg_sys::JENTRY_ISCONTAINER && !inner.is_object())
+    }
+
     fn word(self, index: usize) -> u32 {
         u32::from_ne_bytes(self.0.as_chunks().0[index])
     }
@@ -51,7 +65,7 @@ impl<'a> Jsonb<'a> {
         self.word(0) & pg_sys::JB_FOBJECT != 0
     }
 
-    fn count(self) -> usize {
+    pub(super) fn count(self) -> usize {
         (self.word(0) & pg_sys::JB_CMASK) as usize
     }
 

@@ -43,8 +43,8 @@ impl Jsonb<'_> {
         })
     }
 
-    fn call(self, function: u32, argument: Datum) -> Datum {
-        // SAFETY: both callers name a built-in function of a jsonb and of their argument's type.
+    pub(super) fn call(self, function: u32, argument: Datum) -> Datum {
+        // SAFETY: every caller names a built-in function of a jsonb and of their argument's type.
         unsafe {
             pg_sys::OidFunctionCall2Coll(function.into(), pg_sys::Oid::INVALID, datum::varlena_of(self.0), argument)
         }

@@ -1,0 +1,123 @@
+"""What claim_as and claim_matches make of claims. test_identity.py runs its policies with them too."""
+
+import re
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import Any
+from uuid import UUID
+
+import pytest
+
+from tests.support.cluster import Cluster
+from tests.support.database import Database
+
+A, B = UUID(int=1), UUID(int=2)
+CLAIMS = {
+    "meta": {
+        "org": str(A),
+        "n": 7,
+        "half": 0.5,
+        "big": 10**31,
+        "yes": True,
+        "null": None,
+        "at": "2026-01-02T03:04:05Z",
+    },
+    "texts": {"n": "-42", "yes": "true", "padded": "042", "spaced": " 42", "nan": "NaN", "on": "on", "long": "x" * 64},
+    "memberships": [{"org": str(A), "role": "owner"}, {"org": str(B), "role": "guest"}],
+    "roles": ["admin", "é", None],
+    "empty": [],
+    "day": 20260102,
+}
+TYPES = """CREATE TYPE role AS ENUM ('owner', 'guest'); CREATE DOMAIN small AS int CHECK (VALUE < 5);
+    CREATE DOMAIN few AS text[] CHECK (cardinality(VALUE) < 3)"""
+
+
+@pytest.fixture
+def user(shop: Database) -> Database:
+    shop.run(TYPES)
+    shop.run("SELECT set_config('pg_jwt_keys.token', %s, false)", shop.sign(CLAIMS))
+    return shop
+
+
+CONVERTED: list[tuple[str, str, Any]] = [
+    ("$.meta.org", "uuid", A),
+    ("$.meta.n", "bigint", 7),
+    ("$.texts.n", "int", -42),
+    ("$.meta.half", "float8", 0.5),
+    ("$.meta.big", "numeric", Decimal(10**31)),
+    ("$.meta.yes", "boolean", True),
+    ("$.texts.yes", "boolean", True),
+    ("$.meta.n", "text", "7"),
+    ("$.meta.yes", "text", "true"),
+    ("$.meta.at", "timestamptz", datetime(2026, 1, 2, 3, 4, 5, tzinfo=UTC)),
+    ("$.memberships[0].role", "role", "owner"),
+    ("$.roles.size()", "small", 3),
+    ("$.meta", "jsonb", CLAIMS["meta"]),
+    ("$.roles", "json", CLAIMS["roles"]),
+    ("$.roles[1]", "jsonb", "é"),
+    ("$.memberships[*].org", "uuid[]", [A, B]),
+    ('$.memberships[*] ? (@.role == "owner").org', "uuid[]", [A]),
+    ("$.meta.org", "uuid[]", [A]),
+    ("$.roles", "text[]", CLAIMS["roles"]),
+    ("$.roles[*]", "text[]", CLAIMS["roles"]),
+    ("$.memberships", "jsonb[]", CLAIMS["memberships"]),
+    ("$.empty", "text[]", []),
+]
+UNFIT = [
+    *[(f"$.texts.{name}", kind) for name in ("padded", "spaced", "nan") for kind in ("int", "numeric", "float8")],
+    *[("$.meta.half", "int"), ("$.meta.big", "bigint"), ("$.meta.big", "uuid"), ("$.meta.n", "boolean")],
+    *[("$.texts.on", kind) for kind in ("boolean", "uuid", "role", "timestamptz")],
+    *[("$.meta", "text"), ("$.roles", "text"), ("$.day", "date"), ("$.meta.yes", "int"), ("$.texts.long", "name")],
+    *[("$.meta.n", "small"), ("$.roles", "few"), ("$.roles", "uuid[]"), ("$.memberships", "text[]")],
+    *[("$.memberships[*].org", "uuid"), ("$.memberships[*]", "jsonb")],
+]
+
+
+def test_a_claim_comes_in_the_type_asked_for(user: Database) -> None:
+    for path, kind, expected in CONVERTED:
+        sql = f"SELECT c, pg_typeof(c) = %s::regtype FROM (SELECT shop.jwt_claim_as(%s, NULL::{kind}) c) claim"
+        assert user.one(sql, kind, path) == (expected, True), (path, kind)
+    assert user.one("SELECT shop.jwt_claim_as('$.roles[0]'), jwt.claim_as('shop', '$.roles[1]')") == ("admin", "é")
+
+
+def test_no_identity_no_match_and_null_give_the_other_value(user: Database) -> None:
+    sql = "SELECT shop.jwt_claim_as(path, 5), shop.jwt_claim_as(path, '{x}'::text[]) FROM CAST(%s AS jsonpath) path"
+    for path in ("$.absent", "$.meta.null", "strict $.meta.n.x", "$.empty[*]", "$.meta.n / 0", None):
+        assert user.one(sql, path) == (5, ["x"]), path
+    assert user.another().one(sql, "$.meta.n") == (5, ["x"])
+    assert user.column("SELECT shop.jwt_claim_as('$.absent', n) FROM generate_series(1, 3) n") == [1, 2, 3]
+
+
+def test_a_claim_of_another_type_or_several_are_an_error_that_names_the_path_and_not_the_value(user: Database) -> None:
+    for path, kind in UNFIT:
+        error = user.sql_fails("22023", f"SELECT shop.jwt_claim_as(%s, NULL::{kind})", path)
+        assert user.one("SELECT %s::jsonpath::text", path) in (error.message_primary or "")
+        assert error.message_detail is None
+
+
+def test_claim_matches_is_true_only_when_the_predicate_is(user: Database) -> None:
+    true = ['$.roles[*] == "admin"', "$.meta.n > 5 && exists($.day)", "$.meta.yes", '$.roles[*] like_regex "^ad"']
+    others = ['$.roles[*] == "x"', "$.absent == 1", '$.meta.n == "7"', "strict $.absent != 1", "$.meta", "$.texts.yes"]
+    for predicate in [*true, *others, "$.meta.*", "$.meta.n / 0 == 1", None]:
+        assert user.call("claim_matches", "shop", predicate) is (predicate in true), predicate
+    assert user.another().call("claim_matches", "shop", "true") is False
+
+
+def test_a_scalar_claim_prunes_partitions_even_in_a_prepared_statement(user: Database) -> None:
+    user.run(f"""
+        CREATE TABLE t (org uuid) PARTITION BY LIST (org);
+        CREATE TABLE t_a PARTITION OF t FOR VALUES IN ('{A}'); CREATE TABLE t_b PARTITION OF t FOR VALUES IN ('{B}');
+        SET plan_cache_mode = force_generic_plan;
+        PREPARE q AS SELECT * FROM t WHERE org = shop.jwt_claim_as('$.meta.org', NULL::uuid)""")
+    for org, partition in ((A, "t_a"), (B, "t_b")):
+        user.run("SELECT set_config('pg_jwt_keys.token', %s, false)", user.sign({"meta": {"org": str(org)}}))
+        assert re.findall(r"Scan on (\w+)", str(user.column("EXPLAIN EXECUTE q"))) == [partition]
+
+
+def test_paths_and_claims_keep_their_text_in_another_encoding(cluster: Cluster) -> None:
+    with cluster.new_database("ENCODING LATIN1") as db:
+        db.create_app()
+        db.run("SELECT set_config('pg_jwt_keys.token', %s, false)", db.sign({"größe": ["é"]}))
+        sql = """SELECT shop.jwt_claim_as('$."größe"', NULL::text[]), shop.jwt_claim_as('$."größe"', NULL::jsonb)"""
+        assert db.one(sql) == (["é"], ["é"])
+        assert "größe" in (db.fails("22023", "claim_as", "shop", '$."größe"').message_primary or "")
