@@ -5,7 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use pg_jwt_keys::jose::claims::Claims;
 use pg_jwt_keys::jose::compact::Unverified;
 use pg_jwt_keys::jose::engine::{Signer, Verifier};
-use pg_jwt_keys::jose::identity::Identity;
+use pg_jwt_keys::jose::identity::{Identity, new_id, session_id, token_id};
 use pg_jwt_keys::jose::json::{Json, JsonError, Object};
 use pg_jwt_keys::jose::keys::{Key, read_key};
 use pg_jwt_keys::jose::mint::{Issuer, Request, mint};
@@ -19,8 +19,8 @@ fn generate(algorithm: Algorithm) -> Key {
     Key::generate(algorithm, 2048, &|| {}).unwrap()
 }
 
-fn token(signer: &Signer, claims: &str, now: Timestamp, needs_stamp: bool) -> String {
-    let issuer = Issuer {
+fn issuer(signer: &Signer) -> Issuer<'_> {
+    Issuer {
         signer,
         kid: Some("k"),
         name: None,
@@ -28,12 +28,15 @@ fn token(signer: &Signer, claims: &str, now: Timestamp, needs_stamp: bool) -> St
         audience: None,
         lifetime: Span::seconds(60),
         latest_expiry: Timestamp::MAX,
-        needs_stamp,
+        needs_stamp: false,
         session: None,
-    };
+    }
+}
+
+fn token(signer: &Signer, claims: &str, now: Timestamp, needs_stamp: bool) -> String {
     let request =
         Request { claims: Object::parse(claims.as_bytes()).unwrap(), headers: Object::default(), expires_in: None };
-    mint(request, &issuer, now).unwrap().token
+    mint(request, &Issuer { needs_stamp, ..issuer(signer) }, now).unwrap().token
 }
 
 fn identity(token: &[u8], verifier: &Verifier, foreign: bool) -> Option<Identity> {
@@ -125,4 +128,19 @@ fn json_nests_64_levels_and_no_more_and_brackets_in_strings_do_not_count() {
         assert_eq!(Object::parse(nested(depth).as_bytes()), Err(JsonError::TooDeep));
     }
     assert!(Object::parse(format!(r#"{{"a":["\\", "\"{}"]}}"#, "[".repeat(500)).as_bytes()).is_ok());
+}
+
+/// A session and its first token are made in the same microsecond, and so their ids differ in few bits.
+#[test]
+fn every_access_token_is_tied_to_its_session() {
+    let key = Key::from_secret(&[7; 32], None).unwrap();
+    let (signer, verifier) = (Signer::new(&key).unwrap(), Verifier::new(&key).unwrap());
+    for _ in 0..200_000 {
+        let sid = new_id(NOW);
+        let request = Request { claims: Object::default(), headers: Object::default(), expires_in: None };
+        let token = mint(request, &Issuer { session: Some(sid), ..issuer(&signer) }, NOW).unwrap().token;
+        let identity = identity(token.as_bytes(), &verifier, false).unwrap();
+        assert_eq!(identity.session, Some(session_id(sid)));
+        assert_ne!(identity.token, token_id(&sid.to_string()));
+    }
 }

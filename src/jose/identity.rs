@@ -5,7 +5,7 @@
 //! and the order matters, the microsecond goes into the header instead.
 //!
 //! A `sid` alone does not tie a token to a session, because callers and other issuers have their own uses for that
-//! claim. A session's tokens also have a `jti` that ends in the same random bytes as their `sid`.
+//! claim. A session's tokens also have a `jti` whose last bytes follow from the random end of their `sid`.
 
 use sha2::{Digest, Sha256};
 use uuid::{Uuid, Variant};
@@ -33,10 +33,7 @@ impl Identity {
         });
         // Never the signature: an ECDSA signature has a twin that anyone can compute.
         let token = claims.jti.map_or_else(|| digest(b"jws", token.signing_input()), token_id);
-        let sid = claims
-            .sid
-            .and_then(canonical_uuid)
-            .filter(|&sid| !foreign && token != sid && for_session(token, sid) == token);
+        let sid = claims.sid.and_then(canonical_uuid).filter(|&sid| !foreign && for_session(token, sid) == token);
         Self { token, subject: claims.sub.map(subject_id), session: sid.map(session_id), issued_at }
     }
 }
@@ -55,9 +52,10 @@ pub fn session_id(sid: Uuid) -> Uuid {
     digest(b"sid", sid.as_bytes())
 }
 
+/// The bits are inverted, so that a `jti` never equals its `sid`.
 pub(super) fn for_session(jti: Uuid, sid: Uuid) -> Uuid {
     const SHARED: u128 = (1 << 48) - 1;
-    Uuid::from_u128(jti.as_u128() & !SHARED | sid.as_u128() & SHARED)
+    Uuid::from_u128(jti.as_u128() & !SHARED | !sid.as_u128() & SHARED)
 }
 
 /// Ordered by time.
