@@ -95,6 +95,23 @@ def test_an_ending_waits_for_a_login_that_has_not_committed(shop: Database, endi
     assert ending == "drop_app" or shop.try_refresh(login.refresh) == "revoked"
 
 
+@pytest.mark.parametrize("ending", ["end_sessions", "revoke_subject"])
+def test_a_session_that_takes_the_place_of_another_does_not_slip_past_an_ending(shop: Database, ending: str) -> None:
+    blocker, old = shop.login(), shop.login()
+    holder, ender = shop.another(), shop.another()
+    with ThreadPoolExecutor(1) as pool:
+        with holder.connection.transaction():
+            # A row lock alone, which the ending meets only after it has listed the sessions.
+            holder.run("SELECT FROM jwt._session WHERE id = %s FOR UPDATE", blocker.id)
+            ended = pool.submit(ENDINGS[ending], ender, old)
+            shop.wait_until_blocked(ender)
+            with shop.connection.transaction():
+                assert shop.call("end_session", "shop", old.id)
+                new = shop.login()
+        ended.result()
+    assert (shop.try_refresh(new.refresh), shop.reason(new.access)) == ("revoked", "revoked")
+
+
 def test_a_login_that_races_revoke_subject_is_ended_whole_or_not_at_all(db: Database) -> None:
     db.create_app(algorithms="{RS256}")
     with db.another().busy("SELECT jwt.revoke_subject('shop', 'ann'), pg_sleep(random() / 200)"):

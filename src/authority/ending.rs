@@ -49,8 +49,17 @@ pub fn end_session(app: &str, id: &Uuid) -> Result<bool> {
 /// Says how many it ended.
 pub fn end_sessions(app: &str, subject: &str, keep: Option<Uuid>) -> Result<i64> {
     let (app, mut count) = (enter(app, Some(Privilege::Revoke))?, 0);
-    for id in session::of_subject(app.id, subject)?.into_iter().filter(|&id| Some(id) != keep) {
-        count += i64::from(backend::with_scratch_memory(|| end_found(&app, Session::lock(app.id, &id, |_| true)?))?);
+    // A transaction that ended one of them first may have started another in its place, as a step-up does.
+    let mut overtaken = true;
+    while std::mem::take(&mut overtaken) {
+        for id in session::not_ended(app.id, subject)?.into_iter().filter(|&id| Some(id) != keep) {
+            let found = backend::with_scratch_memory(|| Session::lock(app.id, &id, |_| true))?;
+            overtaken |= match &found {
+                Found::Nothing => true,
+                Found::Settled(session) | Found::Locked(session) => session.standing.course.ended,
+            };
+            count += i64::from(backend::with_scratch_memory(|| end_found(&app, found))?);
+        }
     }
     Ok(count)
 }

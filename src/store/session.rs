@@ -46,11 +46,12 @@ pub fn lock_subject(subject: &Uuid) -> Result<ValueLock> {
     SESSION.lock_value(Lockable::Uuid(subject))
 }
 
-/// Waits for any login of the subject that has not committed yet. In order, so that two callers lock alike.
-pub fn of_subject(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {
+/// A subject's sessions, after a wait for any of its logins that has not committed. In order, so that callers lock alike.
+pub fn not_ended(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {
     let conditions = [Int(app_id), Text(subject)];
     SESSION_BY_SUBJECT.wait_for_writers(&conditions)?;
-    let mut ids = SESSION_BY_SUBJECT.all(&conditions, |row| row.get("id"))?;
+    let sessions = SESSION_BY_SUBJECT.all(&conditions, Standing::read)?.into_iter();
+    let mut ids: Vec<_> = sessions.filter(|session| !session.course.ended).map(|session| session.id).collect();
     ids.sort_unstable();
     Ok(ids)
 }
