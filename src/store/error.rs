@@ -23,7 +23,10 @@ impl From<MintError> for Error {
             MintError::Key(error) => return error.into(),
             MintError::TooLarge => return Self::token_too_large(),
             MintError::WrongType(WrongType { claim, expected }) => format!("claim \"{claim}\" must be {expected}"),
-            MintError::ForeignIssuer => "claim \"iss\" is not the app's issuer".into(),
+            MintError::ForeignIssuer => {
+                return Self::bad_argument("claim \"iss\" is not the app's issuer")
+                    .hint("Leave it out of the claims, a session's stored ones too, or list it in issuer_aliases.");
+            }
             MintError::TwoExpiries => "claim \"exp\" and expires_in cannot both be given".into(),
             MintError::ExpiryOutOfRange => "expires_in is out of range".into(),
             MintError::ReservedHeader(name) => format!("headers must not set \"{name}\""),
