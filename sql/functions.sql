@@ -23,7 +23,8 @@ CREATE FUNCTION jwt.create_app(
     rsa_bits integer = NULL, token_lifetime interval = NULL, max_token_lifetime interval = NULL, leeway interval = NULL,
     rotation_interval interval = NULL, rotation_anchor timestamptz = NULL, min_key_age interval = NULL,
     jwks_max_age interval = NULL, jwks_stale_if_error interval = NULL, tenant_claim text = NULL,
-    session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL
+    session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL,
+    audience_aliases text[] = NULL, claim_rule jsonpath = NULL
 ) RETURNS void
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_app';
 COMMENT ON FUNCTION jwt.create_app IS 'creates an app: its schema if missing, its keys and the schema''s functions';
@@ -34,7 +35,8 @@ CREATE FUNCTION jwt.alter_app(
     rsa_bits integer = NULL, token_lifetime interval = NULL, max_token_lifetime interval = NULL, leeway interval = NULL,
     rotation_interval interval = NULL, rotation_anchor timestamptz = NULL, min_key_age interval = NULL,
     jwks_max_age interval = NULL, jwks_stale_if_error interval = NULL, tenant_claim text = NULL,
-    session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL
+    session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL,
+    audience_aliases text[] = NULL, claim_rule jsonpath = NULL
 ) RETURNS void
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_alter_app';
 COMMENT ON FUNCTION jwt.alter_app IS 'changes the settings named; NULL keeps one and '''' clears a text setting';
@@ -253,7 +255,8 @@ CREATE FUNCTION jwt.export_key(app text, kid text, format text = 'jwk') RETURNS 
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_export_key';
 COMMENT ON FUNCTION jwt.export_key IS 'a private key as jwk or pem';
 
-CREATE FUNCTION jwt.trust_jwks(app text, jwks text) RETURNS TABLE (kid text, action text, reason text)
+CREATE FUNCTION jwt.trust_jwks(app text, jwks text, algorithm text = NULL)
+    RETURNS TABLE (kid text, action text, reason text)
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_trust_jwks';
 COMMENT ON FUNCTION jwt.trust_jwks IS 'replaces the set of another issuer''s keys that the app trusts';
 

@@ -259,10 +259,12 @@ $$;
 DO $$
 DECLARE
     settings CONSTANT pg_catalog.text :=
-        'session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL';
+        'session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL, '
+        'audience_aliases text[] = NULL, claim_rule jsonpath = NULL';
 BEGIN
     CALL jwt._add_arguments('jwt.create_app', settings);
     CALL jwt._add_arguments('jwt.alter_app', settings);
+    CALL jwt._add_arguments('jwt.trust_jwks', 'algorithm text = NULL');
 END
 $$;
 DROP PROCEDURE jwt._add_arguments;
@@ -298,7 +300,7 @@ DROP PROCEDURE jwt._extend_apps;
 
 -- From here on requests wait, so all that follows is quick.
 
-CALL jwt._lock('jwt.apps, jwt.events, jwt._app, jwt._event, jwt._revoked_token, jwt._revoked_subject');
+CALL jwt._lock('jwt.apps, jwt.keys, jwt.events, jwt._app, jwt._key, jwt._event, jwt._revoked_token, jwt._revoked_subject');
 DROP PROCEDURE jwt._lock;
 
 -- Every update must alter this table, so that each connection looks at the catalog's version again. The 0.1.0 library
@@ -306,7 +308,10 @@ DROP PROCEDURE jwt._lock;
 ALTER TABLE jwt._app
     ADD session_idle_timeout interval NOT NULL DEFAULT '30 days',
     ADD session_lifetime     interval NOT NULL DEFAULT '1 year',
-    ADD refresh_reuse_window interval NOT NULL DEFAULT '30 seconds';
+    ADD refresh_reuse_window interval NOT NULL DEFAULT '30 seconds',
+    ADD audience_aliases     text[] NOT NULL DEFAULT '{}',
+    ADD claim_rule           jsonpath;
+ALTER TABLE jwt._key ADD issuer text, ADD x5t text[], ADD shared_kid text;
 ALTER TABLE jwt._event ADD place bigint;
 
 DROP TRIGGER changed ON jwt._revoked_token;
@@ -317,8 +322,18 @@ CREATE OR REPLACE VIEW jwt.apps WITH (security_barrier) AS
 SELECT a.name COLLATE "default" AS app, a.issuer, a.issuer_aliases, a.audience, a.algorithms, a.rsa_bits,
        a.token_lifetime, a.max_token_lifetime, a.leeway, a.rotation_interval, a.rotation_anchor, a.min_key_age,
        a.jwks_max_age, a.jwks_stale_if_error, a.tenant_claim, a.created_at,
-       a.session_idle_timeout, a.session_lifetime, a.refresh_reuse_window
+       a.session_idle_timeout, a.session_lifetime, a.refresh_reuse_window, a.audience_aliases, a.claim_rule
 FROM jwt._app a, jwt._is_visible(a.id) visible WHERE visible;
+
+CREATE OR REPLACE VIEW jwt.keys WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, NULLIF(k.tenant, '') COLLATE "default" AS tenant,
+       named.kid, k.algorithm, k.state COLLATE "default" AS state, k.created_at, k.keep_until,
+       CASE WHEN k.secret IS NOT NULL THEN k.sealed END AS sealed,
+       jwt._public_jwk(k.public_key, k.algorithm, named.kid) AS public_jwk,
+       jwt._public_pem(k.public_key, k.algorithm) AS public_pem, k.issuer
+FROM jwt._app a JOIN jwt._key k ON k.app_id = a.id,
+     LATERAL (SELECT COALESCE(k.shared_kid, k.kid) COLLATE "default" AS kid) named
+WHERE jwt._is_visible(a.id);
 
 CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid, e.detail

@@ -35,7 +35,9 @@ CREATE TABLE jwt._app (
     -- The defaults are for the rows in a dump of 0.1.0.
     session_idle_timeout interval NOT NULL DEFAULT '30 days',
     session_lifetime     interval NOT NULL DEFAULT '1 year',
-    refresh_reuse_window interval NOT NULL DEFAULT '30 seconds'
+    refresh_reuse_window interval NOT NULL DEFAULT '30 seconds',
+    audience_aliases     text[] NOT NULL DEFAULT '{}',
+    claim_rule           jsonpath
 ) USING heap;
 COMMENT ON TABLE jwt._app IS 'internal: apps and their settings; see the view jwt.apps';
 
@@ -57,6 +59,10 @@ CREATE TABLE jwt._key (
     public_key       bytea,             -- SubjectPublicKeyInfo
     sealed           boolean,
     secret           bytea,             -- PKCS#8 or an HMAC secret
+    -- These are for other issuers' keys.
+    issuer           text,              -- the only iss that it vouches for
+    x5t              text[],            -- thumbprints of its certificate
+    shared_kid       text,              -- its real kid, if a key of another type has that too
     PRIMARY KEY (app_id, kid)
 ) USING heap;
 CREATE INDEX _key_by_state ON jwt._key (app_id, tenant, state);

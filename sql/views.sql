@@ -46,17 +46,19 @@ CREATE VIEW jwt.apps WITH (security_barrier) AS
 SELECT a.name COLLATE "default" AS app, a.issuer, a.issuer_aliases, a.audience, a.algorithms, a.rsa_bits,
        a.token_lifetime, a.max_token_lifetime, a.leeway, a.rotation_interval, a.rotation_anchor, a.min_key_age,
        a.jwks_max_age, a.jwks_stale_if_error, a.tenant_claim, a.created_at,
-       a.session_idle_timeout, a.session_lifetime, a.refresh_reuse_window
+       a.session_idle_timeout, a.session_lifetime, a.refresh_reuse_window, a.audience_aliases, a.claim_rule
 FROM jwt._app a, jwt._is_visible(a.id) visible WHERE visible;
 COMMENT ON VIEW jwt.apps IS 'the settings of the apps on which the caller holds a privilege';
 
 CREATE VIEW jwt.keys WITH (security_barrier) AS
 SELECT a.name COLLATE "default" AS app, NULLIF(k.tenant, '') COLLATE "default" AS tenant,
-       k.kid COLLATE "default" AS kid, k.algorithm, k.state COLLATE "default" AS state, k.created_at, k.keep_until,
+       named.kid, k.algorithm, k.state COLLATE "default" AS state, k.created_at, k.keep_until,
        CASE WHEN k.secret IS NOT NULL THEN k.sealed END AS sealed,
-       jwt._public_jwk(k.public_key, k.algorithm, k.kid) AS public_jwk,
-       jwt._public_pem(k.public_key, k.algorithm) AS public_pem
-FROM jwt._app a JOIN jwt._key k ON k.app_id = a.id WHERE jwt._is_visible(a.id);
+       jwt._public_jwk(k.public_key, k.algorithm, named.kid) AS public_jwk,
+       jwt._public_pem(k.public_key, k.algorithm) AS public_pem, k.issuer
+FROM jwt._app a JOIN jwt._key k ON k.app_id = a.id,
+     LATERAL (SELECT COALESCE(k.shared_kid, k.kid) COLLATE "default" AS kid) named
+WHERE jwt._is_visible(a.id);
 COMMENT ON VIEW jwt.keys IS 'keys and their states, with public halves only';
 
 CREATE VIEW jwt.grants WITH (security_barrier) AS

@@ -34,7 +34,7 @@ def test_sets_in_the_shapes_of_real_providers_are_trusted(app: Database, tmp_pat
     x5c = ["".join(certificate.splitlines()[1:-1])]
     modulus = unb64(jwk_of(RSA)["n"])
     sets = {
-        "entra": {"keys": [jwk_of(RSA, kid="entra", use="sig", x5t="t", x5c=x5c, issuer=ISSUER)]},
+        "with x5c": {"keys": [jwk_of(RSA, kid="with x5c", use="sig", x5t="t", x5c=x5c)]},
         "keycloak": {
             "keys": [jwk_of(RSA, kid="e", alg="RSA-OAEP", use="enc"), jwk_of(RSA, kid="keycloak", alg="RS256")]
         },
@@ -120,3 +120,73 @@ def test_trusting_a_set_needs_an_issuer_for_as_long_as_it_lasts(app: Database) -
     app.fails("55000", "trust_jwks", "open", {"keys": [jwk_of(RSA)]})
     trust(app, jwk_of(RSA))
     app.fails("55000", "alter_app", "shop", issuer="", issuer_aliases="{}")
+
+
+EC, OTHER_RSA = new_key(), new_key("RS256")
+# A set, a token's kid and key, and the reason for refusing it.
+CHOICES: dict[str, tuple[list[Any], str | None, PrivateKey, str | None]] = {
+    "a lone key with a kid, a token with none": ([jwk_of(RSA, kid="a")], None, RSA, None),
+    "the same, signed by another": ([jwk_of(RSA, kid="a")], None, OTHER_RSA, "unknown_key"),
+    "the same, with another kid": ([jwk_of(RSA, kid="a")], "b", RSA, "unknown_key"),
+    "a lone key with no kid, a token with one": ([jwk_of(RSA)], "a", RSA, None),
+    "that, signed by another": ([jwk_of(RSA)], "a", OTHER_RSA, "unknown_key"),
+    "neither has a kid, signed by another": ([jwk_of(RSA)], None, OTHER_RSA, "bad_signature"),
+    "RSA of two types with no kids": ([jwk_of(RSA), jwk_of(EC)], None, RSA, None),
+    "EC of two types with no kids": ([jwk_of(RSA), jwk_of(EC)], None, EC, None),
+    "two of a type are not tried in turn": (
+        [jwk_of(RSA, kid="a"), jwk_of(OTHER_RSA, kid="b")],
+        None,
+        RSA,
+        "unknown_key",
+    ),
+    "the one with no kid serves none": ([jwk_of(OTHER_RSA, kid="a"), jwk_of(RSA)], None, RSA, None),
+    "RSA under a shared kid": ([jwk_of(RSA, kid="a"), jwk_of(EC, kid="a")], "a", RSA, None),
+    "EC under a shared kid": ([jwk_of(RSA, kid="a"), jwk_of(EC, kid="a")], "a", EC, None),
+    "a shared kid, signed by another": ([jwk_of(RSA, kid="a"), jwk_of(EC, kid="a")], "a", OTHER_RSA, "bad_signature"),
+    "a kid of the wrong type": ([jwk_of(RSA, kid="a"), jwk_of(EC, kid="b")], "a", EC, "algorithm_mismatch"),
+    "a key of another issuer": ([jwk_of(RSA, kid="a", issuer="other")], "a", RSA, "wrong_issuer"),
+}
+
+
+@pytest.mark.parametrize("case", CHOICES)
+def test_an_app_and_verify_with_choose_alike(app: Database, case: str) -> None:
+    keys, kid, key, reason = CHOICES[case]
+    token = theirs(kid, key, "ES256" if key is EC else "RS256")
+    assert {action for _, action, _ in trust(app, *keys)} == {"added"}
+    assert app.reason(token) == reason
+    if reason:
+        assert app.fails("28000", "verify_with", token, {"keys": keys}).constraint_name == reason
+    else:
+        assert app.call("verify_with", token, {"keys": keys})["iss"] == ISSUER
+
+
+def test_two_apps_whose_tokens_have_no_kid_share_a_policy(app: Database) -> None:
+    app.create_app("blog", issuer=ISSUER, algorithms="{}")
+    trust(app, jwk_of(RSA, kid="a"))
+    app.table("trust_jwks", "blog", {"keys": [jwk_of(OTHER_RSA, kid="b")]})
+    app.run("SELECT set_config('pg_jwt_keys.token', %s, false)", theirs(None, OTHER_RSA, sub="u"))
+    assert app.one("SELECT shop.jwt_claim('sub'), blog.jwt_claim('sub')") == (None, "u")
+
+
+def test_keys_that_share_a_kid_are_listed_replaced_and_revoked_by_it(app: Database) -> None:
+    both, tokens = [jwk_of(RSA, kid="a"), jwk_of(EC, kid="a")], [theirs("a"), theirs("a", EC, "ES256")]
+    trust(app, both[0])
+    assert trust(app, *both) == [("a", "added", None)] * 2 + [("a", "removed", None)]
+    assert trust(app, *reversed(both)) == [("a", "unchanged", None)] * 2
+    assert app.rows("SELECT kid, public_jwk ->> 'kid' FROM jwt.keys") == [("a", "a")] * 2
+    app.fails("42710", "import_secret", "shop", SECRET, kid="a")
+    app.call("revoke_key", "shop", "a")
+    assert [app.reason(token) for token in tokens] == ["key_revoked"] * 2
+    assert trust(app, jwk_of(OTHER_RSA, kid="a"), jwk_of(new_key(), kid="b"))[0] == (
+        "a",
+        "skipped",
+        "kid was revoked here",
+    )
+
+
+def test_no_usable_key_says_why_each_was_skipped(app: Database) -> None:
+    keys = [jwk_of(RSA, use="enc")] * 6 + [{"kty": "oct"}, jwk_of(EC, use="x509-svid")]
+    for call in (("trust_jwks", "shop"), ("verify_with", "a.b.c")):
+        detail = app.fails("22023", *call, {"keys": keys}).message_detail or ""
+        assert detail.count("encryption key") == 6
+        assert 'entry 7: symmetric key in a public key set; entry 8: key\'s "use" is not' in detail

@@ -46,6 +46,7 @@ CASES: dict[str | None, dict[str, str | None]] = {
         "aud as an array": token(aud=["other", "api"]),
         "fractional exp": token(exp=4_000_000_000.25),
         "exp with an exponent": token(exp=4e20),
+        "sub as an integer": token(sub=10**30),
         "issuer alias": token(iss="alias"),
         "a key in the header is ignored": token({"jwk": {"kty": "oct", "k": "AA"}, "jku": "https://evil.example"}),
         "a nested duplicate": with_member('"a": {"b": 1, "b": 2}'),
@@ -102,7 +103,8 @@ CASES: dict[str | None, dict[str, str | None]] = {
         "exp null": token(exp=None),
         "exp infinite": hs256('{"exp": 1e400}', HEADER),
         **{f"{name} as a string": token(**{name: "1"}) for name in ("nbf", "iat")},
-        **{f"{name} as a number": token(**{name: 1}) for name in ("iss", "sub", "jti", "aud")},
+        **{f"{name} as a number": token(**{name: 1}) for name in ("iss", "jti", "aud")},
+        **{f"sub as {value}": token(sub=value) for value in (1.5, 1e30, True, None)},
         "aud with a number": token(aud=["api", 1]),
     },
     "expired": {"past": token(exp=1), "negative": token(exp=-1e300)},
@@ -122,6 +124,17 @@ CASES: dict[str | None, dict[str, str | None]] = {
 )
 def test_the_verdict_is_the_same_the_first_time_and_from_the_cache(app: Database, reason: str, name: str) -> None:
     assert [app.reason(CASES[reason][name]) for _ in range(2)] == [reason] * 2
+    if reason:
+        assert app.fails("28000", "verify", "shop", CASES[reason][name]).constraint_name == reason
+
+
+def test_the_detail_names_padding_and_a_missing_exp(app: Database) -> None:
+    for refused, cause in (
+        (GOOD + "=", "padded with"),
+        (f"{HEAD}.{BODY}==.", "padded with"),
+        (token(exp=ABSENT), '"exp"'),
+    ):
+        assert cause in (app.fails("28000", "verify", "shop", refused).message_detail or "")
 
 
 def test_numbers_at_the_edge_of_numeric_are_exact(app: Database) -> None:

@@ -23,8 +23,16 @@ fn read(token: &[u8]) -> Option<()> {
     {
         Identity::of(&signed, &header, &registered, false);
         let (now, name) = (Timestamp(1_800_000_000_000_000), Some("a"));
-        let expected =
-            Expected { now, alive_at: now, leeway: 5, issuer: name, issuer_aliases: &[], audience: name, typ: name };
+        let expected = Expected {
+            now,
+            alive_at: now,
+            leeway: 5,
+            issuer: name,
+            issuer_aliases: &[],
+            audience: name,
+            audience_aliases: &[],
+            typ: name,
+        };
         _ = terms.check(&expected);
     }
     Some(())

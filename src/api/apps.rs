@@ -30,7 +30,7 @@ fn version() -> Result<String> {
 argument_group!('a, Changes {
     issuer, issuer_aliases, audience, algorithms, rsa_bits, token_lifetime, max_token_lifetime, leeway,
     rotation_interval, rotation_anchor, min_key_age, jwks_max_age, jwks_stale_if_error, tenant_claim,
-    session_idle_timeout, session_lifetime, refresh_reuse_window,
+    session_idle_timeout, session_lifetime, refresh_reuse_window, audience_aliases, claim_rule,
 });
 
 fn create_app(app: &str, settings: Changes) -> Result<()> {

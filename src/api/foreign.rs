@@ -23,7 +23,7 @@ sql_functions! {
     import_keystore(app, keystore, password, alias, state, kid);
     import_secret(app, secret, state, kid, algorithm, matches_no_kid);
     export_key(app, kid, format);
-    trust_jwks(app, jwks);
+    trust_jwks(app, jwks, algorithm);
     sign_with(claims, key, algorithm, expires_in, headers);
     sign_with_secret(claims, key, algorithm, expires_in, headers);
     verify_with(token, key, algorithm, wanted);
@@ -40,8 +40,7 @@ fn import_key(
     matches_no_kid: bool,
 ) -> Result<String> {
     let edit = Edit::begin(app, Privilege::Admin, "import_key")?;
-    let read = read_key(key, algorithm, password)?;
-    edit.import(read.key, &Placement { state, kid: kid.or(read.kid.as_deref()), matches_no_kid })
+    edit.import(read_key(key, algorithm, password)?, &Placement { state, kid, matches_no_kid })
 }
 
 fn import_keystore(
@@ -65,7 +64,7 @@ fn import_secret(
     matches_no_kid: bool,
 ) -> Result<String> {
     let edit = Edit::begin(app, Privilege::Admin, "import_secret")?;
-    edit.import(Key::from_secret(secret, algorithm)?, &Placement { state, kid, matches_no_kid })
+    edit.import(Key::from_secret(secret, algorithm)?.into(), &Placement { state, kid, matches_no_kid })
 }
 
 struct Exported(Secret);
@@ -85,8 +84,8 @@ fn export_key(app: &str, kid: &str, format: &str) -> Result<Exported> {
 /// `kid`, `action` and `reason`.
 type Trusted = (Option<String>, &'static str, Option<String>);
 
-fn trust_jwks(app: &str, jwks: &str) -> Result<Vec<Trusted>> {
-    let verdicts = Edit::begin(app, Privilege::Admin, "trust_jwks")?.trust(jwks)?;
+fn trust_jwks(app: &str, jwks: &str, algorithm: Option<Algorithm>) -> Result<Vec<Trusted>> {
+    let verdicts = Edit::begin(app, Privilege::Admin, "trust_jwks")?.trust(jwks, algorithm)?;
     Ok(verdicts.into_iter().map(|verdict| (verdict.kid, verdict.action, verdict.reason)).collect())
 }
 
@@ -121,7 +120,7 @@ argument_group!('a, Wanted<'a> { issuer, audience, as_of });
 impl<'a> From<Wanted<'a>> for Expected<'a> {
     fn from(Wanted { issuer, audience, as_of }: Wanted<'a>) -> Self {
         let (now, leeway) = (as_of.unwrap_or_else(backend::now), Settings::DEFAULT_LEEWAY.micros);
-        Self { now, alive_at: now, leeway, issuer, issuer_aliases: &[], audience, typ: None }
+        Self { now, alive_at: now, leeway, issuer, issuer_aliases: &[], audience, audience_aliases: &[], typ: None }
     }
 }
 

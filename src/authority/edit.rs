@@ -117,7 +117,7 @@ impl Edit {
                     if !moved {
                         continue;
                     }
-                    (life, key.kid.clone(), Action::Entered(life.state))
+                    (life, key.name().into(), Action::Entered(life.state))
                 }
             };
             if action != Action::Removed && life.waits_for_commit() {

@@ -2,7 +2,7 @@
 
 use super::edit::Edit;
 use crate::jose::Algorithm;
-use crate::jose::keys::{Key, Secret, check_kid};
+use crate::jose::keys::{Key, Labels, NamedKey, Secret, check_kid};
 use crate::lifecycle::plan::Step;
 use crate::lifecycle::{Life, Origin, State};
 use crate::pg::backend;
@@ -19,17 +19,24 @@ pub struct Placement<'a> {
 }
 
 impl Edit {
-    pub fn import(&self, key: Key, placement: &Placement) -> Result<String> {
+    pub fn import(&self, NamedKey { key, kid, labels }: NamedKey, placement: &Placement) -> Result<String> {
         let asked =
             [State::Static, State::Current, State::Trusted].into_iter().find(|state| state.name() == placement.state);
         let asked = asked.ok_or_else(|| Error::bad_argument("state must be static, current or trusted"))?;
         let state = if key.secret().is_some() { asked } else { State::Trusted };
         let key = if state == State::Trusted { key.for_verifying() } else { key };
-        let kid = placement.kid.map_or_else(|| key.thumbprint(), |kid| check_kid(kid).map(|()| kid.into()))?;
+        let kid = placement
+            .kid
+            .or(kid.as_deref())
+            .map_or_else(|| key.thumbprint(), |kid| check_kid(kid).map(|()| kid.into()))?;
 
         let life = Life::new(key.algorithm(), Origin::Imported, state, &self.app.settings, backend::now());
-        let row =
+        let mut row =
             KeyRow { matches_no_kid: placement.matches_no_kid, ..KeyRow::new(&self.app, NO_TENANT, kid, &key, life)? };
+        if let Some(foreign) = &mut row.foreign {
+            // A key that the app signs with is the app's own, whoever it served before.
+            foreign.labels = Labels { issuer: labels.issuer.filter(|_| state == State::Trusted), ..labels };
+        }
         self.check_room_for(&row)?;
         if asked == State::Current && state != asked {
             Report::warning("key has no private half, so it is trusted and the current key signs on".into()).warn();
@@ -44,7 +51,7 @@ impl Edit {
 
     fn check_room_for(&self, new: &KeyRow) -> Result<()> {
         let (app, algorithm) = (quoted(&self.app.name), new.life.algorithm);
-        if KeyRow::find(&self.app, &new.kid)?.is_some() {
+        if !KeyRow::named(&self.app, &new.kid)?.is_empty() {
             return Err(Error::exists(format!("app {app} already has a key with kid {}", quoted(&new.kid)))
                 .hint("Give this one another kid."));
         }

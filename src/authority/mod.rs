@@ -9,6 +9,7 @@ pub mod ending;
 mod grants;
 pub mod health;
 pub mod import;
+mod key_choice;
 pub mod own_key;
 pub mod publish;
 pub mod reseal;

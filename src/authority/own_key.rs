@@ -4,10 +4,11 @@ use std::rc::Rc;
 
 use sha2::{Digest, Sha256};
 
+use crate::jose::choice::{Basis, Candidate, choose};
 use crate::jose::claims::{Claims, Expected};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::engine::{Signer, Verifier};
-use crate::jose::keys::{Key, NamedKey, check_size, is_set, read_key, read_set};
+use crate::jose::keys::{Entry, Key, Labels, NamedKey, Unstated, check_size, is_set, read_key, read_set, why_unusable};
 use crate::jose::mint::{Issuer, Request, mint};
 use crate::jose::{Algorithm, Reason, Rejection, Timestamp};
 use crate::lifecycle::Settings;
@@ -16,12 +17,27 @@ use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::JsonbBuffer;
 use crate::store::cache::Cache;
 
-type Named<T> = (Option<String>, T);
+struct GivenKey {
+    about: Candidate,
+    issuer: Option<String>,
+    verifier: Verifier,
+}
+
+impl GivenKey {
+    fn new(NamedKey { key, kid, labels }: NamedKey, in_set: bool, serves_no_kid: bool) -> Result<Self> {
+        let (algorithm, Labels { issuer, thumbprints }) = (key.algorithm(), labels);
+        let about = Candidate { kid, algorithm, thumbprints, serves_no_kid, in_set, revoked: false };
+        Ok(Self { about, issuer, verifier: Verifier::new(&key)? })
+    }
+}
+
+/// With its `kid`.
+type NamedSigner = (Option<String>, Signer);
 
 thread_local! {
-    static SIGNERS: Cache<[u8; 32], Rc<Named<Signer>>> = Cache::new(8);
+    static SIGNERS: Cache<[u8; 32], Rc<NamedSigner>> = Cache::new(8);
     /// Eight keys or small sets, or one set of the greatest size.
-    static VERIFIERS: Cache<[u8; 32], Rc<Vec<Named<Verifier>>>> = Cache::new(8 * SMALL_SET);
+    static VERIFIERS: Cache<[u8; 32], Rc<Vec<GivenKey>>> = Cache::new(8 * SMALL_SET);
 }
 const SMALL_SET: usize = 125;
 
@@ -41,7 +57,7 @@ impl OwnKey<'_> {
     pub fn sign(self, request: Request) -> Result<String> {
         let key = SIGNERS.with(|signers| {
             signers.get_or_load(&self.digest()?, || {
-                let NamedKey { key, kid } = self.read()?;
+                let NamedKey { key, kid, .. } = self.read()?;
                 Ok((Rc::new((kid, Signer::new(&key)?)), 1))
             })
         })?;
@@ -69,48 +85,48 @@ impl OwnKey<'_> {
         })?;
         let unverified = Unverified::decode(compact::trim(token)?)?;
         let header = unverified.header()?;
-        let signed = unverified.verify(&header, self.choose(&keys, &header)?)?;
+        let (key, basis) = self.choose(&keys, &header)?;
+        let signed = unverified.verify(&header, &key.verifier).map_err(|failure| basis.explain(failure))?;
         let claims = Claims::of(&signed)?;
-        claims.terms(&header)?.0.check(expected)?;
+        let (terms, _) = claims.terms(&header)?;
+        terms.check(expected)?;
+        terms.check_issuer_of_key(key.issuer.as_deref())?;
         Ok(JsonbBuffer::build(claims.json()).map_err(Rejection::from)?)
     }
 
-    /// A lone key serves unless it and the token have different ids. Among several, the `kid` must name one.
-    fn choose<'k>(self, keys: &'k [Named<Verifier>], header: &Header) -> Result<&'k Verifier, Rejection> {
-        let chosen = match keys {
-            [(kid, key)] if kid.is_none() || header.kid.is_none() => Some(key),
-            _ => keys
-                .iter()
-                .find(|(kid, _)| kid.is_some() && kid.as_deref() == header.kid.as_deref())
-                .map(|(_, key)| key),
+    fn choose<'k>(self, keys: &'k [GivenKey], header: &Header) -> Result<(&'k GivenKey, Basis), Rejection> {
+        let (place, basis) = match keys {
+            // The caller has chosen a single key, unless it and the token have different ids.
+            [only] if !only.about.in_set && (only.about.kid.is_none() || header.kid.is_none()) => (0, Basis::Named),
+            _ => choose(keys.iter().map(|key| &key.about), header)?,
         };
-        match chosen {
-            None => Err(Reason::UnknownKey.because("The token's kid selects none of the keys given.")),
-            Some(key) if self.algorithm.is_some_and(|asked| asked != key.algorithm()) => {
-                Err(Reason::AlgorithmMismatch.because("The token's key is not for the algorithm asked for."))
-            }
-            Some(key) => Ok(key),
+        match self.algorithm.is_some_and(|asked| asked != keys[place].about.algorithm) {
+            true => Err(Reason::AlgorithmMismatch.because("The token's key is not for the algorithm asked for.")),
+            false => Ok((&keys[place], basis)),
         }
     }
 
-    fn verifiers(self) -> Result<Vec<Named<Verifier>>> {
-        let keys = match self.source {
-            Source::Text(text) if is_set(text) => {
-                let entries = read_set(text, self.algorithm, &backend::check_for_interrupts)?.into_iter();
-                entries.filter_map(|entry| Some(NamedKey { key: entry.key.ok()?, kid: entry.kid })).collect()
-            }
-            _ => vec![self.read()?],
+    fn verifiers(self) -> Result<Vec<GivenKey>> {
+        let text = match self.source {
+            Source::Text(text) if is_set(text) => text,
+            _ => return Ok(vec![GivenKey::new(self.read()?, false, false)?]),
         };
-        if keys.is_empty() {
-            return Err(Error::bad_argument("key set has no usable key"));
+        let entries =
+            read_set(text, self.algorithm.map_or(Unstated::Usual, Unstated::Only), &backend::check_for_interrupts)?;
+        if entries.iter().all(|entry| entry.key.is_err()) {
+            let reasons = entries.into_iter().filter_map(|entry| entry.key.err()).map(|error| error.to_string());
+            return Err(Error::bad_argument("key set has no usable key").detail(why_unusable(reasons)));
         }
-        keys.into_iter().map(|NamedKey { key, kid }| Ok((kid, Verifier::new(&key)?))).collect()
+        let usable = entries.into_iter().filter_map(|Entry { kid, key, serves_no_kid }| {
+            key.ok().map(|(key, labels)| GivenKey::new(NamedKey { key, kid, labels }, true, serves_no_kid))
+        });
+        usable.collect()
     }
 
     fn read(self) -> Result<NamedKey> {
         Ok(match self.source {
             Source::Text(text) => read_key(text, self.algorithm, None)?,
-            Source::Secret(secret) => NamedKey { key: Key::from_secret(secret, self.algorithm)?, kid: None },
+            Source::Secret(secret) => Key::from_secret(secret, self.algorithm)?.into(),
         })
     }
 

@@ -70,9 +70,16 @@ impl Edit {
 
     /// What leaks is the material, so copies of the key under other ids are revoked with it.
     pub fn revoke_key(&self, kid: &str, reason: Option<&str>) -> Result<()> {
-        let thumbprint = KeyRow::get(&self.app, kid)?.thumbprint;
+        let keys = KeyRow::named(&self.app, kid)?;
+        if keys.is_empty() {
+            return Err(KeyRow::unknown(&self.app, kid));
+        }
+        keys.iter().try_for_each(|key| self.revoke_material(&key.thumbprint, reason))
+    }
+
+    fn revoke_material(&self, thumbprint: &str, reason: Option<&str>) -> Result<()> {
         let is_live_copy = |key: &KeyRow| key.thumbprint == thumbprint && key.life.state != State::Revoked;
-        let copies = KeyRow::with_thumbprint(&self.app, &thumbprint)?;
+        let copies = KeyRow::with_thumbprint(&self.app, thumbprint)?;
         for tenant in copies.iter().filter(|key| is_live_copy(key)).map(|key| &key.tenant).collect::<BTreeSet<_>>() {
             let keys = KeyRow::of_tenant(&self.app, tenant)?;
             let positions: Vec<_> = (0..keys.len()).filter(|&i| is_live_copy(&keys[i])).collect();

@@ -1,48 +1,30 @@
 //! Verifying a token for an app.
 //!
-//! What the signature settles is cached by token. Time, issuer, audience and revocation are judged on every call.
+//! What the signature settles is cached by token. Time, issuer, audience, rule and revocation are judged on every call.
 
 use std::cell::Cell;
 use std::hash::BuildHasher;
 use std::rc::Rc;
 
+use super::key_choice::key_for;
 use crate::jose::claims::{Claims, Expected, Terms, tenant_of};
 use crate::jose::compact::{self, Header, Unverified};
-use crate::jose::engine::Verifier;
 use crate::jose::identity::Identity;
-use crate::jose::{Algorithm, Reason, Rejection, Timestamp};
-use crate::lifecycle::State;
+use crate::jose::{Reason, Rejection, Timestamp};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
-use crate::pg::jsonb::{Jsonb, JsonbBuffer};
+use crate::pg::jsonb::{JsonPath, Jsonb, JsonbBuffer};
 use crate::pg::visibility::Visibility;
 use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::config;
-use crate::store::key::KeyRow;
 use crate::store::revocation::{self, Revokers};
-use crate::store::tenant::NO_TENANT;
 
 thread_local! {
-    static KEYS: Cache<(i64, KeyName), Lookup> = Cache::new(512);
     /// Weighed in bytes.
     static HEADERS: Cache<Vec<u8>, Rc<Header>> = Cache::new(64 * 1024);
     /// Weighed in bytes, and found by a keyed hash: the time of a look-up says nothing of the tokens that are in it.
     static TOKENS: (Cache<u64, Rc<Seen>>, foldhash::quality::RandomState) = (Cache::new(3 * 1024 * 1024), Default::default());
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-enum KeyName {
-    Kid(Rc<str>),
-    NoKid(Algorithm),
-}
-
-type Lookup = Result<Rc<VerifyingKey>, Rejection>;
-
-struct VerifyingKey {
-    verifier: Verifier,
-    tenant: Option<String>,
-    foreign: bool,
 }
 
 /// A token that one of an app's keys has signed.
@@ -51,7 +33,8 @@ pub struct Seen {
     token: Box<[u8]>,
     pub(super) terms: Terms,
     pub(super) identity: Identity,
-    names_its_tenant: bool,
+    /// Whether its key may sign for its issuer and tenant.
+    within_its_key: Result<(), Rejection>,
     claims: JsonbBuffer,
     /// What was visible when it was last found not to be revoked.
     unrevoked_in: Cell<Option<(Visibility, Revokers)>>,
@@ -120,7 +103,7 @@ pub(super) fn keep_identity(app: &App) {
 pub(super) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
     let seen = recognise(app, token)?;
     seen.terms.check_issuer(app.settings.issuer.as_deref(), &app.settings.issuer_aliases)?;
-    seen.check_tenant()?;
+    seen.check_standing(app)?;
     Ok(seen)
 }
 
@@ -142,9 +125,10 @@ fn judge(app: &App, token: &[u8], demands: &Demands, purpose: Use) -> Result<Ver
         issuer: settings.issuer.as_deref(),
         issuer_aliases: &settings.issuer_aliases,
         audience: demands.audience.or(settings.audience.as_deref()),
+        audience_aliases: if demands.audience.is_none() { &settings.audience_aliases } else { &[] },
         typ: demands.typ,
     })?;
-    seen.check_tenant()?;
+    seen.check_standing(app)?;
     if require.is_some_and(|require| !seen.claims.get().contains(require)) {
         return Err(Reason::ClaimMismatch.because("The claims do not contain the required ones.").into());
     }
@@ -179,10 +163,14 @@ impl Seen {
         Ok(())
     }
 
-    fn check_tenant(&self) -> Result<(), Rejection> {
-        match self.names_its_tenant {
-            true => Ok(()),
-            false => Err(Reason::WrongTenant.because("The token does not name the tenant whose key signed it.")),
+    /// Whether the app takes such a token at all.
+    fn check_standing(&self, app: &App) -> Result<()> {
+        self.within_its_key.clone()?;
+        match &app.settings.claim_rule {
+            Some(rule) if !JsonPath::from(rule).holds_for(self.claims.get())? => {
+                Err(Reason::ClaimMismatch.because("The app's claim_rule is not true of the claims.").into())
+            }
+            _ => Ok(()),
         }
     }
 }
@@ -205,48 +193,22 @@ fn check_signature(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
     let text = unverified.encoded_header();
     let header = HEADERS
         .with(|headers| headers.get_or_load(text, || Ok((Rc::new(unverified.header()?), 256 + 2 * text.len()))))?;
-    let key = key_for(app, &header)?;
-    let signed = unverified.verify(&header, &key.verifier)?;
+    let (key, basis) = key_for(app, &header)?;
+    let signed = unverified.verify(&header, &key.verifier).map_err(|failure| basis.explain(failure))?;
     let claims = Claims::of(&signed)?;
     let (terms, registered) = claims.terms(&header)?;
+    let from_its_issuer = terms.check_issuer_of_key(key.issuer.as_deref());
     let named_tenant = || tenant_of(claims.json(), app.settings.tenant_claim.as_ref()?);
     Ok(Rc::new(Seen {
         app_id: app.id,
         token: token.into(),
         terms,
         identity: Identity::of(&signed, &header, &registered, key.foreign),
-        names_its_tenant: key.tenant.is_none() || key.tenant.as_deref() == named_tenant(),
+        within_its_key: match key.tenant.is_none() || key.tenant.as_deref() == named_tenant() {
+            true => from_its_issuer,
+            false => Err(Reason::WrongTenant.because("The token does not name the tenant whose key signed it.")),
+        },
         claims: JsonbBuffer::build(claims.json()).map_err(Rejection::from)?,
         unrevoked_in: Cell::new(None),
     }))
-}
-
-fn key_for(app: &App, header: &Header) -> Result<Rc<VerifyingKey>> {
-    let name = (app.id, header.kid.clone().map_or(KeyName::NoKid(header.algorithm), KeyName::Kid));
-    let lookup = KEYS.with(|keys| keys.get_or_load(&name, || Ok((load_key(app, &name.1)?, 1))));
-    Ok(lookup??)
-}
-
-/// The inner error is cached and the outer is not, so random ids push no key out of the cache.
-fn load_key(app: &App, name: &KeyName) -> Result<Lookup> {
-    let row = match name {
-        KeyName::Kid(kid) => KeyRow::find(app, kid)?
-            .ok_or_else(|| Reason::UnknownKey.because("The app has no key with the token's kid."))?,
-        KeyName::NoKid(algorithm) => {
-            let keys = KeyRow::of_tenant(app, NO_TENANT)?.into_iter();
-            let marked = keys.filter(|key| key.matches_no_kid && key.life.algorithm == *algorithm);
-            match marked.min_by_key(|key| key.life.state == State::Revoked) {
-                Some(key) => key,
-                None => {
-                    return Ok(Err(Reason::UnknownKey.because("The token has no kid, and no key serves such tokens.")));
-                }
-            }
-        }
-    };
-    if row.life.state == State::Revoked {
-        return Ok(Err(Reason::KeyRevoked.because(format!("The token's key was revoked at {}.", row.life.since))));
-    }
-    let key = if row.life.algorithm.is_symmetric() { row.private_key()? } else { row.public_key() };
-    let (tenant, foreign) = (row.tenant().map(Into::into), row.life.state == State::Trusted);
-    Ok(Ok(Rc::new(VerifyingKey { verifier: Verifier::new(&key)?, tenant, foreign })))
 }

@@ -1,5 +1,6 @@
 //! The registered claims of RFC 7519, and the rules that a signed token must meet.
 
+use std::borrow::Cow;
 use std::rc::Rc;
 
 use super::compact::{Header, Signed};
@@ -11,9 +12,10 @@ pub struct Registered<'a> {
     pub iss: Option<&'a str>,
     pub sub: Option<&'a str>,
     pub jti: Option<&'a str>,
-    /// Not one of RFC 7519's, so a value of another type is no error.
+    /// These two are not RFC 7519's, so a value of another type is no error.
     pub sid: Option<&'a str>,
-    /// A null `aud` reads as an empty list: present, and naming nobody.
+    pub tid: Option<&'a str>,
+    /// A null `aud` reads as an empty list.
     pub aud: Option<Vec<&'a str>>,
     pub exp: Option<Timestamp>,
     pub nbf: Option<Timestamp>,
@@ -54,6 +56,7 @@ impl<'a> Registered<'a> {
             sub: text("sub")?,
             jti: text("jti")?,
             sid: text("sid").unwrap_or(None),
+            tid: text("tid").unwrap_or(None),
             aud: aud.map(|aud| aud.ok_or(WrongType::AUD)).transpose()?,
             exp: time("exp")?,
             nbf: time("nbf")?,
@@ -71,6 +74,12 @@ fn numeric_date(value: &Json) -> Option<Timestamp> {
 pub fn tenant_of<'a>(claims: &'a Object, tenant_claim: &str) -> Option<&'a str> {
     match claims.get(tenant_claim)? {
         Json::String(name) => Some(name),
+        other => integer_digits(other),
+    }
+}
+
+fn integer_digits<'a>(value: &'a Json) -> Option<&'a str> {
+    match value {
         Json::Number(number) if number.bytes().all(|b| b.is_ascii_digit() || b == b'-') => Some(number),
         _ => None,
     }
@@ -97,7 +106,12 @@ pub struct Claims<'a>(Object<'a>);
 
 impl<'a> Claims<'a> {
     pub fn of(token: &'a Signed) -> Result<Self, Rejection> {
-        token.claims_json().map(Self)
+        let mut claims = token.claims_json()?;
+        // Some older issuers write a user's number.
+        if let Some(digits) = claims.get("sub").and_then(integer_digits) {
+            claims.set("sub", Json::string(digits.to_owned()));
+        }
+        Ok(Self(claims))
     }
 
     pub fn json(&self) -> &Object<'a> {
@@ -110,10 +124,13 @@ impl<'a> Claims<'a> {
             Reason::InvalidClaim.because(format!("Claim \"{claim}\" is not {expected}."))
         })?;
         let terms = Terms {
-            exp: registered.exp.ok_or_else(|| Reason::InvalidClaim.because("The token has no \"exp\" claim."))?,
+            exp: registered.exp.ok_or_else(|| {
+                Reason::InvalidClaim.because("The token has no \"exp\" claim, and so would never expire.")
+            })?,
             not_before: registered.nbf.max(registered.iat),
             iss: registered.iss.map(Into::into),
-            aud: registered.aud.as_ref().map(|aud| aud.iter().map(|&one| one.into()).collect()),
+            tid: registered.tid.map(Into::into),
+            aud: registered.aud.iter().flatten().map(|&one| one.into()).collect(),
             typ: header.typ.clone(),
         };
         Ok((terms, registered))
@@ -125,7 +142,8 @@ pub struct Terms {
     exp: Timestamp,
     not_before: Option<Timestamp>,
     iss: Option<Box<str>>,
-    aud: Option<Vec<Box<str>>>,
+    tid: Option<Box<str>>,
+    aud: Vec<Box<str>>,
     typ: Option<Rc<str>>,
 }
 
@@ -140,6 +158,8 @@ pub struct Expected<'a> {
     pub issuer: Option<&'a str>,
     pub issuer_aliases: &'a [String],
     pub audience: Option<&'a str>,
+    /// Other audiences that will do. An empty one stands for a token with none.
+    pub audience_aliases: &'a [String],
     pub typ: Option<&'a str>,
 }
 
@@ -150,7 +170,7 @@ impl Terms {
 
     /// Roughly the heap that these terms hold.
     pub fn weight(&self) -> usize {
-        let texts = self.aud.iter().flatten().chain(&self.iss);
+        let texts = self.aud.iter().chain(&self.iss).chain(&self.tid);
         texts.map(|text| text.len() + 48).sum::<usize>() + self.typ.as_deref().map_or(0, str::len)
     }
 
@@ -162,14 +182,7 @@ impl Terms {
             return Err(Reason::NotYetValid.because(format!("The token is not valid before {start}.")));
         }
         self.check_issuer(expected.issuer, expected.issuer_aliases)?;
-        match (expected.audience, &self.aud) {
-            (None, None) => {}
-            (Some(wanted), Some(aud)) if aud.iter().any(|one| **one == *wanted) => {}
-            (Some(_), _) => return Err(Reason::WrongAudience.because("The token is not for the expected audience.")),
-            (None, Some(_)) => {
-                return Err(Reason::WrongAudience.because("The token has an \"aud\", but no audience is expected."));
-            }
-        }
+        self.check_audience(expected.audience, expected.audience_aliases)?;
         match expected.typ {
             Some(wanted) if !self.typ.as_ref().is_some_and(|typ| same_media_type(typ, wanted)) => {
                 Err(Reason::WrongType.because("The header's \"typ\" is not the expected one."))
@@ -178,16 +191,47 @@ impl Terms {
         }
     }
 
+    fn check_audience(&self, audience: Option<&str>, aliases: &[String]) -> Result<(), Rejection> {
+        let names = |wanted: &str| self.aud.iter().any(|one| **one == *wanted);
+        let is_alias = |alias: &String| if alias.is_empty() { self.aud.is_empty() } else { names(alias) };
+        if audience.map_or(self.aud.is_empty(), names) || aliases.iter().any(is_alias) {
+            return Ok(());
+        }
+        Err(Reason::WrongAudience.because(match (audience, aliases) {
+            _ if self.aud.is_empty() => "The token has no \"aud\", but an audience is expected.",
+            (None, []) => "The token has an \"aud\", but no audience is expected.",
+            _ => "The token is not for the expected audience.",
+        }))
+    }
+
+    /// For a key that its issuer has bound to one `iss`.
+    pub fn check_issuer_of_key(&self, issuer: Option<&str>) -> Result<(), Rejection> {
+        let other = |_| Reason::WrongIssuer.because("The token's key serves another issuer than its \"iss\".");
+        self.check_issuer(issuer, &[]).map_err(other)
+    }
+
     pub fn check_issuer(&self, issuer: Option<&str>, aliases: &[String]) -> Result<(), Rejection> {
-        match accepts_issuer(issuer, aliases, self.iss.as_deref()) {
+        match accepts_issuer(issuer, aliases, self.iss.as_deref(), self.tid.as_deref()) {
             true => Ok(()),
             false => Err(Reason::WrongIssuer.because("The token's \"iss\" is absent or not the expected issuer.")),
         }
     }
 }
 
-pub(super) fn accepts_issuer(issuer: Option<&str>, aliases: &[String], iss: Option<&str>) -> bool {
-    issuer.is_none() || iss == issuer || aliases.iter().any(|alias| iss == Some(alias))
+/// In an issuer, this stands for the token's `tid` claim, as Microsoft Entra publishes it.
+const TENANT_ID: &str = "{tenantid}";
+
+/// The `iss` that an issuer means for a token with this `tid`. `None` if it needs one and there is none.
+pub(super) fn issuer_for<'a>(issuer: &'a str, tid: Option<&str>) -> Option<Cow<'a, str>> {
+    match issuer.contains(TENANT_ID) {
+        true => tid.filter(|tid| !tid.is_empty()).map(|tid| issuer.replace(TENANT_ID, tid).into()),
+        false => Some(issuer.into()),
+    }
+}
+
+pub(super) fn accepts_issuer(issuer: Option<&str>, aliases: &[String], iss: Option<&str>, tid: Option<&str>) -> bool {
+    let is_it = |issuer: &str| iss.is_some() && issuer_for(issuer, tid).as_deref() == iss;
+    issuer.is_none_or(is_it) || aliases.iter().any(|alias| is_it(alias))
 }
 
 /// RFC 7515 section 4.1.9: case does not matter, and `application/` may be left out.

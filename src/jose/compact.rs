@@ -7,7 +7,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use super::engine::{Signer, Verifier};
 use super::json::{Json, JsonError, Object};
-use super::keys::KeyError;
+use super::keys::{KeyError, stated_thumbprints};
 use super::{Algorithm, Reason, Rejection, SECOND};
 
 pub const MAX_TOKEN_BYTES: usize = 256 * 1024;
@@ -57,6 +57,8 @@ pub struct Header {
     pub kid: Option<Rc<str>>,
     pub typ: Option<Rc<str>>,
     pub stamp: Option<i64>,
+    /// `x5t` and `x5t#S256`, with no padding.
+    pub thumbprints: Vec<String>,
 }
 
 impl Header {
@@ -77,7 +79,8 @@ impl Header {
             Some(Json::Number(micros)) => micros.parse().ok().filter(|micros| (0..SECOND).contains(micros)),
             _ => None,
         };
-        Ok(Self { algorithm, kid: text("kid")?.map(Into::into), typ: text("typ")?.map(Into::into), stamp })
+        let (kid, typ) = (text("kid")?.map(Into::into), text("typ")?.map(Into::into));
+        Ok(Self { algorithm, kid, typ, stamp, thumbprints: stated_thumbprints(header) })
     }
 }
 
@@ -140,9 +143,12 @@ impl Signed<'_> {
 }
 
 fn decode(part: &[u8]) -> Result<Vec<u8>, Rejection> {
-    URL_SAFE_NO_PAD
-        .decode(part)
-        .map_err(|_| Reason::Malformed.because("A part of the token is not unpadded base64url."))
+    URL_SAFE_NO_PAD.decode(part).map_err(|_| {
+        Reason::Malformed.because(match part.ends_with(b"=") {
+            true => "A part of the token is padded with \"=\", which RFC 7515 forbids.",
+            false => "A part of the token is not unpadded base64url.",
+        })
+    })
 }
 
 fn parse_part<'a>(part: &str, text: &'a [u8]) -> Result<Object<'a>, Rejection> {

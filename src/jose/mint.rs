@@ -2,7 +2,7 @@
 
 use uuid::Uuid;
 
-use super::claims::{Registered, WrongType, accepts_issuer};
+use super::claims::{Registered, WrongType, accepts_issuer, issuer_for};
 use super::compact::{self, MAX_TOKEN_BYTES, STAMP};
 use super::engine::Signer;
 use super::identity::{for_session, new_id, time_within};
@@ -44,6 +44,7 @@ pub struct Minted {
 pub enum MintError {
     WrongType(WrongType),
     ForeignIssuer,
+    NoTenantId,
     TwoExpiries,
     ExpiryOutOfRange,
     ReservedHeader(&'static str),
@@ -59,9 +60,11 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
     if claims.get("aud") == Some(&Json::Null) {
         return Err(MintError::WrongType(WrongType::AUD));
     }
-    if given.iss.is_some() && !accepts_issuer(issuer.name, issuer.aliases, given.iss) {
+    if given.iss.is_some() && !accepts_issuer(issuer.name, issuer.aliases, given.iss, given.tid) {
         return Err(MintError::ForeignIssuer);
     }
+    let iss = issuer.name.filter(|_| given.iss.is_none()).map(|name| issuer_for(name, given.tid));
+    let iss = iss.map(|iss| iss.ok_or(MintError::NoTenantId)).transpose()?;
     let wanted = match (given.exp, expires_in) {
         (Some(_), Some(_)) => return Err(MintError::TwoExpiries),
         (Some(exp), None) => exp,
@@ -79,7 +82,7 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
 
     let new_jti = || issuer.session.into_iter().fold(new_id(now), for_session);
     let defaults = [
-        ("iss", issuer.name.filter(|_| given.iss.is_none()).map(Json::string)),
+        ("iss", iss.map(Json::String)),
         ("aud", issuer.audience.filter(|_| given.aud.is_none()).map(Json::string)),
         ("jti", given.jti.is_none().then(|| Json::string(new_jti().to_string()))),
         ("sid", issuer.session.map(|sid| Json::string(sid.to_string()))),

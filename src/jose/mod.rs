@@ -1,6 +1,7 @@
 //! Algorithms, keys, compact tokens and claim rules. Nothing here knows PostgreSQL or reads a clock.
 
 mod algorithm;
+pub mod choice;
 pub mod claims;
 pub mod compact;
 pub mod engine;

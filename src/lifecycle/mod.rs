@@ -10,4 +10,4 @@ pub mod session;
 mod settings;
 
 pub use life::{Life, Origin, State};
-pub use settings::{Changes, InvalidSetting, MAX_LEEWAY, SessionSettings, Settings};
+pub use settings::{Changes, ClaimRule, InvalidSetting, MAX_LEEWAY, SessionSettings, Settings};

@@ -6,6 +6,7 @@ pub const MAX_LEEWAY: Span = Span::seconds(600);
 const MAX_REUSE_WINDOW: Span = Span::seconds(600);
 const CENTURY: Span = Span { months: 1200, micros: 0 };
 const MAX_TEXT_BYTES: usize = 1024;
+const MAX_RULE_BYTES: usize = 8192;
 const MAX_ALIASES: usize = 32;
 /// The years 1 to 9999.
 const ANCHORS: std::ops::Range<i64> = -62_135_596_800 * SECOND..Timestamp::YEAR_10000.0;
@@ -27,6 +28,8 @@ pub struct Settings {
     pub jwks_stale_if_error: Span,
     pub tenant_claim: Option<String>,
     pub sessions: SessionSettings,
+    pub audience_aliases: Vec<String>,
+    pub claim_rule: Option<ClaimRule>,
     /// Until when verifiers may still hold a key set that was served under an earlier grace period.
     pub caches_until: Timestamp,
 }
@@ -46,7 +49,14 @@ impl SessionSettings {
     };
 }
 
-/// `None` keeps a setting, and an empty string clears a text setting.
+/// A predicate over claims, which only PostgreSQL can evaluate.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClaimRule {
+    pub text: String,
+    pub compiled: Vec<u8>,
+}
+
+/// `None` keeps a setting. An empty string clears a text setting, and `true` the claim rule.
 #[derive(Clone, Debug, Default)]
 pub struct Changes {
     pub issuer: Option<String>,
@@ -66,6 +76,8 @@ pub struct Changes {
     pub session_idle_timeout: Option<Span>,
     pub session_lifetime: Option<Span>,
     pub refresh_reuse_window: Option<Span>,
+    pub audience_aliases: Option<Vec<String>>,
+    pub claim_rule: Option<ClaimRule>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -96,6 +108,8 @@ impl Settings {
             jwks_stale_if_error: Span::seconds(2 * 60),
             tenant_claim: Some("orgId".into()),
             sessions: SessionSettings::DEFAULT,
+            audience_aliases: vec![],
+            claim_rule: None,
             caches_until: now,
         };
         defaults.with(changes)
@@ -136,6 +150,8 @@ impl Settings {
                 lifetime: changes.session_lifetime.unwrap_or(self.sessions.lifetime),
                 reuse_window: changes.refresh_reuse_window.unwrap_or(self.sessions.reuse_window),
             },
+            audience_aliases: changes.audience_aliases.unwrap_or(self.audience_aliases),
+            claim_rule: changes.claim_rule.or(self.claim_rule).filter(|rule| rule.text != "true"),
             caches_until: self.caches_until,
         };
         settings.validate()?;
@@ -168,6 +184,17 @@ impl Settings {
             aliases.is_empty() || self.issuer.is_some(),
             "issuer_aliases",
             "must be empty while there is no issuer",
+        )?;
+        let audiences = &self.audience_aliases;
+        demand(
+            audiences.len() <= MAX_ALIASES && audiences.iter().all(|alias| alias.len() <= MAX_TEXT_BYTES),
+            "audience_aliases",
+            "must be at most 32 names of at most 1024 bytes",
+        )?;
+        demand(
+            self.claim_rule.as_ref().is_none_or(|rule| rule.text.len() <= MAX_RULE_BYTES),
+            "claim_rule",
+            "must have at most 8192 bytes",
         )?;
         let generated = matches!(self.tenant_claim.as_deref(), Some("iat" | "exp" | "nbf" | "jti"));
         demand(!generated, "tenant_claim", "must not be iat, exp, nbf or jti")?;
@@ -247,7 +274,9 @@ impl Settings {
             min_key_age,
             jwks_max_age,
             jwks_stale_if_error,
-            tenant_claim
+            tenant_claim,
+            audience_aliases,
+            claim_rule
         );
         let (ours, theirs) = (self.sessions, other.sessions);
         let of_sessions = [

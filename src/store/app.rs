@@ -51,9 +51,12 @@ impl App {
         APPS.with(|apps| {
             apps.get_or_load(name, || {
                 let (app, _) = Self::find(name)?.ok_or_else(|| Self::unknown(name))?;
-                let Settings { issuer, audience, tenant_claim, issuer_aliases, .. } = &app.settings;
-                let texts = issuer_aliases.iter().chain(issuer).chain(audience).chain(tenant_claim);
-                let weight = 1024 + texts.map(String::len).sum::<usize>();
+                let Settings { issuer, audience, tenant_claim, issuer_aliases, audience_aliases, claim_rule, .. } =
+                    &app.settings;
+                let texts =
+                    issuer_aliases.iter().chain(audience_aliases).chain(issuer).chain(audience).chain(tenant_claim);
+                let rule = claim_rule.as_ref().map_or(0, |rule| rule.text.len() + rule.compiled.len());
+                let weight = 1024 + rule + texts.map(String::len).sum::<usize>();
                 Ok((Rc::new(app), weight))
             })
         })
@@ -171,6 +174,8 @@ impl App {
                     reuse_window: row.get("refresh_reuse_window")?,
                 },
             },
+            audience_aliases: if catalog >= Version::V0_2 { row.get("audience_aliases")? } else { vec![] },
+            claim_rule: if catalog >= Version::V0_2 { row.get("claim_rule")? } else { None },
             caches_until: row.get("caches_until")?,
         };
         Ok(Self::new(id, name, created_at, settings, catalog))
@@ -204,6 +209,8 @@ impl App {
             ("session_idle_timeout", &settings.sessions.idle_timeout),
             ("session_lifetime", &settings.sessions.lifetime),
             ("refresh_reuse_window", &settings.sessions.reuse_window),
+            ("audience_aliases", &settings.audience_aliases),
+            ("claim_rule", &settings.claim_rule),
         ];
         APP.write(old, &[always, if self.catalog >= Version::V0_2 { since_0_2 } else { &[] }].concat())
     }

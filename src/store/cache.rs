@@ -46,11 +46,20 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
         K: Borrow<Q>,
     {
+        Ok(self.get_or_find(key, || load().map(Some))?.expect("the value was loaded"))
+    }
+
+    /// The same for a value that may not exist, which is not remembered.
+    pub fn get_or_find<Q>(&self, key: &Q, find: impl FnOnce() -> Result<Option<(V, usize)>>) -> Result<Option<V>>
+    where
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        K: Borrow<Q>,
+    {
         if let Some(value) = self.get(key) {
-            return Ok(value);
+            return Ok(Some(value));
         }
         let before = KEYS.get();
-        let (value, weight) = load()?;
+        let Some((value, weight)) = find()? else { return Ok(None) };
         // A change that arrived during the load may or may not be in the value.
         if KEYS.get() == before {
             let content = &mut *self.content.borrow_mut();
@@ -60,6 +69,6 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
                 content.weight -= content.entries.pop_lru().map_or(content.weight, |(_, (_, weight))| weight);
             }
         }
-        Ok(value)
+        Ok(Some(value))
     }
 }

@@ -27,6 +27,7 @@ impl From<MintError> for Error {
                 return Self::bad_argument("claim \"iss\" is not the app's issuer")
                     .hint("Leave it out of the claims, a session's stored ones too, or list it in issuer_aliases.");
             }
+            MintError::NoTenantId => "claims need a \"tid\", because the app's issuer has {tenantid}".into(),
             MintError::TwoExpiries => "claim \"exp\" and expires_in cannot both be given".into(),
             MintError::ExpiryOutOfRange => "expires_in is out of range".into(),
             MintError::ReservedHeader(name) => format!("headers must not set \"{name}\""),

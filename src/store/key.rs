@@ -3,14 +3,15 @@
 use zeroize::Zeroizing;
 
 use super::app::App;
+use super::catalog::Version;
 use super::schema::{KEY, KEY_BY_KID, KEY_BY_TENANT_AND_STATE, KEY_BY_THUMBPRINT};
-use super::tenant;
-use crate::jose::keys::{Key, Secret};
+use super::tenant::{self, NO_TENANT};
+use crate::jose::keys::{Key, Labels, Secret};
 use crate::jose::{Algorithm, Span};
 use crate::lifecycle::{Life, Origin, State};
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::table::Condition::{Int, Text};
-use crate::pg::table::{Row, RowId};
+use crate::pg::table::{Row, RowId, Values};
 
 pub struct KeyRow {
     /// `None` until the key is first written.
@@ -25,6 +26,16 @@ pub struct KeyRow {
     pub public: Option<Vec<u8>>,
     pub sealed: bool,
     pub secret: Option<Secret>,
+    /// `None` in a 0.1.0 catalog, which has no place for it.
+    pub foreign: Option<Foreign>,
+}
+
+/// What only another issuer's key has.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Foreign {
+    pub labels: Labels,
+    /// Its real `kid`, if a key of another type has that too. The row's own `kid` must be unique.
+    pub shared_kid: Option<String>,
 }
 
 impl KeyRow {
@@ -41,6 +52,7 @@ impl KeyRow {
             public: key.public().map(Into::into),
             sealed: false,
             secret: None,
+            foreign: (app.catalog >= Version::V0_2).then(Foreign::default),
         })
     }
 
@@ -48,9 +60,18 @@ impl KeyRow {
         KEY_BY_KID.first(&[Int(app.id), Text(kid)], Self::read)
     }
 
+    /// All that users know by this `kid`.
+    pub fn named(app: &App, kid: &str) -> Result<Vec<Self>> {
+        let sharing = Self::of_tenant(app, NO_TENANT)?.into_iter().filter(|key| key.kid != kid && key.name() == kid);
+        Ok(Self::find(app, kid)?.into_iter().chain(sharing).collect())
+    }
+
     pub fn get(app: &App, kid: &str) -> Result<Self> {
-        let unknown = || Error::unknown(format!("app {} has no key {}", quoted(&app.name), quoted(kid)));
-        Self::find(app, kid)?.ok_or_else(unknown)
+        Self::named(app, kid)?.into_iter().next().ok_or_else(|| Self::unknown(app, kid))
+    }
+
+    pub fn unknown(app: &App, kid: &str) -> Error {
+        Error::unknown(format!("app {} has no key {}", quoted(&app.name), quoted(kid)))
     }
 
     pub fn of_tenant(app: &App, tenant: &str) -> Result<Vec<Self>> {
@@ -67,6 +88,15 @@ impl KeyRow {
 
     pub fn lives(keys: &[Self]) -> Vec<Life> {
         keys.iter().map(|key| key.life).collect()
+    }
+
+    /// The `kid` that users and tokens know it by.
+    pub fn name(&self) -> &str {
+        self.foreign.as_ref().and_then(|foreign| foreign.shared_kid.as_deref()).unwrap_or(&self.kid)
+    }
+
+    pub fn labels(&self) -> Labels {
+        self.foreign.as_ref().map(|foreign| foreign.labels.clone()).unwrap_or_default()
     }
 
     pub fn tenant(&self) -> Option<&str> {
@@ -114,33 +144,46 @@ impl KeyRow {
             public: row.get::<Option<&[u8]>>("public_key")?.map(Into::into),
             sealed: row.get("sealed")?,
             secret: row.get::<Option<&[u8]>>("secret")?.map(|secret| Zeroizing::new(secret.into())),
+            foreign: ["issuer", "x5t", "shared_kid"]
+                .iter()
+                .any(|name| row.has(name))
+                .then(|| Self::read_foreign(row))
+                .transpose()?,
         })
+    }
+
+    fn read_foreign(row: &Row) -> Result<Foreign> {
+        let labels =
+            Labels { issuer: row.get("issuer")?, thumbprints: row.get::<Option<_>>("x5t")?.unwrap_or_default() };
+        Ok(Foreign { labels, shared_kid: row.get("shared_kid")? })
     }
 
     /// Once only: afterwards the row lies elsewhere.
     pub fn write(&self) -> Result<()> {
         let life = &self.life;
-        KEY.write(
-            self.row,
-            &[
-                ("app_id", &self.app_id),
-                ("kid", &self.kid),
-                ("tenant", &self.tenant),
-                ("algorithm", &life.algorithm),
-                ("origin", &life.origin.name()),
-                ("state", &life.state.name()),
-                ("created_at", &life.created_at),
-                ("since", &life.since),
-                ("ready_at", &life.ready_at),
-                ("keep_until", &life.keep_until),
-                ("longest_lifetime", &Span { months: 0, micros: life.longest_lifetime }),
-                ("matches_no_kid", &self.matches_no_kid),
-                ("thumbprint", &self.thumbprint),
-                ("public_key", &self.public.as_deref()),
-                ("sealed", &self.sealed),
-                ("secret", &self.secret.as_ref().map(|secret| secret.as_slice())),
-            ],
-        )
+        let (public, secret) = (self.public.as_deref(), self.secret.as_ref().map(|secret| secret.as_slice()));
+        let always: Values = &[
+            ("app_id", &self.app_id),
+            ("kid", &self.kid),
+            ("tenant", &self.tenant),
+            ("algorithm", &life.algorithm),
+            ("origin", &life.origin.name()),
+            ("state", &life.state.name()),
+            ("created_at", &life.created_at),
+            ("since", &life.since),
+            ("ready_at", &life.ready_at),
+            ("keep_until", &life.keep_until),
+            ("longest_lifetime", &Span { months: 0, micros: life.longest_lifetime }),
+            ("matches_no_kid", &self.matches_no_kid),
+            ("thumbprint", &self.thumbprint),
+            ("public_key", &public),
+            ("sealed", &self.sealed),
+            ("secret", &secret),
+        ];
+        let Some(Foreign { labels, shared_kid }) = &self.foreign else { return KEY.write(self.row, always) };
+        let thumbprints = Some(&labels.thumbprints).filter(|list| !list.is_empty());
+        let since_0_2: Values = &[("issuer", &labels.issuer), ("x5t", &thumbprints), ("shared_kid", shared_kid)];
+        KEY.write(self.row, &[always, since_0_2].concat())
     }
 
     pub fn delete(&self) -> Result<()> {

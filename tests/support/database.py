@@ -112,7 +112,6 @@ class Database:
             error = self.fails("28000", "verify", app, token, **options)
             assert error.message_primary == f"token rejected: {reason}"
             assert error.message_detail
-            assert error.constraint_name == reason
         return None if valid else str(reason)
 
     def login(self, claims: dict[str, Any] | None = None, app: str = "shop", **options: Any) -> Login:

@@ -29,7 +29,8 @@ class Scene:
         db.table("rotate", "shop", True)
         self.parent = self.ended = None
         if db.one("SELECT to_regclass('jwt.sessions')"):
-            db.call("alter_app", "shop", refresh_reuse_window="10 minutes")
+            db.call("alter_app", "shop", refresh_reuse_window="10 minutes", claim_rule="!exists($.banned)")
+            self.reasons[db.sign({"banned": 1})] = "claim_mismatch"
             self.parent, self.ended = (db.login({"orgId": "acme"}, device={"name": "laptop"}) for _ in range(2))
             self.current = db.refresh(self.parent)
             db.call("logout", "shop", self.ended.refresh)

@@ -26,6 +26,7 @@ pub enum KeyError {
         own: Algorithm,
     },
     ForEncryption,
+    OtherUse,
     RsaSize(usize),
     OffCurve,
     HalvesDiffer,
@@ -71,6 +72,7 @@ impl fmt::Display for KeyError {
                 return write!(f, "algorithm {asked} does not fit a key that is marked for {own}");
             }
             Self::ForEncryption => "key is an encryption key, not a signing key",
+            Self::OtherUse => "key's \"use\" is not that of signing tokens",
             Self::RsaSize(bits) => return write!(f, "RSA key has {bits} bits, and 2048 to 8192 are required"),
             Self::OffCurve => "public key is not a usable point on its curve",
             Self::HalvesDiffer => "private and public halves of the key do not match",
@@ -91,7 +93,7 @@ impl fmt::Display for KeyError {
             Self::PrivateInSet => "private key in a public key set",
             Self::SymmetricInSet => "symmetric key in a public key set",
             Self::Duplicate => "duplicate of an earlier entry",
-            Self::AmbiguousKid => "different keys share this kid",
+            Self::AmbiguousKid => "different keys of one type share this kid",
             Self::NoRandomness => "the operating system gave no random bytes",
         };
         f.write_str(text)

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use super::material::{Curve, Kind, Material, left_padded};
-use super::{Key, KeyError, NamedKey, Secret, check_kid};
+use super::{Key, KeyError, Labels, NamedKey, Secret, check_kid};
 use crate::jose::Algorithm;
 use crate::jose::json::{Json, Object};
 
@@ -20,15 +20,18 @@ pub fn read(jwk: &Object, asked: Option<Algorithm>) -> Result<NamedKey, KeyError
     };
     let kid = text(jwk, "kid")?.filter(|kid| !kid.is_empty());
     kid.map(check_kid).transpose()?;
-    Ok(NamedKey { key: Key::new(material(jwk)?, algorithm)?, kid: kid.map(Into::into) })
+    NamedKey::new(Material { labels: Labels::of_jwk(jwk)?, ..material(jwk)? }, algorithm, kid)
 }
 
 /// Fails if `use`, `key_ops` or `alg` say that the key is not for signatures.
 fn own_algorithm(jwk: &Object) -> Result<Option<Algorithm>, KeyError> {
     let signs = |op: &Json| matches!(op.as_str(), Some("sign" | "verify"));
     let other_operations = matches!(jwk.get("key_ops"), Some(Json::Array(ops)) if !ops.iter().any(signs));
-    if other_operations || text(jwk, "use")?.is_some_and(|usage| usage != "sig") {
-        return Err(KeyError::ForEncryption);
+    match text(jwk, "use")? {
+        // The second is SPIFFE's name for a key that signs tokens.
+        None | Some("sig" | "jwt-svid") if !other_operations => {}
+        None | Some("sig" | "jwt-svid" | "enc") => return Err(KeyError::ForEncryption),
+        Some(_) => return Err(KeyError::OtherUse),
     }
     let Some(name) = text(jwk, "alg")? else { return Ok(None) };
     let encrypts = ["RSA", "ECDH", "A1", "A2", "PBES2", "dir"].iter().any(|prefix| name.starts_with(prefix));

@@ -2,7 +2,7 @@
 
 use zeroize::Zeroizing;
 
-use super::KeyError;
+use super::{KeyError, Labels};
 use crate::jose::Algorithm;
 
 pub const MAX_INPUT_BYTES: usize = 1024 * 1024;
@@ -18,10 +18,17 @@ pub struct Key {
     pub(super) secret: Option<Secret>,
 }
 
-/// A key from outside, with the id that it came with.
+/// A key from outside, with what it came with.
 pub struct NamedKey {
     pub key: Key,
     pub kid: Option<String>,
+    pub labels: Labels,
+}
+
+impl From<Key> for NamedKey {
+    fn from(key: Key) -> Self {
+        Self { key, kid: None, labels: Labels::default() }
+    }
 }
 
 impl Key {

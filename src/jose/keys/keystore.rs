@@ -4,13 +4,13 @@ use p12_keystore::Pkcs12Archive;
 use p12_keystore::error::Error;
 
 use super::material::Material;
-use super::{Key, KeyError, check_size};
+use super::{KeyError, NamedKey, check_size};
 
 const JKS_MAGIC: [u8; 4] = [0xfe, 0xed, 0xfe, 0xed];
 const JCEKS_MAGIC: [u8; 4] = [0xce; 4];
 
 /// The entry called `alias`; without one, the only private key, or failing that the only certificate.
-pub fn read_keystore(bytes: &[u8], password: &str, alias: Option<&str>) -> Result<Key, KeyError> {
+pub fn read_keystore(bytes: &[u8], password: &str, alias: Option<&str>) -> Result<NamedKey, KeyError> {
     check_size(bytes)?;
     if bytes.starts_with(&JKS_MAGIC) || bytes.starts_with(&JCEKS_MAGIC) {
         return Err(KeyError::JavaKeystore);
@@ -45,5 +45,5 @@ pub fn read_keystore(bytes: &[u8], password: &str, alias: Option<&str>) -> Resul
             return Err(KeyError::WhichAlias(keys.chain(trusted).flatten().take(20).cloned().collect()));
         }
     };
-    Key::new(material, None)
+    NamedKey::new(material, None, None)
 }

@@ -6,7 +6,7 @@ use pkcs8::{PrivateKeyInfoRef, SubjectPublicKeyInfoRef};
 use rsa::{BoxedUint, pkcs1};
 use zeroize::Zeroizing;
 
-use super::{KeyError, Secret};
+use super::{KeyError, Labels, Secret};
 use crate::jose::Algorithm;
 
 const RSA_PSS: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.10");
@@ -118,20 +118,36 @@ impl Kind {
     }
 }
 
+/// Whether the two algorithms use keys of one type, and for ECDSA of one curve.
+pub fn same_type(a: Algorithm, b: Algorithm) -> bool {
+    Kind::of(a) == Kind::of(b)
+}
+
 /// A key that is not yet bound to an algorithm.
 pub struct Material {
     pub kind: Kind,
     pub public: Option<Vec<u8>>,
     pub secret: Option<Secret>,
+    pub labels: Labels,
 }
 
 impl Material {
     pub fn from_secret(secret: &[u8]) -> Self {
-        Self { kind: Kind::Secret, public: None, secret: Some(Zeroizing::new(secret.to_vec())) }
+        Self {
+            kind: Kind::Secret,
+            public: None,
+            secret: Some(Zeroizing::new(secret.to_vec())),
+            labels: Labels::default(),
+        }
     }
 
     fn public(kind: Kind, key: &impl EncodePublicKey) -> Result<Self, KeyError> {
-        Ok(Self { kind, public: Some(key.to_public_key_der().map_err(|_| BAD_PUBLIC)?.into_vec()), secret: None })
+        Ok(Self {
+            kind,
+            public: Some(key.to_public_key_der().map_err(|_| BAD_PUBLIC)?.into_vec()),
+            secret: None,
+            labels: Labels::default(),
+        })
     }
 
     pub fn pair(kind: Kind, public: &impl EncodePublicKey, private: &impl EncodePrivateKey) -> Result<Self, KeyError> {
@@ -141,7 +157,8 @@ impl Material {
 
     /// Fails unless `other` is the public half of this key.
     pub fn matching(self, other: &Self) -> Result<Self, KeyError> {
-        if self.public == other.public { Ok(self) } else { Err(KeyError::HalvesDiffer) }
+        let labels = if self.labels == Labels::default() { other.labels.clone() } else { self.labels };
+        if self.public == other.public { Ok(Self { labels, ..self }) } else { Err(KeyError::HalvesDiffer) }
     }
 
     pub fn from_spki(der: &[u8]) -> Result<Self, KeyError> {
@@ -157,7 +174,10 @@ impl Material {
     pub fn from_certificate(der: &[u8]) -> Result<Self, KeyError> {
         let spki = x509_cert::Certificate::from_der(der)
             .and_then(|cert| pkcs8::der::Encode::to_der(cert.tbs_certificate().subject_public_key_info()));
-        Self::from_spki(&spki.map_err(|_| KeyError::Damaged("certificate"))?)
+        Ok(Self {
+            labels: Labels::of_certificate(der),
+            ..Self::from_spki(&spki.map_err(|_| KeyError::Damaged("certificate"))?)?
+        })
     }
 
     pub fn from_pkcs8(der: &[u8]) -> Result<Self, KeyError> {

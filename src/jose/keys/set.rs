@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
+use super::material::Kind;
 use super::text::unwrapped;
-use super::{Key, KeyError, check_kid, jwk, pem};
+use super::{Key, KeyError, Labels, NamedKey, check_kid, jwk, pem};
 use crate::jose::Algorithm;
 use crate::jose::json::{Json, Object};
 
@@ -12,13 +13,39 @@ const MAX_KEYS: usize = 1000;
 /// One entry of a set: a public key, or the reason to skip it.
 pub struct Entry {
     pub kid: Option<String>,
-    pub key: Result<Key, KeyError>,
+    pub key: Result<(Key, Labels), KeyError>,
+    /// It is the set's only usable key of its algorithm that has no `kid`.
+    pub serves_no_kid: bool,
 }
 
-/// Reads a JWKS, or a map of `kid` to PEM certificate. Usable entries have distinct ids.
+/// The algorithm of keys that state none.
+#[derive(Clone, Copy)]
+pub enum Unstated {
+    /// The usual one for each type.
+    Usual,
+    /// Keys of other types are skipped.
+    Only(Algorithm),
+    /// Keys of other types get their usual one.
+    WhereItFits(Algorithm),
+}
+
+impl Unstated {
+    fn read(self, read: impl Fn(Option<Algorithm>) -> Result<NamedKey, KeyError>) -> Result<NamedKey, KeyError> {
+        match self {
+            Self::Usual => read(None),
+            Self::Only(algorithm) => read(Some(algorithm)),
+            Self::WhereItFits(algorithm) => match read(Some(algorithm)) {
+                Err(KeyError::WrongAlgorithm { .. }) => read(None),
+                other => other,
+            },
+        }
+    }
+}
+
+/// Reads a JWKS, or a map of `kid` to PEM certificate. Usable entries of one type have distinct ids.
 ///
-/// `algorithm` applies to keys that name none. `tick` is called for each entry, and may unwind to cancel.
-pub fn read_set(text: &str, algorithm: Option<Algorithm>, tick: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
+/// `tick` is called for each entry, and may unwind to cancel.
+pub fn read_set(text: &str, algorithm: Unstated, tick: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
     let text = unwrapped(text)?;
     let json = Object::parse(text.as_bytes()).map_err(|_| KeyError::NotASet)?;
     let is_pem = |value: &Json| value.as_str().is_some_and(|text| text.contains("-----BEGIN"));
@@ -40,13 +67,18 @@ pub fn read_set(text: &str, algorithm: Option<Algorithm>, tick: &dyn Fn()) -> Re
             (Some(kid), Json::String(text)) => (name, check_kid(kid).and_then(|()| public_pem(text, algorithm))),
             _ => (name, Err(KeyError::NotAKey)),
         };
-        entries.push(Entry { kid: kid.filter(|kid| check_kid(kid).is_ok()).map(Into::into), key });
+        entries.push(Entry {
+            kid: kid.filter(|kid| check_kid(kid).is_ok()).map(Into::into),
+            key: key.map(|read| (read.key, read.labels)),
+            serves_no_kid: false,
+        });
     }
     skip_repeats(&mut entries);
+    mark_those_for_no_kid(&mut entries);
     Ok(entries)
 }
 
-fn public_jwk(jwk: &Object, algorithm: Option<Algorithm>) -> Result<Key, KeyError> {
+fn public_jwk(jwk: &Object, algorithm: Unstated) -> Result<NamedKey, KeyError> {
     let has = |name| jwk.get(name).is_some_and(|value| *value != Json::Null);
     if jwk.get("kty").and_then(Json::as_str) == Some("oct") {
         return Err(KeyError::SymmetricInSet);
@@ -54,25 +86,28 @@ fn public_jwk(jwk: &Object, algorithm: Option<Algorithm>) -> Result<Key, KeyErro
     if ["d", "p", "q", "dp", "dq", "qi"].into_iter().any(has) {
         return Err(KeyError::PrivateInSet);
     }
-    Ok(jwk::read(jwk, algorithm.filter(|_| !has("alg")))?.key)
+    algorithm.read(|algorithm| jwk::read(jwk, algorithm.filter(|_| !has("alg"))))
 }
 
-fn public_pem(text: &str, algorithm: Option<Algorithm>) -> Result<Key, KeyError> {
-    let material = pem::read(text, None)?;
-    if material.secret.is_some() { Err(KeyError::PrivateInSet) } else { Key::new(material, algorithm) }
+fn public_pem(text: &str, algorithm: Unstated) -> Result<NamedKey, KeyError> {
+    algorithm.read(|algorithm| match pem::read(text, None)? {
+        material if material.secret.is_some() => Err(KeyError::PrivateInSet),
+        material => NamedKey::new(material, algorithm, None),
+    })
 }
 
-/// A repeated entry counts once. If different keys share a `kid`, it selects none of them.
+/// A repeated entry counts once. If different keys of one type share a `kid`, it selects none of them.
 fn skip_repeats(entries: &mut [Entry]) {
     let mut sharing: HashMap<_, Vec<usize>> = HashMap::new();
     for (i, entry) in entries.iter().enumerate() {
-        if let Ok(key) = &entry.key {
+        if let Ok((key, _)) = &entry.key {
             let id = entry.kid.clone().ok_or_else(|| key.public.clone());
-            sharing.entry(id).or_default().push(i);
+            sharing.entry((id, Kind::of(key.algorithm).name())).or_default().push(i);
         }
     }
     for group in sharing.into_values() {
-        let content = |i: usize| entries[i].key.as_ref().ok().map(|key| (key.algorithm, &key.public));
+        let content =
+            |i: usize| entries[i].key.as_ref().ok().map(|(key, labels)| (key.algorithm, &key.public, &labels.issuer));
         let (skipped, reason) = match group.iter().all(|&i| content(i) == content(group[0])) {
             true => (&group[1..], KeyError::Duplicate),
             false => (&group[..], KeyError::AmbiguousKid),
@@ -81,4 +116,20 @@ fn skip_repeats(entries: &mut [Entry]) {
             entries[i].key = Err(reason.clone());
         }
     }
+}
+
+fn mark_those_for_no_kid(entries: &mut [Entry]) {
+    for algorithm in Algorithm::ALL {
+        let has_algorithm = |entry: &Entry| entry.key.as_ref().is_ok_and(|(key, _)| key.algorithm == algorithm);
+        let mut nameless = entries.iter_mut().filter(|entry| entry.kid.is_none() && has_algorithm(entry));
+        if let (Some(only), None) = (nameless.next(), nameless.next()) {
+            only.serves_no_kid = true;
+        }
+    }
+}
+
+/// A sentence about a set of which every entry was skipped, for these reasons.
+pub fn why_unusable(reasons: impl Iterator<Item = String>) -> String {
+    let each: Vec<_> = reasons.zip(1..).map(|(reason, number)| format!("entry {number}: {reason}")).collect();
+    if each.is_empty() { "It is empty.".into() } else { format!("Skipped {}.", each.join("; ")) }
 }

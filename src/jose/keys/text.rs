@@ -5,7 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 use zeroize::Zeroizing;
 
 use super::material::Material;
-use super::{Key, KeyError, NamedKey, check_size, jwk, pem};
+use super::{KeyError, NamedKey, check_size, jwk, pem};
 use crate::jose::Algorithm;
 use crate::jose::json::{Json, Object};
 
@@ -27,7 +27,7 @@ pub fn read_key(text: &str, algorithm: Option<Algorithm>, password: Option<&str>
     } else {
         supertokens(&text)?
     };
-    Ok(NamedKey { key: Key::new(material, algorithm)?, kid: None })
+    NamedKey::new(material, algorithm, None)
 }
 
 /// Whether the text is a JSON object other than a single JWK.

@@ -4,12 +4,18 @@ use sha2::{Digest, Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
 use super::material::{Kind, Material};
-use super::{Key, KeyError, Secret, check_size};
+use super::{Key, KeyError, NamedKey, Secret, check_size};
 use crate::jose::Algorithm;
 use crate::jose::engine::{Signer, Verifier};
 
 /// A stored secret has to fit in one table row, because it must never reach TOAST.
 const MAX_SECRET_BYTES: usize = 4096;
+
+impl NamedKey {
+    pub(super) fn new(material: Material, algorithm: Option<Algorithm>, kid: Option<&str>) -> Result<Self, KeyError> {
+        Ok(Self { labels: material.labels.clone(), key: Key::new(material, algorithm)?, kid: kid.map(Into::into) })
+    }
+}
 
 impl Key {
     /// An HMAC secret: any bytes, at least as many as the hash has.
@@ -19,8 +25,8 @@ impl Key {
     }
 
     /// Binds material to the algorithm asked for, or else to the usual one for its kind.
-    pub(super) fn new(material: Material, algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
-        let Material { kind, public, secret } = material;
+    fn new(material: Material, algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
+        let Material { kind, public, secret, .. } = material;
         let algorithm = algorithm.unwrap_or(kind.usual_algorithm());
         if !kind.fits(algorithm) {
             return Err(KeyError::WrongAlgorithm { algorithm, kind: kind.name() });

@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, Datum};
 
 use super::{Jsonb, JsonbBuffer};
 use crate::jose::json::{Json, Object};
+use crate::lifecycle::ClaimRule;
 use crate::pg::datum::{FromSql, ToSql, from_sql, output_of, sql_types, varlena_of};
 use crate::pg::error::Result;
 
@@ -11,9 +12,20 @@ use crate::pg::error::Result;
 #[derive(Clone, Copy)]
 pub struct JsonPath<'a>(&'a [u8]);
 
-sql_types!(JSONPATHOID: JsonPath<'_>;);
+sql_types!(JSONPATHOID: JsonPath<'_>, ClaimRule;);
 
 from_sql!('a, JsonPath<'a>, |datum| FromSql::from_datum(datum).map(JsonPath));
+
+from_sql!('a, ClaimRule, |datum| {
+    let path = JsonPath::from_datum(datum)?;
+    Ok(ClaimRule { text: path.text()?, compiled: path.0.into() })
+});
+
+impl<'a> From<&'a ClaimRule> for JsonPath<'a> {
+    fn from(rule: &'a ClaimRule) -> Self {
+        Self(&rule.compiled)
+    }
+}
 
 impl JsonPath<'_> {
     /// An array of all that the path finds. Where the value has another shape than the path expects, it finds nothing.
@@ -39,8 +51,8 @@ impl JsonPath<'_> {
     }
 }
 
-impl ToSql for JsonPath<'_> {
+impl ToSql for ClaimRule {
     fn to_datum(&self) -> Result<Option<Datum>> {
-        self.0.to_datum()
+        self.compiled.to_datum()
     }
 }

@@ -1,0 +1,55 @@
+//! What comes with a key from outside, beside its material.
+
+use base64::Engine as _;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use sha1::Sha1;
+use sha2::{Digest, Sha256};
+
+use super::KeyError;
+use crate::jose::json::{Json, Object};
+
+/// Enough for SHA-256 in hexadecimal.
+const MAX_THUMBPRINT_BYTES: usize = 64;
+const MAX_ISSUER_BYTES: usize = 1024;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Labels {
+    /// The only `iss` that the key may vouch for.
+    pub issuer: Option<String>,
+    /// Of its certificate, by which a token with no `kid` may name it.
+    pub thumbprints: Vec<String>,
+}
+
+impl Labels {
+    pub(super) fn of_jwk(jwk: &Object) -> Result<Self, KeyError> {
+        let issuer = match jwk.get("issuer") {
+            None | Some(Json::Null) => None,
+            Some(Json::String(name)) if name.len() <= MAX_ISSUER_BYTES && !name.contains('\0') => {
+                Some(name.to_string())
+            }
+            Some(_) => return Err(KeyError::BadMember("issuer")),
+        };
+        let certificate = match jwk.get("x5c") {
+            Some(Json::Array(chain)) => chain.first().and_then(Json::as_str).and_then(|own| STANDARD.decode(own).ok()),
+            _ => None,
+        };
+        let mut thumbprints = certificate.map_or(vec![], |der| Self::of_certificate(&der).thumbprints);
+        thumbprints.extend(stated_thumbprints(jwk));
+        thumbprints.sort();
+        thumbprints.dedup();
+        Ok(Self { issuer, thumbprints })
+    }
+
+    pub(super) fn of_certificate(der: &[u8]) -> Self {
+        let thumbprints = vec![URL_SAFE_NO_PAD.encode(Sha1::digest(der)), URL_SAFE_NO_PAD.encode(Sha256::digest(der))];
+        Self { issuer: None, thumbprints }
+    }
+}
+
+/// Those in a JWK or a token's header. They only ever pick a key, so one that is not plausible is passed over.
+pub fn stated_thumbprints(object: &Object) -> Vec<String> {
+    let stated = ["x5t", "x5t#S256"].into_iter().filter_map(|name| object.get(name)?.as_str());
+    let is_plausible =
+        |text: &&str| (1..=MAX_THUMBPRINT_BYTES).contains(&text.len()) && text.bytes().all(|b| b.is_ascii_graphic());
+    stated.map(|text| text.trim_end_matches('=')).filter(is_plausible).map(Into::into).collect()
+}
