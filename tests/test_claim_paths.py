@@ -8,7 +8,7 @@ from uuid import UUID
 
 import pytest
 
-from tests.support.cluster import Cluster
+from tests.support.cluster import ROOT, Cluster
 from tests.support.database import Database
 
 A, B = UUID(int=1), UUID(int=2)
@@ -121,3 +121,18 @@ def test_paths_and_claims_keep_their_text_in_another_encoding(cluster: Cluster) 
         sql = """SELECT shop.jwt_claim_as('$."größe"', NULL::text[]), shop.jwt_claim_as('$."größe"', NULL::jsonb)"""
         assert db.one(sql) == (["é"], ["é"])
         assert "größe" in (db.fails("22023", "claim_as", "shop", '$."größe"').message_primary or "")
+
+
+def test_the_documented_policy_for_an_organisation_or_an_admin_uses_the_index(user: Database) -> None:
+    page = (ROOT / "docs/row-level-security.md").read_text()
+    (policy,) = re.findall(r"USING (\(\n    org_id = .*?END\));", page, re.DOTALL)
+    user.run(f"""
+        CREATE TABLE t AS SELECT lpad(to_hex(n), 32, '0')::uuid AS org_id FROM generate_series(1, 20000) n;
+        CREATE INDEX ON t (org_id); ANALYZE t; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY p ON t USING {policy}; GRANT SELECT ON t TO PUBLIC""")
+    web = user.new_role()
+    for roles, count in ((["user"], 1), (["admin"], 20_000)):
+        claims = {"app_metadata": {"org_id": str(A)}, "realm_access": {"roles": roles}}
+        web.run("SELECT set_config('pg_jwt_keys.token', %s, false)", user.sign(claims))
+        assert web.one("SELECT count(*) FROM t") == count
+        assert count > 1 or str(web.column("EXPLAIN SELECT * FROM t")).count("Bitmap Index Scan") == 2

@@ -48,7 +48,26 @@ def old_systems(cluster: Cluster) -> str:
         \\setenv STORE_PASSWORD changeit"""
 
 
-PRELUDES: dict[str, Callable[[Cluster], str]] = {"other-keys.md": other_issuer, "migrating.md": old_systems}
+def supabase(_: Cluster) -> str:
+    secret = "a-project-secret-of-thirty-two-bytes"
+    user = {
+        "iss": "https://PROJECT.supabase.co/auth/v1",
+        "aud": "authenticated",
+        "role": "authenticated",
+        "exp": soon(),
+    }
+    user |= {"sub": "00000000-0000-0000-0000-00000000000a", "app_metadata": {"team": "red"}}
+    return f"""
+        \\set secret {secret}
+        \\set user_token {jwt.encode(user, secret, "HS256", {"kid": "KEY_ID"})}
+        \\set anon_key {jwt.encode({"iss": "supabase", "role": "anon", "exp": soon()}, secret, "HS256")}"""
+
+
+PRELUDES: dict[str, Callable[[Cluster], str]] = {
+    "other-keys.md": other_issuer,
+    "migrating.md": old_systems,
+    "providers.md": supabase,
+}
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
