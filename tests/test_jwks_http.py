@@ -51,7 +51,7 @@ def test_the_response_follows_the_settings_and_if_none_match(shop: Database) -> 
     status, headers, body = shop.call("jwks_response", "shop")
     tag = headers.pop("ETag")
     assert (status, json.loads(body), tag[0], tag[-1]) == (200, shop.call("jwks", "shop"), '"', '"')
-    cache_control = "public, max-age=600, s-maxage=600, stale-if-error=120"
+    cache_control = "public, max-age=600, stale-if-error=120"
     assert headers == {"Content-Type": "application/json", "Cache-Control": cache_control}
     for given in (tag, f"W/{tag}", f'"a", W/"b" ,{tag} ', "*"):
         assert shop.call("jwks_response", "shop", given) == (304, headers | {"ETag": tag}, None)
@@ -69,7 +69,13 @@ def test_discovery_names_the_issuer_the_key_set_and_the_algorithms_and_no_endpoi
         "issuer": "https://auth.example/",
         "jwks_uri": "https://auth.example/.well-known/jwks.json",
         "id_token_signing_alg_values_supported": ["ES256", "EdDSA"],
+        "response_types_supported": ["id_token"],
+        "subject_types_supported": ["public"],
     }
+    shop.call("alter_app", "shop", algorithms="{HS256}")
+    assert sorted(shop.call("discovery", "shop")["id_token_signing_alg_values_supported"]) == ["ES256", "EdDSA"]
+    shop.run("SELECT jwt.revoke_key(app, kid) FROM jwt.keys WHERE state = 'retired'")
+    assert shop.call("discovery", "shop")["id_token_signing_alg_values_supported"] == ["EdDSA"]
     assert shop.call("discovery", "shop", "https://cdn.example/k")["jwks_uri"] == "https://cdn.example/k"
 
 

@@ -44,9 +44,10 @@ pub fn discovery(app: &App, jwks_uri: Option<&str>) -> Result<Object<'static>> {
         Error::wrong_state(format!("app {} has no issuer to discover", quoted(&app.name)))
             .hint("Set one with jwt.alter_app().")
     })?;
-    let statics = KeyRow::in_state(app, NO_TENANT, State::Static)?;
+    // A dropped algorithm stays for as long as its keys do, because clients accept only those that are listed.
+    let keys = KeyRow::of_tenant(app, NO_TENANT)?.into_iter().filter(|key| State::PUBLISHED.contains(&key.life.state));
     let mut algorithms = vec![];
-    for algorithm in app.settings.algorithms.iter().copied().chain(statics.iter().map(|key| key.life.algorithm)) {
+    for algorithm in app.settings.algorithms.iter().copied().chain(keys.map(|key| key.life.algorithm)) {
         if !algorithm.is_symmetric() && !algorithms.contains(&algorithm) {
             algorithms.push(algorithm);
         }

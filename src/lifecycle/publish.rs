@@ -40,7 +40,8 @@ impl KeySet {
             (settings.jwks_max_age.at_most() / SECOND, settings.jwks_stale_if_error.at_most() / SECOND);
         let cache_control = match stale {
             0 => format!("public, max-age={fresh}, must-revalidate"),
-            _ => format!("public, max-age={fresh}, s-maxage={fresh}, stale-if-error={stale}"),
+            // No s-maxage: it would forbid shared caches to serve a stale set (RFC 9111, 5.2.2.10).
+            _ => format!("public, max-age={fresh}, stale-if-error={stale}"),
         };
         Object(vec![
             ("Content-Type".into(), Json::string("application/json")),
@@ -58,5 +59,8 @@ pub fn discovery(issuer: &str, jwks_uri: Option<&str>, algorithms: &[Algorithm])
         ("issuer".into(), Json::string(issuer.to_owned())),
         ("jwks_uri".into(), Json::string(jwks_uri.map_or_else(usual_uri, Into::into))),
         ("id_token_signing_alg_values_supported".into(), Json::Array(algorithms)),
+        // Some clients refuse a document without these two.
+        ("response_types_supported".into(), Json::Array(vec![Json::string("id_token")])),
+        ("subject_types_supported".into(), Json::Array(vec![Json::string("public")])),
     ])
 }
