@@ -2,6 +2,7 @@
 
 import json
 import textwrap
+import time
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import psycopg
 import pytest
 
 from tests.support.cluster import SCRATCH, Cluster
-from tests.support.database import NO_GRACE, Database
+from tests.support.database import NO_GRACE, Database, wait_for
 from tests.support.tokens import (
     SECRET,
     b64,
@@ -304,6 +305,23 @@ def test_a_key_imported_as_current_rotates_out_like_any_other(db: Database) -> N
     assert ("mine", "retired") in [row[3:] for row in db.table("rotate", "shop", True)]
     assert (db.reason(earlier), db.reason(token)) == (None, None)
     db.fails("55000", "export_key", "shop", "mine")
+
+
+def test_after_an_import_as_current_the_next_key_waits_a_grace_period_from_the_commit(db: Database) -> None:
+    db.create_app(rotation_interval="1 second", jwks_max_age="3 seconds", jwks_stale_if_error="0")
+    with db.connection.transaction():
+        db.call("import_key", "shop", private_pem(new_key()), "current", "mine")
+        time.sleep(2)
+        committed = db.one("SELECT clock_timestamp()")
+    db.fails("55000", "rotate", "shop", True)
+    wait_for(lambda: db.table("rotate", "shop"))
+    assert db.one("SELECT since - %s FROM jwt._key WHERE kid = 'mine'", committed).total_seconds() >= 3
+
+
+def test_an_app_that_starts_to_sign_warns_that_cached_key_sets_lack_its_key(db: Database) -> None:
+    db.create_app(algorithms="{}")
+    db.call("alter_app", "shop", algorithms="{ES256}")
+    assert db.notices == ['app "shop" now signs with a new ES256 key, which cached key sets do not have']
 
 
 def test_a_key_imported_as_trusted_loses_its_private_half(shop: Database) -> None:

@@ -86,7 +86,7 @@ impl Edit {
             return Err(Error::wrong_state(format!("cannot clear issuer while app {name} trusts a key set"))
                 .detail("Providers share keys between their customers."));
         }
-        let is_new = |first: &&_| !old.algorithms.is_empty() && !old.algorithms.contains(first);
+        let is_new = |first: &&_| !old.algorithms.contains(first);
         if let Some(first) = new.algorithms.first().filter(is_new).filter(|first| !first.is_symmetric()) {
             let message = format!("app {name} now signs with a new {first} key, which cached key sets do not have");
             let hint = "To avoid this, add an algorithm last, wait one grace period, and then move it to the front.";

@@ -70,11 +70,15 @@ impl Edit {
     }
 
     fn retire_current(&self, algorithm: Algorithm) -> Result<()> {
-        let keys = KeyRow::in_state(&self.app, NO_TENANT, State::Current)?;
-        let position = keys.iter().position(|key| key.life.algorithm == algorithm);
+        let keys = KeyRow::of_tenant(&self.app, NO_TENANT)?;
+        let position = keys.iter().position(|key| key.life.is(State::Current, algorithm));
         let position = position.ok_or_else(|| self.app.lacks_algorithm(algorithm))?;
-        let retired = keys[position].life.entering(State::Retired, &self.app.settings, backend::now());
-        self.log_changes(&self.carry_out(NO_TENANT, keys, vec![Step::Change(position, retired)])?)
+        let (settings, now) = (&self.app.settings, backend::now());
+        let mut steps = vec![Step::Change(position, keys[position].life.entering(State::Retired, settings, now))];
+        // Verifiers may still hold the old system's key set, which lacks our next key.
+        let next = keys.iter().position(|key| key.life.is(State::Next, algorithm));
+        steps.extend(next.map(|next| Step::Change(next, keys[next].life.entering(State::Next, settings, now))));
+        self.log_changes(&self.carry_out(NO_TENANT, keys, steps)?)
     }
 
     pub fn export(&self, kid: &str, format: &str) -> Result<Secret> {

@@ -1,7 +1,7 @@
 """Runs the examples in a Markdown page.
 
 Its `sql` and `bash` blocks run in order, in one psql session. A line `-- → text` says what the statement before it
-prints, or how its error ends. Any other error fails. `sh` blocks are only shown.
+prints, or how its error or warning ends. Any other error fails. `sh` blocks are only shown.
 """
 
 import re
@@ -27,6 +27,9 @@ def run_examples(page: Path, cluster: Cluster, prelude: str = "") -> int:
     *checked, rest = output.split("<checked>\n")
     for printed, text in zip(checked, expected, strict=True):
         *earlier, last = printed.splitlines()
+        if text.startswith("WARNING"):
+            assert " ".join(earlier.pop().split()).endswith(text), printed
+            text = ""
         assert last == text or (text.startswith("ERROR") and last.split()[-len(text.split()) :] == text.split()), (
             printed
         )
