@@ -29,6 +29,7 @@ fn issuer(signer: &Signer) -> Issuer<'_> {
         lifetime: Span::seconds(60),
         latest_expiry: Timestamp::MAX,
         needs_stamp: false,
+        keeps_iat: false,
         session: None,
     }
 }

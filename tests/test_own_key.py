@@ -53,3 +53,19 @@ def test_in_a_set_the_kid_selects_one_key_and_no_other_is_tried(db: Database) ->
     assert reason(db, db.call("sign_with", {}, private_pem(b)), key_set) == "unknown_key"
     db.fails("22023", "sign_with", {}, jwk_of(b, private=True, kid="b"), headers={"kid": "a"})
     db.fails("22023", "verify_with", "a.b.c", {"keys": []})
+
+
+def test_sign_with_keeps_the_callers_iat_and_sign_sets_its_own(shop: Database) -> None:
+    earlier = soon(-60)
+    kept = shop.call("verify_with", shop.call("sign_with", {"iat": earlier}, SECRET, expires_in="5 minutes"), SECRET)
+    assert kept["iat"] == earlier
+    assert kept["exp"] >= earlier + 360, "the lifetime counts from now"
+    assert shop.call("verify", "shop", shop.sign({"iat": earlier}))["iat"] >= earlier + 60
+
+
+def test_an_exp_in_milliseconds_gives_a_warning(shop: Database) -> None:
+    shop.call("add_static_key", "shop")
+    for exp, warnings in ((soon(), 0), (253_402_300_799, 0), (soon() * 1000, 2)):
+        shop.call("sign_with", {"exp": exp}, SECRET)
+        shop.sign({"exp": exp}, static_key=True)
+        assert ["milliseconds" in notice for notice in shop.notices] == [True] * warnings

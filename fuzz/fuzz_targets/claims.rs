@@ -27,6 +27,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         lifetime: Span::seconds(60),
         latest_expiry: Timestamp::MAX,
         needs_stamp: false,
+        keeps_iat: false,
         session: None,
     };
     _ = mint(Request { headers: claims.clone(), claims, expires_in: None }, &issuer, Timestamp(1_800_000_000_000_000));

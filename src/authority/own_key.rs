@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use sha2::{Digest, Sha256};
 
+use super::signing;
 use crate::jose::choice::{Basis, Candidate, choose};
 use crate::jose::claims::{Claims, Expected};
 use crate::jose::compact::{self, Header, Unverified};
@@ -70,9 +71,10 @@ impl OwnKey<'_> {
             lifetime: Settings::DEFAULT_LIFETIME,
             latest_expiry: Timestamp::MAX,
             needs_stamp: false,
+            keeps_iat: true,
             session: None,
         };
-        Ok(mint(request, &issuer, backend::now())?.token)
+        Ok(signing::checked(mint(request, &issuer, backend::now())?))
     }
 
     pub fn verify(self, token: &[u8], expected: &Expected) -> Result<JsonbBuffer> {

@@ -59,6 +59,7 @@ impl SigningKey {
             lifetime: settings.token_lifetime,
             latest_expiry,
             needs_stamp: false,
+            keeps_iat: false,
             session: None,
         }
     }
@@ -85,7 +86,17 @@ pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_ke
         let hint = "For a long-lived token, sign with static_key => true.";
         Report::warning(message).hint(hint).warn();
     }
-    Ok(minted.token)
+    Ok(checked(minted))
+}
+
+/// The token, after a warning if its expiry is likely a mistake.
+pub(super) fn checked(minted: Minted) -> String {
+    if minted.seems_to_expire_in_milliseconds() {
+        Report::warning("claim \"exp\" seems to be in milliseconds, so the token will never expire".into())
+            .hint("Give it in seconds, or use expires_in.")
+            .warn();
+    }
+    minted.token
 }
 
 /// A session's access token, and the tenant whose key signed it. Checks no privilege. `now` was read before this call.

@@ -29,6 +29,8 @@ pub struct Issuer<'a> {
     pub latest_expiry: Timestamp,
     /// The subject was revoked earlier in this second, and the token's own `jti` cannot show that it came after.
     pub needs_stamp: bool,
+    /// A caller's `iat` is kept. Not for an app, whose `revoke_subject` depends on the true time.
+    pub keeps_iat: bool,
     /// The session whose access token this is.
     pub session: Option<Uuid>,
 }
@@ -38,6 +40,13 @@ pub struct Minted {
     pub expires_at: Timestamp,
     /// Set when the expiry asked for was later than the issuer allows.
     pub clamped_to: Option<Timestamp>,
+}
+
+impl Minted {
+    /// No one means a time 30,000 years ahead, but the present in milliseconds reads as one.
+    pub fn seems_to_expire_in_milliseconds(&self) -> bool {
+        self.expires_at.whole_seconds() >= 1_000_000_000_000
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -86,7 +95,7 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
         ("aud", issuer.audience.filter(|_| given.aud.is_none()).map(Json::string)),
         ("jti", given.jti.is_none().then(|| Json::string(new_jti().to_string()))),
         ("sid", issuer.session.map(|sid| Json::string(sid.to_string()))),
-        ("iat", Some(Json::integer(iat.whole_seconds()))),
+        ("iat", (given.iat.is_none() || !issuer.keeps_iat).then(|| Json::integer(iat.whole_seconds()))),
         ("exp", (!keeps_exp).then(|| Json::integer(exp.whole_seconds()))),
     ];
     for (name, value) in defaults {
