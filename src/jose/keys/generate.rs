@@ -5,7 +5,9 @@ use rand::{TryCryptoRng, TryRng};
 use rsa::Generate;
 use zeroize::Zeroizing;
 
-use super::material::{Curve, Kind, Material, on_curve};
+use super::curve::{Curve, on_curve};
+use super::kind::Kind;
+use super::material::Material;
 use super::validate::hash_bytes;
 use super::{Key, KeyError};
 use crate::jose::Algorithm;

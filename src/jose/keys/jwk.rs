@@ -8,7 +8,9 @@ use rsa::pkcs1;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use super::material::{Curve, Kind, Material, left_padded};
+use super::curve::Curve;
+use super::kind::Kind;
+use super::material::{Material, left_padded};
 use super::{Key, KeyError, Labels, NamedKey, Secret, check_kid};
 use crate::jose::Algorithm;
 use crate::jose::json::{Json, Object};

@@ -1,127 +1,17 @@
 //! Key material, validated and re-encoded so that equal keys have equal bytes.
 
 use pkcs8::der::Decode;
-use pkcs8::{AssociatedOid, EncodePrivateKey, EncodePublicKey, ObjectIdentifier};
+use pkcs8::{EncodePrivateKey, EncodePublicKey};
 use pkcs8::{PrivateKeyInfoRef, SubjectPublicKeyInfoRef};
 use rsa::{BoxedUint, pkcs1};
 use zeroize::Zeroizing;
 
+use super::curve::{Curve, on_curve};
+use super::kind::Kind;
 use super::{KeyError, Labels, Secret};
-use crate::jose::Algorithm;
 
-const RSA_PSS: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.10");
-const X25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.110");
-const X448: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.111");
 const BAD_PRIVATE: KeyError = KeyError::Damaged("private key");
 const BAD_PUBLIC: KeyError = KeyError::Damaged("public key");
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Curve {
-    P256,
-    P384,
-    P521,
-}
-
-/// Evaluates `$body` with `$module` naming the crate of the curve.
-macro_rules! on_curve {
-    ($curve:expr, $module:ident => $body:expr) => {
-        match $curve {
-            Curve::P256 => on_curve!(@with p256, $module, $body),
-            Curve::P384 => on_curve!(@with p384, $module, $body),
-            Curve::P521 => on_curve!(@with p521, $module, $body),
-        }
-    };
-    (@with $krate:ident, $module:ident, $body:expr) => {{
-        use $krate as $module;
-        $body
-    }};
-}
-pub(super) use on_curve;
-
-impl Curve {
-    pub const ALL: [Self; 3] = [Self::P256, Self::P384, Self::P521];
-
-    /// The JWK name, and the bytes in a coordinate.
-    pub fn name_and_width(self) -> (&'static str, usize) {
-        match self {
-            Self::P256 => ("P-256", 32),
-            Self::P384 => ("P-384", 48),
-            Self::P521 => ("P-521", 66),
-        }
-    }
-
-    fn from_oid(oid: Option<ObjectIdentifier>) -> Result<Self, KeyError> {
-        match oid {
-            Some(p256::NistP256::OID) => Ok(Self::P256),
-            Some(p384::NistP384::OID) => Ok(Self::P384),
-            Some(p521::NistP521::OID) => Ok(Self::P521),
-            _ => Err(KeyError::UnsupportedType),
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    Rsa,
-    /// An RSA key whose file restricts it to PSS.
-    RsaPss,
-    Ec(Curve),
-    Ed25519,
-    Secret,
-}
-
-impl Kind {
-    pub fn of(algorithm: Algorithm) -> Self {
-        use Algorithm::*;
-        match algorithm {
-            RS256 | RS384 | RS512 | PS256 | PS384 | PS512 => Self::Rsa,
-            ES256 => Self::Ec(Curve::P256),
-            ES384 => Self::Ec(Curve::P384),
-            ES512 => Self::Ec(Curve::P521),
-            EdDSA => Self::Ed25519,
-            HS256 | HS384 | HS512 => Self::Secret,
-        }
-    }
-
-    pub fn fits(self, algorithm: Algorithm) -> bool {
-        match self {
-            Self::RsaPss => matches!(algorithm, Algorithm::PS256 | Algorithm::PS384 | Algorithm::PS512),
-            _ => self == Self::of(algorithm),
-        }
-    }
-
-    pub fn usual_algorithm(self) -> Algorithm {
-        Algorithm::ALL.into_iter().find(|&a| self.fits(a)).expect("every kind has an algorithm")
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Rsa => "an RSA key",
-            Self::RsaPss => "an RSA-PSS key",
-            Self::Ec(Curve::P256) => "a P-256 key",
-            Self::Ec(Curve::P384) => "a P-384 key",
-            Self::Ec(Curve::P521) => "a P-521 key",
-            Self::Ed25519 => "an Ed25519 key",
-            Self::Secret => "an HMAC secret",
-        }
-    }
-
-    fn from_identifier(id: &pkcs8::AlgorithmIdentifierRef) -> Result<Self, KeyError> {
-        match id.oid {
-            pkcs1::ALGORITHM_OID => Ok(Self::Rsa),
-            RSA_PSS => Ok(Self::RsaPss),
-            p256::elliptic_curve::ALGORITHM_OID => Curve::from_oid(id.parameters_oid().ok()).map(Self::Ec),
-            ed25519_dalek::pkcs8::ALGORITHM_OID => Ok(Self::Ed25519),
-            X25519 | X448 => Err(KeyError::ForEncryption),
-            _ => Err(KeyError::UnsupportedType),
-        }
-    }
-}
-
-/// Whether the two algorithms use keys of one type, and for ECDSA of one curve.
-pub fn same_type(a: Algorithm, b: Algorithm) -> bool {
-    Kind::of(a) == Kind::of(b)
-}
 
 /// A key that is not yet bound to an algorithm.
 pub struct Material {

@@ -1,10 +1,12 @@
 //! Keys: making them, reading them from the formats people have, and writing them out.
 
+mod curve;
 mod error;
 mod generate;
 mod jwk;
 mod key;
 mod keystore;
+mod kind;
 mod labels;
 mod material;
 mod pem;
@@ -15,7 +17,7 @@ mod validate;
 pub use self::error::KeyError;
 pub use self::key::{Key, MAX_INPUT_BYTES, MAX_KID_BYTES, NamedKey, Secret, check_kid, check_size};
 pub use self::keystore::read_keystore;
+pub use self::kind::same_type;
 pub use self::labels::{Labels, stated_thumbprints};
-pub use self::material::same_type;
 pub use self::set::{Entry, Unstated, read_set, why_unusable};
 pub use self::text::{is_set, read_key};

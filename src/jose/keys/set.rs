@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::material::Kind;
+use super::kind::Kind;
 use super::text::unwrapped;
 use super::{Key, KeyError, Labels, NamedKey, check_kid, jwk, pem};
 use crate::jose::Algorithm;

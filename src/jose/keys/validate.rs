@@ -3,7 +3,8 @@
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
-use super::material::{Kind, Material};
+use super::kind::Kind;
+use super::material::Material;
 use super::{Key, KeyError, NamedKey, Secret, check_size};
 use crate::jose::Algorithm;
 use crate::jose::engine::{Signer, Verifier};

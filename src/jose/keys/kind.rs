@@ -1,0 +1,75 @@
+//! The types of key, and the algorithms that each fits.
+
+use pkcs8::ObjectIdentifier;
+use rsa::pkcs1;
+
+use super::KeyError;
+use super::curve::Curve;
+use crate::jose::Algorithm;
+
+const RSA_PSS: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.10");
+const X25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.110");
+const X448: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.111");
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Rsa,
+    /// An RSA key whose file restricts it to PSS.
+    RsaPss,
+    Ec(Curve),
+    Ed25519,
+    Secret,
+}
+
+impl Kind {
+    pub fn of(algorithm: Algorithm) -> Self {
+        use Algorithm::*;
+        match algorithm {
+            RS256 | RS384 | RS512 | PS256 | PS384 | PS512 => Self::Rsa,
+            ES256 => Self::Ec(Curve::P256),
+            ES384 => Self::Ec(Curve::P384),
+            ES512 => Self::Ec(Curve::P521),
+            EdDSA => Self::Ed25519,
+            HS256 | HS384 | HS512 => Self::Secret,
+        }
+    }
+
+    pub fn fits(self, algorithm: Algorithm) -> bool {
+        match self {
+            Self::RsaPss => matches!(algorithm, Algorithm::PS256 | Algorithm::PS384 | Algorithm::PS512),
+            _ => self == Self::of(algorithm),
+        }
+    }
+
+    pub fn usual_algorithm(self) -> Algorithm {
+        Algorithm::ALL.into_iter().find(|&a| self.fits(a)).expect("every kind has an algorithm")
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rsa => "an RSA key",
+            Self::RsaPss => "an RSA-PSS key",
+            Self::Ec(Curve::P256) => "a P-256 key",
+            Self::Ec(Curve::P384) => "a P-384 key",
+            Self::Ec(Curve::P521) => "a P-521 key",
+            Self::Ed25519 => "an Ed25519 key",
+            Self::Secret => "an HMAC secret",
+        }
+    }
+
+    pub fn from_identifier(id: &pkcs8::AlgorithmIdentifierRef) -> Result<Self, KeyError> {
+        match id.oid {
+            pkcs1::ALGORITHM_OID => Ok(Self::Rsa),
+            RSA_PSS => Ok(Self::RsaPss),
+            p256::elliptic_curve::ALGORITHM_OID => Curve::from_oid(id.parameters_oid().ok()).map(Self::Ec),
+            ed25519_dalek::pkcs8::ALGORITHM_OID => Ok(Self::Ed25519),
+            X25519 | X448 => Err(KeyError::ForEncryption),
+            _ => Err(KeyError::UnsupportedType),
+        }
+    }
+}
+
+/// Whether the two algorithms use keys of one type, and for ECDSA of one curve.
+pub fn same_type(a: Algorithm, b: Algorithm) -> bool {
+    Kind::of(a) == Kind::of(b)
+}
