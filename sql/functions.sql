@@ -238,8 +238,17 @@ CREATE FUNCTION jwt.import_key(
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key';
 COMMENT ON FUNCTION jwt.import_key IS 'imports a JWK, PEM or SuperTokens key, and gives its kid';
 
+CREATE FUNCTION jwt.import_key(
+    app text, key bytea, state text = 'static', kid text = NULL, algorithm text = NULL, password text = NULL,
+    matches_no_kid boolean = false
+) RETURNS text
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key_file';
+COMMENT ON FUNCTION jwt.import_key(text, bytea, text, text, text, text, boolean) IS
+    'imports a key from the bytes of its file, and gives its kid';
+
 CREATE FUNCTION jwt.import_keystore(
-    app text, keystore bytea, password text, alias text = NULL, state text = 'static', kid text = NULL
+    app text, keystore bytea, password text, alias text = NULL, state text = 'static', kid text = NULL,
+    algorithm text = NULL, matches_no_kid boolean = false
 ) RETURNS text
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_keystore';
 COMMENT ON FUNCTION jwt.import_keystore IS 'imports one entry of a PKCS#12 keystore, and gives its kid';

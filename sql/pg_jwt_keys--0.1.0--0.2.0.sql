@@ -100,6 +100,14 @@ CREATE FUNCTION jwt.claim_matches(app text, predicate jsonpath) RETURNS boolean
     LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_claim_matches';
 COMMENT ON FUNCTION jwt.claim_matches IS 'whether a predicate is true of the verified claims';
 
+CREATE FUNCTION jwt.import_key(
+    app text, key bytea, state text = 'static', kid text = NULL, algorithm text = NULL, password text = NULL,
+    matches_no_kid boolean = false
+) RETURNS text
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key_file';
+COMMENT ON FUNCTION jwt.import_key(text, bytea, text, text, text, text, boolean) IS
+    'imports a key from the bytes of its file, and gives its kid';
+
 CREATE FUNCTION jwt._sees_sessions(app_id bigint) RETURNS boolean
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sees_sessions';
 COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller may sign or revoke for an app';
@@ -221,7 +229,8 @@ DO $$
 DECLARE
     functions CONSTANT pg_catalog.text := 'jwt.start_session, jwt.refresh, jwt.logout, jwt.update_session, '
         'jwt.end_session, jwt.end_sessions, jwt.try_authenticate, jwt.deauthenticate, jwt.claim_as, '
-        'jwt.claim_matches, jwt._sees_sessions, jwt._create_function';
+        'jwt.claim_matches, jwt.import_key(text, bytea, text, text, text, text, boolean), '
+        'jwt._sees_sessions, jwt._create_function';
     grantee pg_catalog.text;
 BEGIN
     FOR grantee IN
@@ -264,6 +273,7 @@ DECLARE
 BEGIN
     CALL jwt._add_arguments('jwt.create_app', settings);
     CALL jwt._add_arguments('jwt.alter_app', settings);
+    CALL jwt._add_arguments('jwt.import_keystore', 'algorithm text = NULL, matches_no_kid boolean = false');
     CALL jwt._add_arguments('jwt.trust_jwks', 'algorithm text = NULL');
 END
 $$;

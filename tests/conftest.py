@@ -1,5 +1,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -7,6 +8,7 @@ pytest.register_assert_rewrite("tests.support")
 
 from tests.support.cluster import HAS_CRON, Cluster  # noqa: E402
 from tests.support.database import Database  # noqa: E402
+from tests.support.key_files import key_files  # noqa: E402
 
 
 @pytest.fixture(scope="session")
@@ -44,3 +46,8 @@ def cron_cluster(new_cluster: Callable[[], Cluster]) -> Cluster:
     if not HAS_CRON:
         pytest.skip("this server has no pg_cron")
     return new_cluster().init().start_with_cron()
+
+
+@pytest.fixture(scope="session")
+def files() -> Path:
+    return key_files()

@@ -24,7 +24,7 @@ fn every_signature_verifies_and_the_deterministic_ones_are_reproduced() {
     for example in examples {
         let text = |pointer| example.pointer(pointer).unwrap().as_str().unwrap();
         let key =
-            read_key(&example["input"]["key"].to_string(), Algorithm::from_name(text("/input/alg")), None).unwrap().key;
+            read_key(example["input"]["key"].to_string(), Algorithm::from_name(text("/input/alg")), None).unwrap().key;
         let header = URL_SAFE_NO_PAD.decode(text("/signing/protected_b64u")).unwrap();
         let ours = compact::sign(&header, text("/input/payload").as_bytes(), &Signer::new(&key).unwrap()).unwrap();
         for token in [text("/output/compact"), &ours] {
@@ -44,7 +44,7 @@ fn every_key_is_written_back_with_the_members_it_came_with() {
     let examples = examples("jwk");
     assert_eq!(examples.len(), 5);
     for jwk in examples {
-        let read = read_key(&jwk.to_string(), None, None).unwrap();
+        let read = read_key(jwk.to_string(), None, None).unwrap();
         let kid = read.kid.unwrap();
         let mut text = vec![];
         match read.key.secret() {

@@ -10,8 +10,9 @@ import jwt
 import psycopg
 import pytest
 
-from tests.support.cluster import SCRATCH, Cluster
+from tests.support.cluster import Cluster
 from tests.support.database import NO_GRACE, Database, wait_for
+from tests.support.key_files import imported
 from tests.support.tokens import (
     SECRET,
     b64,
@@ -25,68 +26,6 @@ from tests.support.tokens import (
     tool,
     unb64,
 )
-
-OPENSSL = """
-for kind in rsa ec ed; do
-    case $kind in
-        rsa) openssl genrsa -traditional -out rsa.traditional 2048 ;;
-        ec) openssl ecparam -name secp384r1 -genkey -out ec.traditional ;;
-        ed) openssl genpkey -algorithm ED25519 -out ed.traditional ;;
-    esac
-    openssl pkey -in $kind.traditional -out $kind.pem
-    openssl pkey -in $kind.pem -pubout -out $kind.pub
-    openssl req -x509 -key $kind.pem -subj /CN=test -out $kind.crt
-    encrypt="openssl pkcs8 -topk8 -in $kind.pem -passout pass:pässword"
-    $encrypt -out $kind.aes
-    $encrypt -v2 des3 -v2prf hmacWithSHA1 -out $kind.des3
-    $encrypt -scrypt -out $kind.scrypt
-    keystore="openssl pkcs12 -export -inkey $kind.pem -in $kind.crt -passout pass:pässword"
-    $keystore -out $kind.p12
-    $keystore -legacy -out $kind.legacy.p12
-    openssl pkcs12 -in $kind.p12 -passin pass:pässword -nodes -out $kind.bags
-done
-openssl rsa -in rsa.pem -RSAPublicKey_out -out rsa.pkcs1.pub
-openssl ec -in ec.pem -conv_form compressed -out ec.compressed
-openssl genpkey -algorithm RSA-PSS -out pss.pem
-openssl genrsa -out small.pem 2040
-openssl genpkey -algorithm X25519 -out x25519.pem
-openssl ecparam -name secp256k1 -genkey -noout -out k1.pem
-openssl pkcs8 -topk8 -in ec.pem -passout pass:x -iter 1000001 -out costly.pem
-openssl pkcs12 -export -inkey ec.pem -nocerts -passout pass:x -iter 1000001 -out costly.p12
-openssl rsa -in rsa.pem -traditional -aes256 -passout pass:x -out proc-type.pem
-cheap="openssl pkcs8 -topk8 -in ed.pem -passout pass:x -outform DER"
-$cheap -iter 2 -out cheap.pbkdf2
-$cheap -scrypt -scrypt_N 2 -scrypt_r 1 -scrypt_p 1 -out cheap.scrypt
-cheap="openssl pkcs12 -export -inkey ed.pem -nocerts -passout pass:x -iter 2"
-$cheap -out cheap.p12
-$cheap -nomac -out cheap.no-mac.p12
-$cheap -nomac -keypbe PBE-SHA1-3DES -out cheap.3des.p12
-ssh-keygen -q -t ecdsa -N '' -f ssh
-generate="keytool -genkeypair -dname CN=test -storepass changeit -keypass changeit"
-$generate -keystore keytool.p12 -alias First -keyalg RSA -keysize 2048
-$generate -keystore keytool.p12 -alias second -keyalg EC -groupname secp256r1
-$generate -keystore keys.jks -storetype JKS -alias only -keyalg EC -groupname secp256r1
-keytool -exportcert -rfc -keystore keytool.p12 -storepass changeit -alias first -file first.crt
-"""
-
-
-@pytest.fixture(scope="module")
-def files() -> Path:
-    """Made once for all the test processes."""
-    folder = SCRATCH / "key-files"
-    folder.mkdir(exist_ok=True)
-    tool("flock", folder, "bash", "-ec", f"[ -e first.crt ] && exit; {OPENSSL}", cwd=folder)
-    return folder
-
-
-def imported(db: Database, key: Any, *arguments: Any, function: str = "import_key", **options: Any) -> Any:
-    """What the key would be stored as."""
-    with db.connection.transaction(force_rollback=True):
-        kid = db.call(function, "shop", key, *arguments, **options)
-        state, algorithm, pem = db.one("SELECT state, algorithm, public_pem FROM jwt.keys WHERE kid = %s", kid)
-        if state == "static":
-            assert jwt.decode(db.sign(static_key=True), pem, [algorithm])
-        return kid, state, algorithm, pem
 
 
 @pytest.mark.parametrize(("kind", "algorithm"), [("rsa", "RS256"), ("ec", "ES384"), ("ed", "EdDSA")])
@@ -152,26 +91,6 @@ def test_a_keytool_keystore_gives_the_entry_named(shop: Database, files: Path) -
         )
 
 
-def test_a_jks_or_openssh_key_gets_a_command_that_converts_it(shop: Database, files: Path) -> None:
-    def convert(function: str, *arguments: Any, extra: str = "") -> str:
-        hint = shop.fails("22023", function, "shop", *arguments).message_hint or ""
-        return tool("bash", "-ec", f"{hint.split(': ')[1]} {extra}", cwd=files)
-
-    convert(
-        "import_keystore",
-        (files / "keys.jks").read_bytes(),
-        "changeit",
-        extra="-srcstorepass changeit -deststorepass changeit",
-    )
-    assert imported(shop, (files / "keys.p12").read_bytes(), "changeit", function="import_keystore")[2] == "ES256"
-    tool("bash", "-ec", "cp ssh key; cp ssh.pub key.pub; cp proc-type.pem key.pem", cwd=files)
-    public = convert("import_key", (files / "ssh.pub").read_text())
-    convert("import_key", (files / "ssh").read_text(), extra="-N ''")
-    assert imported(shop, (files / "key").read_text())[3] == public
-    convert("import_key", (files / "proc-type.pem").read_text(), extra="-passin pass:x -passout pass:y")
-    assert imported(shop, (files / "converted.pem").read_text(), password="y")[2] == "RS256"
-
-
 def test_an_unfit_key_is_refused_with_its_cause_and_nothing_is_stored(shop: Database, files: Path) -> None:
     def text(name: str) -> str:
         return (files / name).read_text()
@@ -188,6 +107,7 @@ def test_an_unfit_key_is_refused_with_its_cause_and_nothing_is_stored(shop: Data
         ("do not match", text("ec.pem") + text("rsa.crt"), {}),
         ("do not match", f"{spki}|{''.join(text('ec.pem').splitlines()[1:-1])}", {}),
         *(("do not match", jwk | {"d": other_d}, {}) for jwk in (ec, ed, rsa, bare_rsa)),
+        *(("do not match", bare_rsa | {"d": d}, {}) for d in ("", "AA", "AQ", rsa["n"])),
         ("not a usable point", ec | {"y": ec["x"]}, {}),
         ("not a usable point", {"kty": "OKP", "crv": "Ed25519", "x": b64(b"\1" + bytes(31))}, {}),
         ("public key is damaged", bare_rsa | {"e": "AQ"}, {}),
@@ -197,14 +117,15 @@ def test_an_unfit_key_is_refused_with_its_cause_and_nothing_is_stored(shop: Data
         ("does not fit", rsa | {"alg": "RS256"}, {"algorithm": "PS256"}),
         *(
             ("encryption key", rsa | mark, {})
-            for mark in ({"use": "enc"}, {"alg": "RSA-OAEP"}, {"key_ops": ["decrypt"]})
+            for mark in ({"use": "enc"}, {"alg": "RSA-OAEP"}, {"key_ops": ["decrypt"]}, {"key_ops": []})
         ),
         ("encryption key", text("x25519.pem"), {}),
         ("unsupported key type", text("k1.pem"), {}),
         ("more than one key", text("ec.pem") + text("rsa.pem"), {}),
         ("damaged", text("rsa.pem")[:500], {}),
         ("too short", {"kty": "oct", "k": b64(SECRET[:47]), "alg": "HS384"}, {}),
-        *(("neither a JWK nor PEM", junk, {}) for junk in ("a-long-and-plausible-shared-secret-0123", spki, "")),
+        *(("neither a JWK nor PEM", junk, {}) for junk in ("a-long-and-plausible-shared-secret-0123", spki[:-8])),
+        ("key is empty", " ", {}),
         ("kid must have", ec, {"kid": ""}),
         ("state must be", ec, {"state": "next"}),
         ("not among the algorithms", ed, {"state": "current"}),

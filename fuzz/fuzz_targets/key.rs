@@ -31,7 +31,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         read(text);
         _ = read_set(text, Unstated::Usual, &|| {});
     } else {
-        _ = read_keystore(data, "password", None);
+        _ = read_keystore(data, "password", None, None);
         let body = base64::engine::general_purpose::STANDARD.encode(data);
         LABELS.iter().for_each(|label| read(&format!("-----BEGIN {label}-----\n{body}\n-----END {label}-----")));
     }

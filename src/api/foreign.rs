@@ -20,7 +20,8 @@ use crate::store::grant::Privilege;
 
 sql_functions! {
     import_key(app, key, state, kid, algorithm, password, matches_no_kid);
-    import_keystore(app, keystore, password, alias, state, kid);
+    import_key_file(app, key, state, kid, algorithm, password, matches_no_kid);
+    import_keystore(app, keystore, password, alias, entry);
     import_secret(app, secret, state, kid, algorithm, matches_no_kid);
     export_key(app, kid, format);
     trust_jwks(app, jwks, algorithm);
@@ -39,20 +40,37 @@ fn import_key(
     password: Option<&str>,
     matches_no_kid: bool,
 ) -> Result<String> {
+    import_key_file(app, key.as_bytes(), state, kid, algorithm, password, matches_no_kid)
+}
+
+fn import_key_file(
+    app: &str,
+    key: &[u8],
+    state: &str,
+    kid: Option<&str>,
+    algorithm: Option<Algorithm>,
+    password: Option<&str>,
+    matches_no_kid: bool,
+) -> Result<String> {
     let edit = Edit::begin(app, Privilege::Admin, "import_key")?;
     edit.import(read_key(key, algorithm, password)?, &Placement { state, kid, matches_no_kid })
 }
 
-fn import_keystore(
-    app: &str,
-    keystore: &[u8],
-    password: &str,
-    alias: Option<&str>,
-    state: &str,
-    kid: Option<&str>,
-) -> Result<String> {
+struct Entry<'a> {
+    state: &'a str,
+    kid: Option<&'a str>,
+    algorithm: Option<Algorithm>,
+    /// A 0.1.0 catalog does not pass it.
+    matches_no_kid: Option<bool>,
+}
+
+argument_group!('a, Entry<'a> { state, kid, algorithm, matches_no_kid });
+
+fn import_keystore(app: &str, keystore: &[u8], password: &str, alias: Option<&str>, entry: Entry) -> Result<String> {
+    let Entry { state, kid, algorithm, matches_no_kid } = entry;
     let edit = Edit::begin(app, Privilege::Admin, "import_keystore")?;
-    edit.import(read_keystore(keystore, password, alias)?, &Placement { state, kid, matches_no_kid: false })
+    let key = read_keystore(keystore, password, alias, algorithm)?;
+    edit.import(key, &Placement { state, kid, matches_no_kid: matches_no_kid.unwrap_or(false) })
 }
 
 fn import_secret(

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use crate::jose::keys::is_public_key;
 use crate::lifecycle::health::{Problem, problems};
-use crate::pg::error::{Result, literal};
+use crate::pg::error::{Result, literal, quoted};
 use crate::pg::{backend, spi};
 use crate::store::app::App;
 use crate::store::grant;
@@ -46,9 +47,12 @@ fn of_keys(app: &App, vault: &Result<Vault, Finding>) -> Result<BTreeSet<Finding
         let keys = backend::with_scratch_memory(|| KeyRow::of_tenant(app, &tenant))?;
         let lines = problems(&app.settings, &KeyRow::lives(&keys), backend::now());
         findings.extend(lines.into_iter().map(|problem| of_line(app, problem)));
-        let secrets = keys.iter().filter(|key| key.secret.is_some());
-        findings
-            .extend(secrets.filter_map(|key| vault.as_ref().map_or_else(|e| Some(e.clone()), |v| of_secret(v, key))));
+        for key in keys.iter().filter(|key| key.secret.is_some()) {
+            match vault {
+                Ok(vault) => findings.extend(of_secret(app, vault, key)),
+                Err(unusable) => _ = findings.insert(unusable.clone()),
+            }
+        }
     }
     Ok(findings)
 }
@@ -66,9 +70,14 @@ fn of_line(app: &App, problem: Problem) -> Finding {
     }
 }
 
-fn of_secret(vault: &Vault, key: &KeyRow) -> Option<Finding> {
+fn of_secret(app: &App, vault: &Vault, key: &KeyRow) -> Option<Finding> {
     const RESEAL: &str = "As a superuser, run: SELECT jwt.reseal();";
     Some(match vault.unseal(key) {
+        Ok((secret, _)) if key.life.algorithm.is_symmetric() && is_public_key(&secret) => finding(
+            "critical",
+            format!("HMAC secret {} is a public key, so anyone can make tokens that verify", quoted(&key.kid)),
+            format!("Run: SELECT jwt.revoke_key({}, {});", literal(&app.name), literal(&key.kid)),
+        ),
         Ok((_, Some(0))) => return None,
         Ok((_, Some(_))) => finding("info", "private keys are sealed under an older master key", RESEAL),
         Ok((_, None)) if vault.seals() => finding("warning", "private keys are stored unsealed", RESEAL),

@@ -128,7 +128,7 @@ impl OwnKey<'_> {
     fn read(self) -> Result<NamedKey> {
         Ok(match self.source {
             Source::Text(text) => read_key(text, self.algorithm, None)?,
-            Source::Secret(secret) => Key::from_secret(secret, self.algorithm)?.into(),
+            Source::Secret(secret) => Key::from_likely_secret(secret, self.algorithm)?.into(),
         })
     }
 

@@ -8,7 +8,13 @@ use crate::jose::Algorithm;
 pub enum KeyError {
     TooLarge,
     TooManyKeys,
+    Empty,
     NotAKey,
+    /// In which encoding.
+    EncodedSecret(&'static str),
+    PublicKeyAsSecret,
+    PrivateKeyAsSecret,
+    NoKeyInPem,
     NotASet,
     SeveralKeys,
     /// What could not be decoded.
@@ -17,6 +23,7 @@ pub enum KeyError {
     BadKid,
     UnsupportedType,
     UnsupportedAlgorithm,
+    UnsupportedPss,
     WrongAlgorithm {
         algorithm: Algorithm,
         kind: &'static str,
@@ -41,8 +48,19 @@ pub enum KeyError {
     CostlyDerivation,
     UnsupportedEncryption,
     JavaKeystore,
-    OpenSshPrivate,
-    OpenSshPublic,
+    IsKeystore,
+    NotAKeystore,
+    EncodedKeystore,
+    /// What is unusual about it.
+    UnreadKeystore(&'static str),
+    SecretInKeystore,
+    OpenSshPrivate {
+        ed25519: bool,
+    },
+    OpenSshPublic {
+        ed25519: bool,
+    },
+    Ssh2Public,
     /// The aliases that the keystore does have.
     WhichAlias(Vec<String>),
     PrivateInSet,
@@ -57,7 +75,21 @@ impl fmt::Display for KeyError {
         let text = match self {
             Self::TooLarge => "key input is larger than 1 MiB",
             Self::TooManyKeys => "key set has more than 1000 keys",
+            Self::Empty => "key is empty",
             Self::NotAKey => "key is neither a JWK nor PEM",
+            Self::EncodedSecret(encoding) => {
+                return write!(f, "key is neither a JWK nor PEM, and looks like a secret in {encoding}");
+            }
+            Self::PublicKeyAsSecret => "a public key or certificate cannot be an HMAC secret",
+            Self::PrivateKeyAsSecret => "key is a private key, but was passed as an HMAC secret",
+            Self::NoKeyInPem => "PEM text has no block with a key or certificate",
+            Self::UnsupportedPss => "RSA-PSS key is restricted to parameters that PS256, PS384 and PS512 do not use",
+            Self::IsKeystore => "key is a PKCS#12 keystore",
+            Self::NotAKeystore => "keystore is a single key, not PKCS#12",
+            Self::EncodedKeystore => "keystore is still encoded as text",
+            Self::UnreadKeystore(how) => return write!(f, "keystore {how}"),
+            Self::SecretInKeystore => "keystore entry is an HMAC secret, which needs its algorithm named",
+            Self::Ssh2Public => "key is in the SSH2 format of RFC 4716",
             Self::NotASet => "key set is neither a JWKS nor a map of kid to certificate",
             Self::SeveralKeys => "input holds more than one key",
             Self::Damaged(what) => return write!(f, "{what} is damaged or incomplete"),
@@ -86,7 +118,7 @@ impl fmt::Display for KeyError {
             Self::CostlyDerivation => "key-derivation iteration count or cost is too high",
             Self::UnsupportedEncryption => "key is encrypted with an unsupported scheme",
             Self::JavaKeystore => "keystore is in Java's JKS or JCEKS format, not PKCS#12",
-            Self::OpenSshPrivate | Self::OpenSshPublic => "key is in OpenSSH format",
+            Self::OpenSshPrivate { .. } | Self::OpenSshPublic { .. } => "key is in OpenSSH format",
             Self::WhichAlias(aliases) => {
                 return write!(f, "alias must name one entry of the keystore, which has {aliases:?}");
             }
@@ -117,8 +149,43 @@ impl KeyError {
             Self::JavaKeystore => {
                 "Convert it: keytool -importkeystore -srckeystore keys.jks -destkeystore keys.p12 -deststoretype PKCS12"
             }
-            Self::OpenSshPrivate => "Convert a copy in place: ssh-keygen -p -m PKCS8 -f key",
-            Self::OpenSshPublic => "Convert it: ssh-keygen -e -m PKCS8 -f key.pub",
+            Self::EncodedSecret("hex") => {
+                "Pass a secret as bytea: decode(secret, 'hex'), or convert_to(secret, 'UTF8') if the other side uses \
+                 the text as it is."
+            }
+            Self::EncodedSecret(_) => {
+                "Pass a secret as bytea: decode(secret, 'base64'), or convert_to(secret, 'UTF8') if the other side uses \
+                 the text as it is."
+            }
+            Self::PublicKeyAsSecret => {
+                "Anyone could sign with it. Pass a key file as text: jwt.verify_with(token, encode(key, 'base64')). To \
+                 store it, use jwt.import_key()."
+            }
+            Self::PrivateKeyAsSecret => {
+                "Pass a key file as text: encode(key, 'base64'). If these bytes really are the secret, name an HS algorithm."
+            }
+            Self::NoKeyInPem => {
+                "Of a PKCS#7 bundle, get the certificates: openssl pkcs7 -print_certs -in key.p7b -out key.pem"
+            }
+            Self::IsKeystore => "Use jwt.import_keystore().",
+            Self::NotAKeystore => "Use jwt.import_key().",
+            Self::EncodedKeystore => "Pass its bytes, for example decode(keystore, 'base64').",
+            Self::UnreadKeystore(_) => {
+                "Convert it for jwt.import_key(): openssl pkcs12 -legacy -nodes -in keys.p12 -out key.pem"
+            }
+            Self::SecretInKeystore => "Pass algorithm => 'HS256', or HS384 or HS512.",
+            Self::OpenSshPrivate { ed25519: false } => "Convert a copy in place: ssh-keygen -p -N '' -m PKCS8 -f key",
+            Self::OpenSshPublic { ed25519: false } => "Convert it: ssh-keygen -e -m PKCS8 -f key.pub > key.pem",
+            // ssh-keygen exports these only from version 9.6 on. The constants are the DER that precedes the 32 bytes.
+            Self::OpenSshPrivate { ed25519: true } => {
+                "Convert a copy: ssh-keygen -p -N '' -f key && (echo MC4CAQAwBQYDK2VwBCIEIA== | base64 -d; \
+                 grep -v -e ----- key | base64 -d | tail -c +162 | head -c 32) | openssl pkey -inform DER -out key.pem"
+            }
+            Self::OpenSshPublic { ed25519: true } => {
+                "Convert it: (echo MCowBQYDK2VwAyEA | base64 -d; cut -d ' ' -f 2 key.pub | base64 -d | tail -c 32) \
+                 | openssl pkey -pubin -inform DER -out key.pem"
+            }
+            Self::Ssh2Public => "Convert it to OpenSSH's format first: ssh-keygen -i -f key.ssh2 > key.pub",
             _ => return None,
         })
     }

@@ -28,7 +28,7 @@ impl Key {
                 let key = c::SecretKey::try_generate_from_rng(&mut rng).map_err(|_| KeyError::NoRandomness)?;
                 Material::pair(kind, &key.public_key(), &key)?
             }),
-            Kind::Rsa | Kind::RsaPss => {
+            Kind::Rsa | Kind::RsaPss(_) => {
                 let key = rsa::PrivateKey::new(&mut rng, rsa_bits).map_err(|_| KeyError::NoRandomness)?;
                 Material::pair(kind, key.as_public_key(), &key)?
             }

@@ -9,6 +9,7 @@ use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use super::curve::Curve;
+use super::form::from_base64;
 use super::kind::Kind;
 use super::material::{Material, left_padded};
 use super::{Key, KeyError, Labels, NamedKey, Secret, check_kid};
@@ -28,8 +29,11 @@ pub fn read(jwk: &Object, asked: Option<Algorithm>) -> Result<NamedKey, KeyError
 /// Fails if `use`, `key_ops` or `alg` say that the key is not for signatures.
 fn own_algorithm(jwk: &Object) -> Result<Option<Algorithm>, KeyError> {
     let signs = |op: &Json| matches!(op.as_str(), Some("sign" | "verify"));
-    let other_operations = matches!(jwk.get("key_ops"), Some(Json::Array(ops)) if !ops.iter().any(signs));
-    match text(jwk, "use")? {
+    let usage = text(jwk, "use")?;
+    // Some exporters write an empty list for a public key, which then leaves it to `use`.
+    let allow = |ops: &[Json]| if ops.is_empty() { usage.is_some() } else { ops.iter().any(signs) };
+    let other_operations = matches!(jwk.get("key_ops"), Some(Json::Array(ops)) if !allow(ops));
+    match usage {
         // The second is SPIFFE's name for a key that signs tokens.
         None | Some("sig" | "jwt-svid") if !other_operations => {}
         None | Some("sig" | "jwt-svid" | "enc") => return Err(KeyError::ForEncryption),
@@ -79,14 +83,7 @@ fn text<'a>(jwk: &'a Object, name: &'static str) -> Result<Option<&'a str>, KeyE
 
 /// Providers do publish padded and standard base64. Either means only one thing, so both are taken.
 fn bytes(jwk: &Object, name: &'static str) -> Result<Option<Secret>, KeyError> {
-    let Some(encoded) = text(jwk, name)? else { return Ok(None) };
-    let url_safe = encoded.trim_end_matches('=').bytes().map(|byte| match byte {
-        b'+' => b'-',
-        b'/' => b'_',
-        other => other,
-    });
-    let decoded = URL_SAFE_NO_PAD.decode(Zeroizing::new(url_safe.collect::<Vec<u8>>()));
-    decoded.map(|bytes| Some(Zeroizing::new(bytes))).map_err(|_| KeyError::BadMember(name))
+    text(jwk, name)?.map(|encoded| from_base64(encoded).ok_or(KeyError::BadMember(name))).transpose()
 }
 
 type Members = Vec<(&'static str, Zeroizing<String>)>;
@@ -128,7 +125,7 @@ impl Key {
                     let (x, y) = public()?.get(1..)?.split_at_checked(width)?;
                     vec![plain("crv", name), plain("kty", "EC"), encoded("x", x), encoded("y", y)]
                 }
-                Kind::Rsa | Kind::RsaPss => {
+                Kind::Rsa | Kind::RsaPss(_) => {
                     let key = pkcs1::RsaPublicKeyRef::from_der(public()?).ok()?;
                     let (e, n) = (key.public_exponent.as_bytes(), key.modulus.as_bytes());
                     vec![encoded("e", e), plain("kty", "RSA"), encoded("n", n)]
@@ -148,7 +145,7 @@ impl Key {
             Kind::Ec(_) => {
                 vec![encoded("d", sec1::EcPrivateKey::from_der(info()?.private_key.as_bytes()).ok()?.private_key)]
             }
-            Kind::Rsa | Kind::RsaPss => {
+            Kind::Rsa | Kind::RsaPss(_) => {
                 let key = pkcs1::RsaPrivateKeyRef::from_der(info()?.private_key.as_bytes()).ok()?;
                 let numbers =
                     [key.private_exponent, key.prime1, key.prime2, key.exponent1, key.exponent2, key.coefficient];

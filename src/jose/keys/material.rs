@@ -1,13 +1,16 @@
 //! Key material, validated and re-encoded so that equal keys have equal bytes.
 
-use pkcs8::der::Decode;
+use pkcs8::der::asn1::{AnyRef, BitStringRef};
+use pkcs8::der::{Decode, Tagged};
 use pkcs8::{EncodePrivateKey, EncodePublicKey};
 use pkcs8::{PrivateKeyInfoRef, SubjectPublicKeyInfoRef};
 use rsa::{BoxedUint, pkcs1};
 use zeroize::Zeroizing;
 
 use super::curve::{Curve, on_curve};
+use super::der::{Structure, certified_key, fields};
 use super::kind::Kind;
+use super::primes;
 use super::{KeyError, Labels, Secret};
 
 const BAD_PRIVATE: KeyError = KeyError::Damaged("private key");
@@ -47,8 +50,16 @@ impl Material {
 
     /// Fails unless `other` is the public half of this key.
     pub fn matching(self, other: &Self) -> Result<Self, KeyError> {
+        // A restriction to PSS holds whichever half states it.
+        let kind = match (self.kind, other.kind) {
+            (Kind::RsaPss(Some(own)), Kind::RsaPss(Some(theirs))) if own != theirs => {
+                return Err(KeyError::HalvesDiffer);
+            }
+            (Kind::Rsa | Kind::RsaPss(None), restricted @ Kind::RsaPss(_)) => restricted,
+            (own, _) => own,
+        };
         let labels = if self.labels == Labels::default() { other.labels.clone() } else { self.labels };
-        if self.public == other.public { Ok(Self { labels, ..self }) } else { Err(KeyError::HalvesDiffer) }
+        if self.public == other.public { Ok(Self { kind, labels, ..self }) } else { Err(KeyError::HalvesDiffer) }
     }
 
     pub fn from_spki(der: &[u8]) -> Result<Self, KeyError> {
@@ -62,12 +73,8 @@ impl Material {
     }
 
     pub fn from_certificate(der: &[u8]) -> Result<Self, KeyError> {
-        let spki = x509_cert::Certificate::from_der(der)
-            .and_then(|cert| pkcs8::der::Encode::to_der(cert.tbs_certificate().subject_public_key_info()));
-        Ok(Self {
-            labels: Labels::of_certificate(der),
-            ..Self::from_spki(&spki.map_err(|_| KeyError::Damaged("certificate"))?)?
-        })
+        let key = Self::from_spki(&certified_key(der).ok_or(KeyError::Damaged("certificate"))?)?;
+        Ok(Self { labels: Labels::of_certificate(der), ..key })
     }
 
     pub fn from_pkcs8(der: &[u8]) -> Result<Self, KeyError> {
@@ -113,19 +120,35 @@ impl Material {
         let (modulus, exponent) = number(n, n.len()).zip(number(e, 8)).ok_or(BAD_PUBLIC)?;
         let public = rsa::PublicKey::new(modulus.clone(), exponent.clone()).map_err(|_| BAD_PUBLIC)?;
         let Some(d) = d else { return Self::public(Kind::Rsa, &public) };
-        let primes = primes.iter().map(|prime| number(prime, n.len())).collect();
-        let (d, primes) = number(d, n.len()).zip(primes).ok_or(KeyError::HalvesDiffer)?;
-        let private = rsa::PrivateKey::from_components(modulus, exponent, d, primes);
+        let d = number(d, n.len()).ok_or(KeyError::HalvesDiffer)?;
+        let primes = match primes {
+            [] => primes::recover(&modulus, &exponent, &d).map(Vec::from),
+            _ => primes.iter().map(|prime| number(prime, n.len())).collect(),
+        };
+        let private = rsa::PrivateKey::from_components(modulus, exponent, d, primes.ok_or(KeyError::HalvesDiffer)?);
         Self::pair(Kind::Rsa, &public, &private.map_err(|_| KeyError::HalvesDiffer)?)
     }
 
     /// `curve` is what a PKCS#8 wrapper says; a bare SEC1 key names its own.
     pub fn from_sec1(der: &[u8], curve: Option<Curve>) -> Result<Self, KeyError> {
-        let key = sec1::EcPrivateKey::from_der(der).map_err(|_| BAD_PRIVATE)?;
-        let curve = curve.map_or_else(|| Curve::from_oid(key.parameters.and_then(|p| p.named_curve())), Ok)?;
-        let material = Self::from_ec_scalar(curve, key.private_key)?;
-        match key.public_key {
-            Some(point) => material.matching(&Self::from_ec_point(curve, point)?),
+        // The sec1 crate reads no curve that is written out.
+        let fields =
+            AnyRef::from_der(der).ok().and_then(fields).filter(|_| Structure::of(der) == Some(Structure::Sec1));
+        let fields = fields.ok_or(BAD_PRIVATE)?;
+        let optional = |number| {
+            let field =
+                fields.iter().find(|field| field.tag().is_context_specific() && field.tag().number().0 == number);
+            field.map(|field| AnyRef::from_der(field.value()).map_err(|_| BAD_PRIVATE)).transpose()
+        };
+        let curve = match (curve, optional(0)?) {
+            (Some(outer), None) => outer,
+            (outer, own) => Some(Curve::from_parameters(own)?)
+                .filter(|&own| outer.is_none_or(|outer| outer == own))
+                .ok_or(BAD_PRIVATE)?,
+        };
+        let material = Self::from_ec_scalar(curve, fields[1].value())?;
+        match optional(1)?.map(|point| point.decode_as::<BitStringRef>().ok().and_then(|bits| bits.as_bytes())) {
+            Some(point) => material.matching(&Self::from_ec_point(curve, point.ok_or(BAD_PRIVATE)?)?),
             None => Ok(material),
         }
     }

@@ -1,7 +1,9 @@
 //! Keys: making them, reading them from the formats people have, and writing them out.
 
 mod curve;
+mod der;
 mod error;
+mod form;
 mod generate;
 mod jwk;
 mod key;
@@ -10,8 +12,9 @@ mod kind;
 mod labels;
 mod material;
 mod pem;
+mod primes;
+mod read;
 mod set;
-mod text;
 mod validate;
 
 pub use self::error::KeyError;
@@ -19,5 +22,6 @@ pub use self::key::{Key, MAX_INPUT_BYTES, MAX_KID_BYTES, NamedKey, Secret, check
 pub use self::keystore::read_keystore;
 pub use self::kind::same_type;
 pub use self::labels::{Labels, stated_thumbprints};
+pub use self::read::{is_set, read_key};
 pub use self::set::{Entry, Unstated, read_set, why_unusable};
-pub use self::text::{is_set, read_key};
+pub use self::validate::is_public_key;

@@ -5,6 +5,7 @@ use pkcs8::pkcs5::pbes2::Kdf;
 use pkcs8::{EncryptedPrivateKeyInfoRef, LineEnding};
 use zeroize::Zeroizing;
 
+use super::der::{Structure, first_value};
 use super::material::Material;
 use super::{Key, KeyError, Secret};
 
@@ -12,36 +13,53 @@ const MAX_ITERATIONS: u32 = 1_000_000;
 /// scrypt's N * r * p. This is 256 MiB of memory, and 16 times what OpenSSL uses.
 const MAX_SCRYPT_COST: u128 = 1 << 21;
 
-pub fn read(text: &str, password: Option<&str>) -> Result<Material, KeyError> {
+/// The blocks that hold a key or certificate, each by its real structure, whatever its label says.
+pub fn blocks(text: &str) -> Result<Vec<(Structure, Secret)>, KeyError> {
     if text.contains("Proc-Type: 4,ENCRYPTED") {
         return Err(KeyError::UnsupportedEncryption);
     }
-    let blocks = ::pem::parse_many(on_one_line(text)).map_err(|_| KeyError::Damaged("PEM text"))?;
-    let (mut private, mut public, mut certificates) = (vec![], vec![], vec![]);
-    for block in blocks {
+    let mut found = vec![];
+    for block in ::pem::parse_many(on_one_line(text)).map_err(|_| KeyError::Damaged("PEM text"))? {
         let label = block.tag().to_owned();
         let der = Zeroizing::new(block.into_contents());
-        match label.as_str() {
-            "OPENSSH PRIVATE KEY" => return Err(KeyError::OpenSshPrivate),
-            "CERTIFICATE" => certificates.push(der),
-            _ if label.ends_with("PRIVATE KEY") => private.push((label, der)),
-            _ if label.ends_with("PUBLIC KEY") => public.push((label, der)),
-            _ => {}
+        if label == "OPENSSH PRIVATE KEY" {
+            return Err(KeyError::OpenSshPrivate { ed25519: memchr::memmem::find(&der, b"ssh-ed25519").is_some() });
+        }
+        if label.ends_with("PRIVATE KEY") || label.ends_with("PUBLIC KEY") || label.ends_with("CERTIFICATE") {
+            // OpenSSL puts its trust settings after a certificate.
+            let der = if label == "TRUSTED CERTIFICATE" {
+                Zeroizing::new(first_value(&der).unwrap_or_default().into())
+            } else {
+                der
+            };
+            let unread =
+                if label.starts_with("DSA") { KeyError::UnsupportedType } else { KeyError::Damaged("PEM text") };
+            found.push((Structure::of(&der).ok_or(unread)?, der));
         }
     }
+    match found.is_empty() {
+        true if text.contains("-----END") => Err(KeyError::NoKeyInPem),
+        true => Err(KeyError::Damaged("PEM text")),
+        false => Ok(found),
+    }
+}
+
+/// One key, from any number of blocks that hold its halves.
+pub fn read(blocks: &[(Structure, Secret)], password: Option<&str>) -> Result<Material, KeyError> {
+    let (certificates, keys): (Vec<_>, Vec<_>) = blocks.iter().partition(|block| block.0 == Structure::Certificate);
+    let (public, private): (Vec<_>, Vec<_>) = keys.into_iter().partition(|block| block.0.is_public());
     if private.len() > 1 || public.len() > 1 {
         return Err(KeyError::SeveralKeys);
     }
     // In a chain, the first certificate is the key's own.
-    let certified = certificates.first().map(|der| Material::from_certificate(der));
-    let keys = private.iter().chain(&public).map(|(label, der)| read_block(label, der, password));
-    let mut halves = keys.chain(certified);
-    let key = halves.next().ok_or(KeyError::Damaged("PEM text"))??;
+    let halves = private.iter().chain(&public).chain(certificates.first());
+    let mut halves = halves.map(|(structure, der)| read_block(*structure, der, password));
+    let key = halves.next().ok_or(KeyError::NoKeyInPem)??;
     halves.try_fold(key, |key, other| key.matching(&other?))
 }
 
 /// Line breaks mean nothing in PEM, so it does not matter what an environment variable or a paste made of them.
-fn on_one_line(text: &str) -> Secret {
+pub fn on_one_line(text: &str) -> Secret {
     let mut line = Zeroizing::new(Vec::with_capacity(text.len() + 1));
     let mut after_backslash = false;
     for char in text.chars() {
@@ -56,15 +74,16 @@ fn on_one_line(text: &str) -> Secret {
     line
 }
 
-fn read_block(label: &str, der: &[u8], password: Option<&str>) -> Result<Material, KeyError> {
-    match label {
-        "PRIVATE KEY" => Material::from_pkcs8(der),
-        "ENCRYPTED PRIVATE KEY" => decrypt(der, password.ok_or(KeyError::NeedsPassword)?),
-        "RSA PRIVATE KEY" => Material::from_pkcs1_private(der),
-        "EC PRIVATE KEY" => Material::from_sec1(der, None),
-        "PUBLIC KEY" => Material::from_spki(der),
-        "RSA PUBLIC KEY" => Material::from_pkcs1_public(der),
-        _ => Err(KeyError::UnsupportedType),
+fn read_block(structure: Structure, der: &[u8], password: Option<&str>) -> Result<Material, KeyError> {
+    match structure {
+        Structure::Pkcs8 => Material::from_pkcs8(der),
+        Structure::EncryptedPkcs8 => decrypt(der, password.ok_or(KeyError::NeedsPassword)?),
+        Structure::Pkcs1Private => Material::from_pkcs1_private(der),
+        Structure::Sec1 => Material::from_sec1(der, None),
+        Structure::Spki => Material::from_spki(der),
+        Structure::Pkcs1Public => Material::from_pkcs1_public(der),
+        Structure::Certificate => Material::from_certificate(der),
+        Structure::Keystore => Err(KeyError::IsKeystore),
     }
 }
 

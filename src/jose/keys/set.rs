@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
+use super::form::Form;
 use super::kind::Kind;
-use super::text::unwrapped;
-use super::{Key, KeyError, Labels, NamedKey, check_kid, jwk, pem};
+use super::validate::guarded;
+use super::{Key, KeyError, Labels, NamedKey, check_kid, check_size, jwk, pem};
 use crate::jose::Algorithm;
 use crate::jose::json::{Json, Object};
 
@@ -31,6 +32,7 @@ pub enum Unstated {
 
 impl Unstated {
     fn read(self, read: impl Fn(Option<Algorithm>) -> Result<NamedKey, KeyError>) -> Result<NamedKey, KeyError> {
+        let read = |algorithm| guarded("key", || read(algorithm));
         match self {
             Self::Usual => read(None),
             Self::Only(algorithm) => read(Some(algorithm)),
@@ -46,7 +48,8 @@ impl Unstated {
 ///
 /// `tick` is called for each entry, and may unwind to cancel.
 pub fn read_set(text: &str, algorithm: Unstated, tick: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
-    let text = unwrapped(text)?;
+    check_size(text.as_bytes())?;
+    let Ok(Form::Json(text)) = Form::of(text.as_bytes()) else { return Err(KeyError::NotASet) };
     let json = Object::parse(text.as_bytes()).map_err(|_| KeyError::NotASet)?;
     let is_pem = |value: &Json| value.as_str().is_some_and(|text| text.contains("-----BEGIN"));
     let listed: Vec<(Option<&str>, &Json)> = match json.get("keys") {
@@ -90,7 +93,7 @@ fn public_jwk(jwk: &Object, algorithm: Unstated) -> Result<NamedKey, KeyError> {
 }
 
 fn public_pem(text: &str, algorithm: Unstated) -> Result<NamedKey, KeyError> {
-    algorithm.read(|algorithm| match pem::read(text, None)? {
+    algorithm.read(|algorithm| match pem::read(&pem::blocks(text)?, None)? {
         material if material.secret.is_some() => Err(KeyError::PrivateInSet),
         material => NamedKey::new(material, algorithm, None),
     })

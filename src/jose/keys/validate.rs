@@ -1,8 +1,11 @@
 //! From key material to a key that is fit for its one algorithm.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
+use super::form::Half;
 use super::kind::Kind;
 use super::material::Material;
 use super::{Key, KeyError, NamedKey, Secret, check_size};
@@ -19,15 +22,27 @@ impl NamedKey {
 }
 
 impl Key {
-    /// An HMAC secret: any bytes, at least as many as the hash has.
+    /// An HMAC secret: any bytes, at least as many as the hash has, but for a public key.
     pub fn from_secret(secret: &[u8], algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
         check_size(secret)?;
         Self::new(Material::from_secret(secret), algorithm)
     }
 
+    /// The same for bytes that a driver may have sent for a key file. A private key is taken for a secret only if the
+    /// algorithm says so.
+    pub fn from_likely_secret(bytes: &[u8], algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
+        match !algorithm.is_some_and(Algorithm::is_symmetric) && Half::of(bytes) == Some(Half::Private) {
+            true => Err(KeyError::PrivateKeyAsSecret),
+            false => Self::from_secret(bytes, algorithm),
+        }
+    }
+
     /// Binds material to the algorithm asked for, or else to the usual one for its kind.
     fn new(material: Material, algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
         let Material { kind, public, secret, .. } = material;
+        if kind == Kind::Secret && secret.as_ref().is_some_and(|secret| is_public_key(secret)) {
+            return Err(KeyError::PublicKeyAsSecret);
+        }
         let algorithm = algorithm.unwrap_or(kind.usual_algorithm());
         if !kind.fits(algorithm) {
             return Err(KeyError::WrongAlgorithm { algorithm, kind: kind.name() });
@@ -44,6 +59,17 @@ impl Key {
         }
         Ok(key)
     }
+}
+
+/// With one of those as its secret, anyone could make a token that verifies.
+pub fn is_public_key(bytes: &[u8]) -> bool {
+    Half::of(bytes) == Some(Half::Public)
+}
+
+/// The crates that parse and check keys have panicked on bad input before. `read` must call nothing of PostgreSQL's,
+/// whose errors are panics too.
+pub(super) fn guarded<T>(what: &'static str, read: impl FnOnce() -> Result<T, KeyError>) -> Result<T, KeyError> {
+    catch_unwind(AssertUnwindSafe(read)).unwrap_or(Err(KeyError::Damaged(what)))
 }
 
 pub(super) fn hash_bytes(algorithm: Algorithm) -> usize {

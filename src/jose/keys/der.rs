@@ -1,0 +1,61 @@
+//! Telling DER structures apart by their shape alone.
+
+use pkcs8::der::asn1::AnyRef;
+use pkcs8::der::{Decode, Encode, Reader, SliceReader, Tag, Tagged};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Structure {
+    Pkcs8,
+    EncryptedPkcs8,
+    Pkcs1Private,
+    Sec1,
+    Keystore,
+    Spki,
+    Pkcs1Public,
+    Certificate,
+}
+
+impl Structure {
+    pub fn of(der: &[u8]) -> Option<Self> {
+        use Tag::{BitString, Integer, ObjectIdentifier, OctetString, Sequence};
+        let fields = fields(AnyRef::from_der(der).ok()?)?;
+        let starts_with_oid = |place: usize| {
+            self::fields(fields[place]).is_some_and(|inner| inner.first().map(Tagged::tag) == Some(ObjectIdentifier))
+        };
+        let length = |place: usize| fields[place].value().len();
+        Some(match fields.iter().map(Tagged::tag).collect::<Vec<_>>()[..] {
+            [Integer, Sequence, OctetString, ..] if starts_with_oid(1) => Self::Pkcs8,
+            [Integer, Sequence] | [Integer, Sequence, Sequence] if starts_with_oid(1) => Self::Keystore,
+            [Sequence, OctetString] if starts_with_oid(0) => Self::EncryptedPkcs8,
+            [Sequence, BitString] if starts_with_oid(0) => Self::Spki,
+            [Sequence, Sequence, BitString] if starts_with_oid(1) => Self::Certificate,
+            // An ECDSA signature is two integers too, but of like length.
+            [Integer, Integer] if length(0) >= 64 && length(1) <= 32 => Self::Pkcs1Public,
+            [Integer, Integer, Integer, Integer, Integer, Integer, Integer, Integer, Integer, ..] => Self::Pkcs1Private,
+            [Integer, OctetString, ..] if fields[0].value() == [1] => Self::Sec1,
+            _ => return None,
+        })
+    }
+
+    pub fn is_public(self) -> bool {
+        matches!(self, Self::Spki | Self::Pkcs1Public | Self::Certificate)
+    }
+}
+
+/// The elements of a SEQUENCE.
+pub fn fields(sequence: AnyRef) -> Option<Vec<AnyRef>> {
+    let mut reader = SliceReader::new(sequence.value()).ok().filter(|_| sequence.tag() == Tag::Sequence)?;
+    std::iter::from_fn(|| (!reader.is_finished()).then(|| AnyRef::decode(&mut reader).ok())).collect()
+}
+
+/// The bytes of the first value.
+pub fn first_value(bytes: &[u8]) -> Option<&[u8]> {
+    SliceReader::new(bytes).ok()?.tlv_bytes().ok()
+}
+
+/// Nothing else of a certificate is used, so nothing else, such as a serial number that is too long, is judged.
+pub fn certified_key(certificate: &[u8]) -> Option<Vec<u8>> {
+    let signed = fields(*fields(AnyRef::from_der(certificate).ok()?)?.first()?)?;
+    // After the optional version come the serial number, the algorithm, the issuer, the dates and the subject.
+    signed.iter().skip_while(|field| field.tag().is_context_specific()).nth(5)?.to_der().ok()
+}
