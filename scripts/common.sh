@@ -38,7 +38,7 @@ installed_server() {
 find_server() {
     PG_CONFIG=$(command -v "${PG_CONFIG:-$(installed_server)}") || die "no pg_config was found; set PG_CONFIG to its path"
     PG_MAJOR=$(major_version "$PG_CONFIG")
-    is_supported "$PG_CONFIG" || die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to that of 15, 16 or 18"
+    is_supported "$PG_CONFIG" || die "PostgreSQL $PG_MAJOR is not supported; set PG_CONFIG to that of 15, 16, 17 or 18"
     case $ENGINE in
         aws-lc) ENGINE_FEATURE=aws-lc ;;
         pure-rust) ENGINE_FEATURE= ;;
