@@ -1,4 +1,5 @@
 -- The public functions. They run with the caller's rights and check jwt.grant themselves.
+-- COST makes the planner test cheaper conditions first. The accessors keep the least, because they answer from memory.
 -- A test holds each declaration to its function in src/api/.
 
 -- Apps
@@ -26,7 +27,7 @@ CREATE FUNCTION jwt.create_app(
     session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL,
     audience_aliases text[] = NULL, claim_rule jsonpath = NULL
 ) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_app';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_app';
 COMMENT ON FUNCTION jwt.create_app IS 'creates an app: its schema if missing, its keys and the schema''s functions';
 
 CREATE FUNCTION jwt.alter_app(
@@ -38,31 +39,31 @@ CREATE FUNCTION jwt.alter_app(
     session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL,
     audience_aliases text[] = NULL, claim_rule jsonpath = NULL
 ) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_alter_app';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_alter_app';
 COMMENT ON FUNCTION jwt.alter_app IS 'changes the settings named; NULL keeps one and '''' clears a text setting';
 
 CREATE FUNCTION jwt.drop_app(app text) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_drop_app';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_drop_app';
 COMMENT ON FUNCTION jwt.drop_app IS 'removes an app''s keys, grants, cron job and functions, but not its schema';
 
 CREATE FUNCTION jwt.repair_app(app text) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_repair_app';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_repair_app';
 COMMENT ON FUNCTION jwt.repair_app IS 'creates an app''s schema and its functions again';
 
 CREATE FUNCTION jwt.grant(app text, privilege text, role regrole) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_grant';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_grant';
 COMMENT ON FUNCTION jwt.grant IS 'gives a role the sign, revoke, rotate or admin privilege on an app';
 
 CREATE FUNCTION jwt.revoke_grant(app text, privilege text, role regrole) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_grant';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_grant';
 COMMENT ON FUNCTION jwt.revoke_grant IS 'takes back what jwt.grant gave';
 
 CREATE FUNCTION jwt.add_tenant(app text, tenant text) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_add_tenant';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_add_tenant';
 COMMENT ON FUNCTION jwt.add_tenant IS 'gives an organisation key lines and a key set of its own';
 
 CREATE FUNCTION jwt.drop_tenant(app text, tenant text) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_drop_tenant';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_drop_tenant';
 COMMENT ON FUNCTION jwt.drop_tenant IS 'removes a tenant''s keys; the tokens they signed stop verifying';
 
 -- Tokens
@@ -71,75 +72,75 @@ CREATE FUNCTION jwt.sign(
     app text, claims jsonb = '{}', expires_in interval = NULL, algorithm text = NULL, static_key boolean = false,
     headers jsonb = NULL
 ) RETURNS text
-    LANGUAGE c VOLATILE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign';
+    LANGUAGE c VOLATILE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign';
 COMMENT ON FUNCTION jwt.sign IS 'mints a token';
 
 CREATE FUNCTION jwt.verify(app text, token text, audience text = NULL, require jsonb = NULL, typ text = NULL)
     RETURNS jsonb
-    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify';
+    LANGUAGE c STABLE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify';
 COMMENT ON FUNCTION jwt.verify IS 'the claims of a valid token; raises 28000 for any other';
 
 CREATE FUNCTION jwt.try_verify(
     app text, token text, audience text = NULL, require jsonb = NULL, typ text = NULL,
     OUT valid boolean, OUT reason text, OUT claims jsonb
 ) RETURNS record
-    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_try_verify';
+    LANGUAGE c STABLE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_try_verify';
 COMMENT ON FUNCTION jwt.try_verify IS 'like jwt.verify, but gives the reason for a refusal instead of raising it';
 
 CREATE FUNCTION jwt.decode_unverified(token text, OUT header jsonb, OUT claims jsonb) RETURNS record
-    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_decode_unverified';
+    LANGUAGE c IMMUTABLE PARALLEL SAFE COST 100 AS 'MODULE_PATHNAME', 'pg_jwt_keys_decode_unverified';
 COMMENT ON FUNCTION jwt.decode_unverified IS 'what a token says, with no check at all';
 
 -- Keys
 
 CREATE FUNCTION jwt.rotate(app text, force boolean = false)
     RETURNS TABLE (app text, tenant text, algorithm text, kid text, action text)
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_rotate';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_rotate';
 COMMENT ON FUNCTION jwt.rotate IS 'rotates what is due, or with force every line, and removes what has run out';
 
 CREATE FUNCTION jwt.rotate_all() RETURNS TABLE (app text, tenant text, algorithm text, kid text, action text)
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_rotate_all';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_rotate_all';
 COMMENT ON FUNCTION jwt.rotate_all IS
     'jwt.rotate for every app that the caller may rotate; one app''s failure stops no other';
 
 CREATE FUNCTION jwt.schedule_rotation(app text, schedule text = '0 * * * *') RETURNS bigint
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_schedule_rotation';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_schedule_rotation';
 COMMENT ON FUNCTION jwt.schedule_rotation IS 'creates or replaces the app''s pg_cron job, and gives its id';
 
 CREATE FUNCTION jwt.unschedule_rotation(app text) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_unschedule_rotation';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_unschedule_rotation';
 COMMENT ON FUNCTION jwt.unschedule_rotation IS 'removes the app''s pg_cron job';
 
 CREATE FUNCTION jwt.add_static_key(app text, algorithm text = NULL) RETURNS text
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_add_static_key';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_add_static_key';
 COMMENT ON FUNCTION jwt.add_static_key IS 'adds a key that never rotates, for long-lived tokens, and gives its kid';
 
 CREATE FUNCTION jwt.revoke_key(app text, kid text, reason text = NULL) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_key';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_key';
 COMMENT ON FUNCTION jwt.revoke_key IS 'unpublishes a key and erases its secret at once; its tokens stop verifying';
 
 CREATE FUNCTION jwt.reseal() RETURNS bigint
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_reseal';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_reseal';
 COMMENT ON FUNCTION jwt.reseal IS 'seals every private key under the first master key, and gives their number';
 
 CREATE FUNCTION jwt.jwks(app text, tenant text = NULL) RETURNS jsonb
-    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_jwks';
+    LANGUAGE c STABLE PARALLEL SAFE COST 100 AS 'MODULE_PATHNAME', 'pg_jwt_keys_jwks';
 COMMENT ON FUNCTION jwt.jwks IS 'the public key set of an app or tenant';
 
 CREATE FUNCTION jwt.jwks_response(
     app text, if_none_match text = NULL, tenant text = NULL, OUT status integer, OUT headers jsonb, OUT body text
 ) RETURNS record
-    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_jwks_response';
+    LANGUAGE c STABLE PARALLEL SAFE COST 100 AS 'MODULE_PATHNAME', 'pg_jwt_keys_jwks_response';
 COMMENT ON FUNCTION jwt.jwks_response IS 'the key set as an HTTP response';
 
 CREATE FUNCTION jwt.discovery(app text, jwks_uri text = NULL) RETURNS jsonb
-    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_discovery';
+    LANGUAGE c STABLE PARALLEL SAFE COST 100 AS 'MODULE_PATHNAME', 'pg_jwt_keys_discovery';
 COMMENT ON FUNCTION jwt.discovery IS 'the app''s discovery document';
 
 -- Row-level security
 
 CREATE FUNCTION jwt.authenticate(app text, token text) RETURNS jsonb
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_authenticate';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_authenticate';
 COMMENT ON FUNCTION jwt.authenticate IS 'verifies a token and makes it the identity of this transaction';
 
 CREATE FUNCTION jwt.claims(app text) RETURNS jsonb
@@ -165,7 +166,7 @@ COMMENT ON FUNCTION jwt.has_claim IS
 
 CREATE FUNCTION jwt.try_authenticate(app text, token text, OUT valid boolean, OUT reason text, OUT claims jsonb)
     RETURNS record
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_try_authenticate';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_try_authenticate';
 COMMENT ON FUNCTION jwt.try_authenticate IS
     'like jwt.authenticate, but a refusal gives its reason and leaves the transaction with no identity';
 
@@ -184,49 +185,49 @@ COMMENT ON FUNCTION jwt.claim_matches IS 'whether a predicate is true of the ver
 -- Revocation
 
 CREATE FUNCTION jwt.revoke_token(app text, token text) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_token';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_token';
 COMMENT ON FUNCTION jwt.revoke_token(text, text) IS 'revokes a token that verifies under one of the app''s keys';
 
 CREATE FUNCTION jwt.revoke_token(app text, jti text, expires_at timestamptz) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_jti';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_jti';
 COMMENT ON FUNCTION jwt.revoke_token(text, text, timestamptz) IS
     'revokes the token with this jti, which expires at the time given';
 
 CREATE FUNCTION jwt.revoke_subject(app text, subject text) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_subject';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_subject';
 COMMENT ON FUNCTION jwt.revoke_subject IS 'revokes every token issued to this sub so far';
 
 CREATE FUNCTION jwt.consume(app text, token text, audience text = NULL, require jsonb = NULL, typ text = NULL)
     RETURNS jsonb
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_consume';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_consume';
 COMMENT ON FUNCTION jwt.consume IS 'verifies and revokes in one step, for single-use tokens';
 
 -- Sessions. The first two return tables of one row: as plain records, (jwt.refresh(...)).* would run once per column.
 
 CREATE FUNCTION jwt.start_session(app text, claims jsonb, device jsonb = NULL)
     RETURNS TABLE (session_id uuid, access_token text, refresh_token text, expires_in integer)
-    LANGUAGE c VOLATILE ROWS 1 AS 'MODULE_PATHNAME', 'pg_jwt_keys_start_session';
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_start_session';
 COMMENT ON FUNCTION jwt.start_session IS 'logs a user in: gives an access token, and a refresh token to get the next';
 
 CREATE FUNCTION jwt.refresh(app text, refresh_token text)
     RETURNS TABLE (valid boolean, reason text, session_id uuid, access_token text, refresh_token text, expires_in integer)
-    LANGUAGE c VOLATILE ROWS 1 AS 'MODULE_PATHNAME', 'pg_jwt_keys_refresh';
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_refresh';
 COMMENT ON FUNCTION jwt.refresh IS 'trades a refresh token for a new pair of tokens; commit even if it refuses';
 
 CREATE FUNCTION jwt.logout(app text, refresh_token text) RETURNS boolean
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_logout';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_logout';
 COMMENT ON FUNCTION jwt.logout IS 'ends the session of a refresh token, and says whether it was live';
 
 CREATE FUNCTION jwt.update_session(app text, session_id uuid, claims jsonb) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_update_session';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_update_session';
 COMMENT ON FUNCTION jwt.update_session IS 'replaces the claims for a session''s later access tokens';
 
 CREATE FUNCTION jwt.end_session(app text, session_id uuid) RETURNS boolean
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_session';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_session';
 COMMENT ON FUNCTION jwt.end_session IS 'ends a session, and says whether it was live';
 
 CREATE FUNCTION jwt.end_sessions(app text, subject text, keep uuid = NULL) RETURNS bigint
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_sessions';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_sessions';
 COMMENT ON FUNCTION jwt.end_sessions IS 'ends a subject''s sessions, but for the one to keep, and gives their number';
 
 -- Keys from elsewhere
@@ -235,14 +236,14 @@ CREATE FUNCTION jwt.import_key(
     app text, key text, state text = 'static', kid text = NULL, algorithm text = NULL, password text = NULL,
     matches_no_kid boolean = false
 ) RETURNS text
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key';
 COMMENT ON FUNCTION jwt.import_key IS 'imports a JWK, PEM or SuperTokens key, and gives its kid';
 
 CREATE FUNCTION jwt.import_key(
     app text, key bytea, state text = 'static', kid text = NULL, algorithm text = NULL, password text = NULL,
     matches_no_kid boolean = false
 ) RETURNS text
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key_file';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key_file';
 COMMENT ON FUNCTION jwt.import_key(text, bytea, text, text, text, text, boolean) IS
     'imports a key from the bytes of its file, and gives its kid';
 
@@ -250,49 +251,49 @@ CREATE FUNCTION jwt.import_keystore(
     app text, keystore bytea, password text, alias text = NULL, state text = 'static', kid text = NULL,
     algorithm text = NULL, matches_no_kid boolean = false
 ) RETURNS text
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_keystore';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_keystore';
 COMMENT ON FUNCTION jwt.import_keystore IS 'imports one entry of a PKCS#12 keystore, and gives its kid';
 
 CREATE FUNCTION jwt.import_secret(
     app text, secret bytea, state text = 'static', kid text = NULL, algorithm text = NULL,
     matches_no_kid boolean = false
 ) RETURNS text
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_secret';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_secret';
 COMMENT ON FUNCTION jwt.import_secret IS 'imports an HMAC secret, and gives its kid';
 
 CREATE FUNCTION jwt.export_key(app text, kid text, format text = 'jwk') RETURNS text
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_export_key';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_export_key';
 COMMENT ON FUNCTION jwt.export_key IS 'a private key as jwk or pem';
 
 CREATE FUNCTION jwt.trust_jwks(app text, jwks text, algorithm text = NULL)
     RETURNS TABLE (kid text, action text, reason text)
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_trust_jwks';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_trust_jwks';
 COMMENT ON FUNCTION jwt.trust_jwks IS 'replaces the set of another issuer''s keys that the app trusts';
 
 CREATE FUNCTION jwt.sign_with(
     claims jsonb, key text, algorithm text = NULL, expires_in interval = NULL, headers jsonb = NULL
 ) RETURNS text
-    LANGUAGE c VOLATILE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with';
+    LANGUAGE c VOLATILE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with';
 COMMENT ON FUNCTION jwt.sign_with(jsonb, text, text, interval, jsonb) IS
     'mints a token with a JWK or PEM key, and no app';
 
 CREATE FUNCTION jwt.verify_with(
     token text, key text, algorithm text = NULL, issuer text = NULL, audience text = NULL, as_of timestamptz = NULL
 ) RETURNS jsonb
-    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with';
+    LANGUAGE c STABLE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with';
 COMMENT ON FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) IS
     'verifies a token with a JWK or PEM key or a key set, and no app';
 
 CREATE FUNCTION jwt.sign_with(
     claims jsonb, key bytea, algorithm text = NULL, expires_in interval = NULL, headers jsonb = NULL
 ) RETURNS text
-    LANGUAGE c VOLATILE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with_secret';
+    LANGUAGE c VOLATILE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with_secret';
 COMMENT ON FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) IS
     'mints a token with an HMAC secret, and no app';
 
 CREATE FUNCTION jwt.verify_with(
     token text, key bytea, algorithm text = NULL, issuer text = NULL, audience text = NULL, as_of timestamptz = NULL
 ) RETURNS jsonb
-    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with_secret';
+    LANGUAGE c STABLE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with_secret';
 COMMENT ON FUNCTION jwt.verify_with(text, bytea, text, text, text, timestamptz) IS
     'verifies a token with an HMAC secret, and no app';

@@ -58,33 +58,33 @@ CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt._session EXECUTE FUNCTION j
 
 CREATE FUNCTION jwt.start_session(app text, claims jsonb, device jsonb = NULL)
     RETURNS TABLE (session_id uuid, access_token text, refresh_token text, expires_in integer)
-    LANGUAGE c VOLATILE ROWS 1 AS 'MODULE_PATHNAME', 'pg_jwt_keys_start_session';
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_start_session';
 COMMENT ON FUNCTION jwt.start_session IS 'logs a user in: gives an access token, and a refresh token to get the next';
 
 CREATE FUNCTION jwt.refresh(app text, refresh_token text)
     RETURNS TABLE (valid boolean, reason text, session_id uuid, access_token text, refresh_token text, expires_in integer)
-    LANGUAGE c VOLATILE ROWS 1 AS 'MODULE_PATHNAME', 'pg_jwt_keys_refresh';
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_refresh';
 COMMENT ON FUNCTION jwt.refresh IS 'trades a refresh token for a new pair of tokens; commit even if it refuses';
 
 CREATE FUNCTION jwt.logout(app text, refresh_token text) RETURNS boolean
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_logout';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_logout';
 COMMENT ON FUNCTION jwt.logout IS 'ends the session of a refresh token, and says whether it was live';
 
 CREATE FUNCTION jwt.update_session(app text, session_id uuid, claims jsonb) RETURNS void
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_update_session';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_update_session';
 COMMENT ON FUNCTION jwt.update_session IS 'replaces the claims for a session''s later access tokens';
 
 CREATE FUNCTION jwt.end_session(app text, session_id uuid) RETURNS boolean
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_session';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_session';
 COMMENT ON FUNCTION jwt.end_session IS 'ends a session, and says whether it was live';
 
 CREATE FUNCTION jwt.end_sessions(app text, subject text, keep uuid = NULL) RETURNS bigint
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_sessions';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_sessions';
 COMMENT ON FUNCTION jwt.end_sessions IS 'ends a subject''s sessions, but for the one to keep, and gives their number';
 
 CREATE FUNCTION jwt.try_authenticate(app text, token text, OUT valid boolean, OUT reason text, OUT claims jsonb)
     RETURNS record
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_try_authenticate';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_try_authenticate';
 COMMENT ON FUNCTION jwt.try_authenticate IS
     'like jwt.authenticate, but a refusal gives its reason and leaves the transaction with no identity';
 
@@ -104,7 +104,7 @@ CREATE FUNCTION jwt.import_key(
     app text, key bytea, state text = 'static', kid text = NULL, algorithm text = NULL, password text = NULL,
     matches_no_kid boolean = false
 ) RETURNS text
-    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key_file';
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_import_key_file';
 COMMENT ON FUNCTION jwt.import_key(text, bytea, text, text, text, text, boolean) IS
     'imports a key from the bytes of its file, and gives its kid';
 
@@ -247,6 +247,25 @@ BEGIN
 END
 $$;
 GRANT SELECT ON jwt.sessions TO PUBLIC;
+
+DO $$
+DECLARE
+    f pg_catalog.record;
+BEGIN
+    FOR f IN
+        SELECT p.oid::pg_catalog.regprocedure AS signature, wanted.cost FROM pg_catalog.pg_proc p JOIN (VALUES
+            (100, '{decode_unverified, jwks, jwks_response, discovery, _public_jwk, _public_pem}'::pg_catalog.name[]),
+            (1000, '{sign, verify, try_verify, authenticate, consume, revoke_token, sign_with, verify_with,
+             revoke_subject}'::pg_catalog.name[]),
+            (10000, '{create_app, alter_app, drop_app, repair_app, grant, revoke_grant, add_tenant, drop_tenant, rotate,
+             rotate_all, schedule_rotation, unschedule_rotation, add_static_key, revoke_key, reseal, import_key,
+             import_keystore, import_secret, export_key, trust_jwks}'::pg_catalog.name[])
+        ) wanted (cost, names) ON p.proname = ANY (wanted.names) AND p.pronamespace = 'jwt'::pg_catalog.regnamespace
+    LOOP
+        EXECUTE pg_catalog.format('ALTER FUNCTION %s COST %s', f.signature, f.cost);
+    END LOOP;
+END
+$$;
 
 -- Functions gain arguments in place. Dropped and made again, they would lose their privileges, could not be dropped
 -- under a user's view or function, and would fail the calls that are under way.

@@ -10,11 +10,11 @@ CREATE FUNCTION jwt._sees_sessions(app_id bigint) RETURNS boolean
 COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller may sign or revoke for an app';
 
 CREATE FUNCTION jwt._public_jwk(public_key bytea, algorithm text, kid text) RETURNS jsonb
-    LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_public_jwk';
+    LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 100 AS 'MODULE_PATHNAME', 'pg_jwt_keys_public_jwk';
 COMMENT ON FUNCTION jwt._public_jwk IS 'internal: a stored public key as a JWK';
 
 CREATE FUNCTION jwt._public_pem(public_key bytea, algorithm text) RETURNS text
-    LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_public_pem';
+    LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 100 AS 'MODULE_PATHNAME', 'pg_jwt_keys_public_pem';
 COMMENT ON FUNCTION jwt._public_pem IS 'internal: a stored public key as PEM';
 
 CREATE FUNCTION jwt._findings() RETURNS TABLE (app text, severity text, problem text, hint text)

@@ -220,3 +220,13 @@ def test_claims_are_byte_for_byte_the_jsonb_that_postgresql_would_make_and_read_
         sql = """SELECT record_image_eq(ROW(claims), ROW(%s::jsonb)), shop.jwt_verify(shop.jwt_sign(claims,
             static_key => true)) - '{iss,aud,iat,exp,jti}'::text[] = %s::jsonb FROM jwt.decode_unverified(%s)"""
         assert app.one(sql, text, text, hs256(text, HEADER)) == (True, True), text
+
+
+def test_the_planner_tests_cheap_conditions_before_it_verifies_and_accessors_stay_cheap(app: Database) -> None:
+    app.run("CREATE TEMP TABLE logins (email text, token text)")
+    for check in ("(jwt.try_verify('shop', token)).valid", "shop.jwt_verify(token) ? 'sub'"):
+        plan = str(app.column(f"EXPLAIN SELECT FROM logins WHERE {check} AND lower(trim(email)) = 'ann'"))
+        assert plan.index("lower") < plan.index("verify")
+    cheap = "SELECT proname FROM pg_proc WHERE pronamespace = 'jwt'::regnamespace AND procost = 1 AND proname !~ '^_'"
+    assert {name for name in app.column(cheap) if "claim" not in name} == {"version", "deauthenticate"}
+    assert len(app.column(cheap)) == 9
