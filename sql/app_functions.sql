@@ -85,23 +85,26 @@ END
 $$;
 COMMENT ON FUNCTION jwt._create_function IS 'internal: creates one function in an app''s schema';
 
-CREATE FUNCTION jwt._create_functions(app text) RETURNS void
+CREATE FUNCTION jwt._create_functions(app text, keep boolean = false) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
 DECLARE
     schema pg_namespace := (SELECT n FROM pg_namespace n WHERE n.nspname = app);
     left_over name[];
+    present name[];
     f record;
 BEGIN
     -- IF NOT EXISTS would need the right to create a schema even when there is one.
     IF schema.oid IS NULL THEN
         EXECUTE format('CREATE SCHEMA %I', app);
     ELSE
+        present := ARRAY(SELECT p.proname FROM jwt._functions_of(app) p WHERE keep AND p.pronamespace = schema.oid);
         -- From a restore without data. An owner can replace a function at any time, so not just anyone's will do.
         left_over := ARRAY(
             SELECT p.proname FROM jwt._functions_of(app) p JOIN pg_roles r ON r.oid = p.proowner
             WHERE p.pronamespace = schema.oid AND (r.rolsuper OR r.rolname = current_user OR r.oid = schema.nspowner));
     END IF;
     FOR f IN SELECT * FROM jwt._app_functions() LOOP
+        CONTINUE WHEN 'jwt_' || f.name = ANY (present);
         PERFORM jwt._create_function(app, f.name, 'jwt_' || f.name = ANY (left_over));
     END LOOP;
 EXCEPTION WHEN duplicate_function THEN

@@ -25,7 +25,7 @@ CREATE FUNCTION jwt.create_app(
     rotation_interval interval = NULL, rotation_anchor timestamptz = NULL, min_key_age interval = NULL,
     jwks_max_age interval = NULL, jwks_stale_if_error interval = NULL, tenant_claim text = NULL,
     session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL,
-    audience_aliases text[] = NULL, claim_rule jsonpath = NULL
+    audience_aliases text[] = NULL, claim_rule jsonpath = NULL, if_not_exists boolean = false
 ) RETURNS void
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_app';
 COMMENT ON FUNCTION jwt.create_app IS 'creates an app: its schema if missing, its keys and the schema''s functions';
@@ -42,7 +42,7 @@ CREATE FUNCTION jwt.alter_app(
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_alter_app';
 COMMENT ON FUNCTION jwt.alter_app IS 'changes the settings named; NULL keeps one and '''' clears a text setting';
 
-CREATE FUNCTION jwt.drop_app(app text) RETURNS void
+CREATE FUNCTION jwt.drop_app(app text, if_exists boolean = false) RETURNS void
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_drop_app';
 COMMENT ON FUNCTION jwt.drop_app IS 'removes an app''s keys, grants, cron job and functions, but not its schema';
 

@@ -199,30 +199,6 @@ END
 $$;
 COMMENT ON FUNCTION jwt._create_function IS 'internal: creates one function in an app''s schema';
 
-CREATE OR REPLACE FUNCTION jwt._create_functions(app text) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
-DECLARE
-    schema pg_namespace := (SELECT n FROM pg_namespace n WHERE n.nspname = app);
-    left_over name[];
-    f record;
-BEGIN
-    -- IF NOT EXISTS would need the right to create a schema even when there is one.
-    IF schema.oid IS NULL THEN
-        EXECUTE format('CREATE SCHEMA %I', app);
-    ELSE
-        -- From a restore without data. An owner can replace a function at any time, so not just anyone's will do.
-        left_over := ARRAY(
-            SELECT p.proname FROM jwt._functions_of(app) p JOIN pg_roles r ON r.oid = p.proowner
-            WHERE p.pronamespace = schema.oid AND (r.rolsuper OR r.rolname = current_user OR r.oid = schema.nspowner));
-    END IF;
-    FOR f IN SELECT * FROM jwt._app_functions() LOOP
-        PERFORM jwt._create_function(app, f.name, 'jwt_' || f.name = ANY (left_over));
-    END LOOP;
-EXCEPTION WHEN duplicate_function THEN
-    RAISE duplicate_object USING MESSAGE = format('schema "%s" already has a function jwt_%s', app, f.name),
-        HINT = 'Rename or drop it.';
-END
-$$;
 
 -- The updating role's default privileges have been applied to what is new. Start again from nothing.
 DO $$
@@ -290,13 +266,43 @@ DECLARE
         'session_idle_timeout interval = NULL, session_lifetime interval = NULL, refresh_reuse_window interval = NULL, '
         'audience_aliases text[] = NULL, claim_rule jsonpath = NULL';
 BEGIN
-    CALL jwt._add_arguments('jwt.create_app', settings);
+    CALL jwt._add_arguments('jwt.create_app', settings || ', if_not_exists boolean = false');
+    CALL jwt._add_arguments('jwt.drop_app', 'if_exists boolean = false');
+    CALL jwt._add_arguments('jwt._create_functions', 'keep boolean = false');
     CALL jwt._add_arguments('jwt.alter_app', settings);
     CALL jwt._add_arguments('jwt.import_keystore', 'algorithm text = NULL, matches_no_kid boolean = false');
     CALL jwt._add_arguments('jwt.trust_jwks', 'algorithm text = NULL');
 END
 $$;
 DROP PROCEDURE jwt._add_arguments;
+
+CREATE OR REPLACE FUNCTION jwt._create_functions(app text, keep boolean = false) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+DECLARE
+    schema pg_namespace := (SELECT n FROM pg_namespace n WHERE n.nspname = app);
+    left_over name[];
+    present name[];
+    f record;
+BEGIN
+    -- IF NOT EXISTS would need the right to create a schema even when there is one.
+    IF schema.oid IS NULL THEN
+        EXECUTE format('CREATE SCHEMA %I', app);
+    ELSE
+        present := ARRAY(SELECT p.proname FROM jwt._functions_of(app) p WHERE keep AND p.pronamespace = schema.oid);
+        -- From a restore without data. An owner can replace a function at any time, so not just anyone's will do.
+        left_over := ARRAY(
+            SELECT p.proname FROM jwt._functions_of(app) p JOIN pg_roles r ON r.oid = p.proowner
+            WHERE p.pronamespace = schema.oid AND (r.rolsuper OR r.rolname = current_user OR r.oid = schema.nspowner));
+    END IF;
+    FOR f IN SELECT * FROM jwt._app_functions() LOOP
+        CONTINUE WHEN 'jwt_' || f.name = ANY (present);
+        PERFORM jwt._create_function(app, f.name, 'jwt_' || f.name = ANY (left_over));
+    END LOOP;
+EXCEPTION WHEN duplicate_function THEN
+    RAISE duplicate_object USING MESSAGE = format('schema "%s" already has a function jwt_%s', app, f.name),
+        HINT = 'Rename or drop it.';
+END
+$$;
 
 -- Each app's new functions belong to the owner of its old ones, who can then repair them, and not to the extension.
 CREATE PROCEDURE jwt._extend_apps(callees text[]) LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$

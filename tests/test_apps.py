@@ -138,6 +138,32 @@ def test_an_app_can_be_repaired_or_dropped_after_its_schema(shop: Database) -> N
     assert shop.rows("SELECT * FROM jwt.apps") == []
 
 
+def test_a_migration_can_run_twice_and_after_its_schema_is_dropped(db: Database) -> None:
+    db.create_app(issuer="first", if_not_exists=True)
+    token, before = db.sign(), db.rows("SELECT * FROM jwt.apps, jwt.keys")
+    admin, signer = db.new_role("admin"), db.new_role("sign")
+    db.run(f"GRANT EXECUTE ON FUNCTION jwt.create_app TO {admin.user}, {signer.user}")
+    admin.create_app(issuer="second", if_not_exists=True)
+    assert admin.notices == ['app "shop" already exists, keeping its keys and settings']
+    signer.fails("42501", "create_app", "shop", if_not_exists=True)
+    for damage in ("DROP FUNCTION shop.jwt_claim_as, shop.jwt_verify", "DROP SCHEMA shop CASCADE"):
+        db.run(damage)
+        db.create_app(issuer="second", if_not_exists=True)
+        assert db.one("SELECT shop.jwt_verify(%s) ->> 'iss', shop.jwt_claim_as('$.a', 1)", token) == ("first", 1)
+    assert db.rows("SELECT * FROM jwt.apps, jwt.keys") == before
+
+    signer.fails("42501", "drop_app", "shop", if_exists=True)
+    for _ in range(2):
+        admin.call("drop_app", "shop", if_exists=True)
+    assert admin.notices[1:] == ['app "shop" does not exist, skipping']
+    admin.fails("42704", "drop_app", "shop")
+
+
+def test_many_connections_run_one_migration_at_once(db: Database) -> None:
+    assert sum(map(len, db.race(8, lambda other: other.create_app(if_not_exists=True) or other.notices))) == 7
+    assert sum(map(len, db.race(8, lambda other: other.call("drop_app", "shop", True) or other.notices))) == 7
+
+
 def test_create_app_takes_over_the_functions_of_a_restore_without_data_but_not_a_strangers(shop: Database) -> None:
     shop.run("CREATE VIEW v AS SELECT shop.jwt_claim('sub'); DELETE FROM jwt._app")
     shop.run(f"ALTER FUNCTION shop.jwt_claim OWNER TO {shop.new_role().user}")

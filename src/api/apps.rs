@@ -13,9 +13,9 @@ use crate::store::grant::Privilege;
 
 sql_functions! {
     version();
-    create_app(app, settings);
+    create_app(app, settings, if_not_exists);
     alter_app(app, settings);
-    drop_app(app);
+    drop_app(app, if_exists);
     repair_app(app);
     grant(app, privilege, role);
     revoke_grant(app, privilege, role);
@@ -33,16 +33,17 @@ argument_group!('a, Changes {
     session_idle_timeout, session_lifetime, refresh_reuse_window, audience_aliases, claim_rule,
 });
 
-fn create_app(app: &str, settings: Changes) -> Result<()> {
-    apps::create_app(app, settings)
+/// A 0.1.0 catalog passes neither `if_not_exists` nor `if_exists`.
+fn create_app(app: &str, settings: Changes, if_not_exists: Option<bool>) -> Result<()> {
+    apps::create_app(app, settings, if_not_exists.unwrap_or(false))
 }
 
 fn alter_app(app: &str, settings: Changes) -> Result<()> {
     Edit::begin(app, Privilege::Admin, "alter_app")?.alter_app(settings)
 }
 
-fn drop_app(app: &str) -> Result<()> {
-    Edit::begin(app, Privilege::Admin, "drop_app")?.drop_app()
+fn drop_app(app: &str, if_exists: Option<bool>) -> Result<()> {
+    apps::drop_app(app, if_exists.unwrap_or(false))
 }
 
 fn repair_app(app: &str) -> Result<()> {

@@ -20,13 +20,16 @@ use crate::store::tenant::NO_TENANT;
 /// The longest name that PostgreSQL gives a schema without cutting it short.
 const MAX_NAME_BYTES: usize = 63;
 
-pub fn create_app(name: &str, changes: Changes) -> Result<()> {
+pub fn create_app(name: &str, changes: Changes, if_not_exists: bool) -> Result<()> {
     check_name(name)?;
     let now = backend::now();
     let settings = Settings::new(changes, now)?;
     backend::require_writable()?;
     APP.lock_value(Lockable::Text(name))?;
     if App::find(name)?.is_some() {
+        if if_not_exists {
+            return Edit::begin(name, Privilege::Admin, "create_app")?.complete();
+        }
         return Err(
             Error::exists(format!("app {} already exists", quoted(name))).hint("Change it with jwt.alter_app().")
         );
@@ -36,6 +39,17 @@ pub fn create_app(name: &str, changes: Changes) -> Result<()> {
     let edit = Edit::lock(name, "create_app")?;
     edit.grant(Privilege::Admin, role::current_user())?;
     edit.pursue_everywhere(Goal::Conform, |_| {}).map(drop)
+}
+
+pub fn drop_app(name: &str, if_exists: bool) -> Result<()> {
+    match Edit::begin(name, Privilege::Admin, "drop_app") {
+        // Asked afterwards, because another transaction may be dropping it.
+        Err(_) if if_exists && App::find(name)?.is_none() => {
+            Report::notice(format!("app {} does not exist, skipping", quoted(name)));
+            Ok(())
+        }
+        edit => edit?.drop_app(),
+    }
 }
 
 /// With the caller's own rights.
@@ -100,7 +114,13 @@ impl Edit {
         self.log(None, None, "")
     }
 
-    pub fn drop_app(self) -> Result<()> {
+    /// Unlike a repair, this needs no right to the functions that are there.
+    fn complete(&self) -> Result<()> {
+        Report::notice(format!("app {} already exists, keeping its keys and settings", quoted(&self.app.name)));
+        spi::query(c"SELECT jwt._create_functions($1, keep => true)", &[&self.app.name]).map(drop)
+    }
+
+    fn drop_app(self) -> Result<()> {
         spi::query_as(APP.owner()?, c"SELECT jwt._drop_functions($1), jwt._unschedule($1)", &[&self.app.name])?;
         self.delete_sessions()?;
         for index in [&KEY_BY_KID, &GRANT_BY_APP, &TENANT_BY_NAME, &REVOKED_TOKEN_BY_ID, &REVOKED_SUBJECT_BY_ID] {

@@ -55,6 +55,10 @@ impl Report {
         self.send(pg_sys::WARNING);
     }
 
+    pub fn notice(message: String) {
+        Self::new(b"00000", message).send(pg_sys::NOTICE);
+    }
+
     /// To the server log alone.
     pub fn log(self) {
         self.send(pg_sys::LOG_SERVER_ONLY);
