@@ -39,7 +39,7 @@ def calls(db: Database) -> dict[str, list[tuple[Any, ...]]]:
     }
 
 
-@pytest.mark.parametrize("held", ["sign", "revoke", "rotate", "admin"])
+@pytest.mark.parametrize("held", ["sign", "revoke", "rotate", "monitor", "admin"])
 def test_a_privilege_allows_its_own_calls_on_its_own_app_and_nothing_else(shop: Database, held: str) -> None:
     shop.create_app("blog")
     role = shop.new_role(held)
@@ -72,6 +72,18 @@ def test_verifying_and_publishing_need_no_privilege_and_the_views_show_only_ones
     for view in ("apps", "keys", "grants", "tenants", "events", "health"):
         seen = [role.column(f"SELECT DISTINCT app FROM jwt.{view} ORDER BY 1") for role in (nobody, signer, shop)]
         assert seen == [[], ["shop"], ["blog", "shop"]], view
+
+
+def test_monitor_shows_an_app_but_not_its_sessions_and_pg_monitor_shows_the_health_of_all(shop: Database) -> None:
+    shop.create_app("blog")
+    shop.call("add_tenant", "shop", "acme")
+    shop.login()
+    monitor, of_server = shop.new_role("monitor"), shop.new_role()
+    shop.run(f"GRANT pg_monitor TO {of_server.user}")
+    for view in ("apps", "keys", "grants", "tenants", "events", "health", "sessions"):
+        seen = [role.column(f"SELECT DISTINCT app FROM jwt.{view} ORDER BY 1") for role in (monitor, of_server)]
+        assert seen == [["shop"] * (view != "sessions"), ["blog", "shop"] * (view == "health")], view
+    assert monitor.table("rotate_all") == of_server.table("rotate_all") == []
 
 
 def test_a_view_shows_no_hidden_row_to_a_function_in_the_query(shop: Database) -> None:

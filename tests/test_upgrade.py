@@ -75,6 +75,7 @@ def test_every_table_of_the_old_catalog_can_be_written(old: Database) -> None:
     old.call("drop_tenant", "shop", "acme")
     exercise(old)
     assert old.call("reseal") > 0
+    old.fails("55000", "grant", "shop", "monitor", "web")
     old.call("drop_app", "blog")
 
 

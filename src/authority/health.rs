@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::jose::keys::is_public_key;
 use crate::lifecycle::health::{Problem, problems};
 use crate::pg::error::{Result, literal, quoted};
-use crate::pg::{backend, spi};
+use crate::pg::{backend, role, spi};
 use crate::store::app::App;
 use crate::store::grant;
 use crate::store::key::KeyRow;
@@ -24,12 +24,12 @@ fn finding(severity: &str, problem: impl Into<String>, hint: impl Into<String>) 
     Finding { severity: severity.into(), problem: problem.into(), hint: hint.into() }
 }
 
-/// For every app that the caller can see.
+/// For every app that the caller can see, which for a member of `pg_monitor` is all.
 pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
     let vault = Vault::open().map_err(|error| finding("critical", error.message(), MEND_FILE));
     let mut apps = vec![];
     for app in App::all()? {
-        if grant::is_visible(app.id)? {
+        if role::is_monitor() || grant::is_visible(app.id)? {
             let mut findings = of_keys(&app, &vault)?;
             let rows = spi::query_as(APP.owner()?, c"SELECT * FROM jwt._surroundings($1)", &[&app.name])?;
             findings.extend(rows.iter().map(|row| finding(&row[0], &row[1], &row[2])));

@@ -28,6 +28,10 @@ pub fn acts_as(role: Oid) -> bool {
     inherits && exists(role)
 }
 
+pub fn is_monitor() -> bool {
+    acts_as(pg_sys::ROLE_PG_MONITOR.into())
+}
+
 pub fn exists(role: Oid) -> bool {
     let (cache, none) = (pg_sys::SysCacheIdentifier::AUTHOID as i32, Datum::null());
     // SAFETY: this cache has one key, an OID.

@@ -12,6 +12,8 @@ pub enum Privilege {
     Sign,
     Revoke,
     Rotate,
+    /// Only shows the app in the views.
+    Monitor,
     Admin,
 }
 
@@ -21,15 +23,16 @@ impl Privilege {
             Self::Sign => "sign",
             Self::Revoke => "revoke",
             Self::Rotate => "rotate",
+            Self::Monitor => "monitor",
             Self::Admin => "admin",
         }
     }
 
     pub fn from_name(name: &str) -> Result<Self> {
-        let known = [Self::Sign, Self::Revoke, Self::Rotate, Self::Admin];
+        let known = [Self::Sign, Self::Revoke, Self::Rotate, Self::Monitor, Self::Admin];
         known.into_iter().find(|privilege| privilege.name().eq_ignore_ascii_case(name)).ok_or_else(|| {
             Error::bad_argument(format!("unknown privilege {}", quoted(name)))
-                .hint("The privileges are sign, revoke, rotate and admin.")
+                .hint("The privileges are sign, revoke, rotate, monitor and admin.")
         })
     }
 }
