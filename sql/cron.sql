@@ -50,16 +50,31 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     role pg_roles := (SELECT r FROM pg_roles r WHERE r.oid = role_oid::oid);
     name text := jwt._job_name(app);
+    home text := jwt._cron_database();
+    -- pg_cron ignores whatever follows the last part that it can read.
+    value CONSTANT text := '([0-9]+|[a-z]{3})';
+    part CONSTANT text := format('(([*]|%1$s-%1$s)(/[0-9]+)?|%1$s|[$])', value);
+    field CONSTANT text := format('%1$s(,%1$s)*', part);
+    command text := format('SELECT cron.schedule_in_database(%L, %L, %L, %L, %L);',
+                           name, schedule, jwt._job_command(app), current_database(), role.rolname);
 BEGIN
-    PERFORM jwt._require_cron(format('SELECT cron.schedule_in_database(%L, %L, %L, %L, %L);',
-                                     name, schedule, jwt._job_command(app), current_database(), role.rolname));
+    IF octet_length(schedule) > 200 THEN
+        RAISE 'schedule must have at most 200 bytes' USING ERRCODE = '22023';
+    END IF;
+    IF schedule !~* format('^ *(%1$s([[:blank:]]+%1$s){4}|@[a-z]+|[0-9]+ +seconds?) *$', field) THEN
+        RAISE 'schedule must be five cron fields and nothing else' USING ERRCODE = '22023',
+            HINT = 'They are minute, hour, day, month and weekday. Hourly is ''0 * * * *''.';
+    END IF;
     IF NOT role.rolcanlogin OR NOT has_database_privilege(role.oid, current_database(), 'CONNECT') THEN
         RAISE 'role "%" cannot connect to this database, so its job could not run', role.rolname USING
             ERRCODE = '55000', HINT = 'Schedule as a login role that has the rotate privilege.';
     END IF;
-    IF octet_length(schedule) > 200 THEN
-        RAISE 'schedule must have at most 200 bytes' USING ERRCODE = '22023';
+    IF home <> current_database() AND NOT role.rolsuper THEN
+        RAISE 'pg_cron lives in database "%"', home USING ERRCODE = '55000', HINT = format(
+            'There, this role needs from a superuser: GRANT USAGE ON SCHEMA cron TO %1$I; GRANT EXECUTE ON FUNCTION '
+            'cron.schedule_in_database TO %1$I; Connect to that database and run: %2$s', role.rolname, command);
     END IF;
+    PERFORM jwt._require_cron(command);
     PERFORM cron.unschedule(j.jobid) FROM cron.job j
     WHERE j.jobname = name AND (j.username <> role.rolname OR j.database <> current_database() OR NOT j.active);
     RETURN cron.schedule_in_database(
@@ -70,10 +85,15 @@ COMMENT ON FUNCTION jwt._schedule IS 'internal: creates or replaces an app''s pg
 
 CREATE FUNCTION jwt._unschedule(app text, insist boolean = false) RETURNS bigint
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    command text := format('SELECT cron.unschedule(jobid) FROM cron.job WHERE jobname = %L;', jwt._job_name(app));
 BEGIN
     IF insist THEN
-        PERFORM jwt._require_cron(
-            format('SELECT cron.unschedule(jobid) FROM cron.job WHERE jobname = %L;', jwt._job_name(app)));
+        PERFORM jwt._require_cron(command);
+    ELSIF jwt._cron_database() <> current_database() THEN
+        RAISE WARNING 'any rotation job of app "%" is left behind, because pg_cron lives in database "%"',
+            app, jwt._cron_database() USING HINT = format('Connect to that database and run: %s', command);
+        RETURN 0;
     ELSIF NOT jwt._has_cron() THEN
         RETURN 0;
     END IF;
@@ -87,6 +107,7 @@ LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_iden
 DECLARE
     jobs bigint[];
     subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app);
+    ran_at timestamptz := (SELECT r.ran_at FROM jwt._rotation r WHERE r.app_id = subject.id);
 BEGIN
     -- An app that only verifies needs a job once there is something to prune.
     IF subject.algorithms = '{}'
@@ -96,8 +117,15 @@ BEGIN
         RETURN;
     END IF;
     IF jwt._cron_database() <> current_database() THEN
-        RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
-                             format('Look in cron.job of database %I.', jwt._cron_database()));
+        -- An hourly job may miss one run.
+        IF coalesce(ran_at, subject.created_at) < clock_timestamp() - least('2 hours', subject.rotation_interval) THEN
+            RETURN QUERY VALUES ('warning', coalesce('rotate has not run since ' || ran_at, 'no run of rotate is on record'),
+                format('Look in cron.job and cron.job_run_details of database %I, or run: SELECT jwt.schedule_rotation(%L);',
+                       jwt._cron_database(), app));
+        ELSIF ran_at IS NULL THEN
+            RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
+                                 format('Look in cron.job of database %I.', jwt._cron_database()));
+        END IF;
         RETURN;
     END IF;
     IF jwt._has_cron() THEN

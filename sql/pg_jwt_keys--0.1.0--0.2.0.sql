@@ -56,6 +56,17 @@ SELECT pg_catalog.pg_extension_config_dump('jwt._session', '');
 ALTER TABLE jwt._session ENABLE ROW LEVEL SECURITY;
 CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt._session EXECUTE FUNCTION jwt._guard_truncate();
 
+-- Apart from jwt._app, because a write there empties every connection's caches.
+CREATE TABLE jwt._rotation (
+    app_id bigint PRIMARY KEY,
+    ran_at timestamptz NOT NULL
+) USING heap;
+COMMENT ON TABLE jwt._rotation IS 'internal: when jwt.rotate last ran for each app; see the view jwt.health';
+
+SELECT pg_catalog.pg_extension_config_dump('jwt._rotation', '');
+ALTER TABLE jwt._rotation ENABLE ROW LEVEL SECURITY;
+CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt._rotation EXECUTE FUNCTION jwt._guard_truncate();
+
 CREATE FUNCTION jwt.start_session(app text, claims jsonb, device jsonb = NULL)
     RETURNS TABLE (session_id uuid, access_token text, refresh_token text, expires_in integer)
     LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_start_session';
@@ -200,6 +211,113 @@ $$;
 COMMENT ON FUNCTION jwt._create_function IS 'internal: creates one function in an app''s schema';
 
 
+CREATE OR REPLACE FUNCTION jwt._schedule(app text, schedule text, role_oid text) RETURNS bigint
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    role pg_roles := (SELECT r FROM pg_roles r WHERE r.oid = role_oid::oid);
+    name text := jwt._job_name(app);
+    home text := jwt._cron_database();
+    -- pg_cron ignores whatever follows the last part that it can read.
+    value CONSTANT text := '([0-9]+|[a-z]{3})';
+    part CONSTANT text := format('(([*]|%1$s-%1$s)(/[0-9]+)?|%1$s|[$])', value);
+    field CONSTANT text := format('%1$s(,%1$s)*', part);
+    command text := format('SELECT cron.schedule_in_database(%L, %L, %L, %L, %L);',
+                           name, schedule, jwt._job_command(app), current_database(), role.rolname);
+BEGIN
+    IF octet_length(schedule) > 200 THEN
+        RAISE 'schedule must have at most 200 bytes' USING ERRCODE = '22023';
+    END IF;
+    IF schedule !~* format('^ *(%1$s([[:blank:]]+%1$s){4}|@[a-z]+|[0-9]+ +seconds?) *$', field) THEN
+        RAISE 'schedule must be five cron fields and nothing else' USING ERRCODE = '22023',
+            HINT = 'They are minute, hour, day, month and weekday. Hourly is ''0 * * * *''.';
+    END IF;
+    IF NOT role.rolcanlogin OR NOT has_database_privilege(role.oid, current_database(), 'CONNECT') THEN
+        RAISE 'role "%" cannot connect to this database, so its job could not run', role.rolname USING
+            ERRCODE = '55000', HINT = 'Schedule as a login role that has the rotate privilege.';
+    END IF;
+    IF home <> current_database() AND NOT role.rolsuper THEN
+        RAISE 'pg_cron lives in database "%"', home USING ERRCODE = '55000', HINT = format(
+            'There, this role needs from a superuser: GRANT USAGE ON SCHEMA cron TO %1$I; GRANT EXECUTE ON FUNCTION '
+            'cron.schedule_in_database TO %1$I; Connect to that database and run: %2$s', role.rolname, command);
+    END IF;
+    PERFORM jwt._require_cron(command);
+    PERFORM cron.unschedule(j.jobid) FROM cron.job j
+    WHERE j.jobname = name AND (j.username <> role.rolname OR j.database <> current_database() OR NOT j.active);
+    RETURN cron.schedule_in_database(
+        name, schedule, jwt._job_command(app), current_database()::text, role.rolname::text, true);
+END
+$$;
+
+CREATE OR REPLACE FUNCTION jwt._unschedule(app text, insist boolean = false) RETURNS bigint
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    command text := format('SELECT cron.unschedule(jobid) FROM cron.job WHERE jobname = %L;', jwt._job_name(app));
+BEGIN
+    IF insist THEN
+        PERFORM jwt._require_cron(command);
+    ELSIF jwt._cron_database() <> current_database() THEN
+        RAISE WARNING 'any rotation job of app "%" is left behind, because pg_cron lives in database "%"',
+            app, jwt._cron_database() USING HINT = format('Connect to that database and run: %s', command);
+        RETURN 0;
+    ELSIF NOT jwt._has_cron() THEN
+        RETURN 0;
+    END IF;
+    RETURN (SELECT count(cron.unschedule(j.jobid)) FROM cron.job j WHERE j.jobname = jwt._job_name(app));
+END
+$$;
+
+CREATE OR REPLACE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity text, problem text, hint text)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+DECLARE
+    jobs bigint[];
+    subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app);
+    ran_at timestamptz := (SELECT r.ran_at FROM jwt._rotation r WHERE r.app_id = subject.id);
+BEGIN
+    -- An app that only verifies needs a job once there is something to prune.
+    IF subject.algorithms = '{}'
+        AND NOT EXISTS (SELECT FROM jwt._key k WHERE k.app_id = subject.id AND k.state = 'retired')
+        AND NOT EXISTS (SELECT FROM jwt._revoked_token t WHERE t.app_id = subject.id)
+    THEN
+        RETURN;
+    END IF;
+    IF jwt._cron_database() <> current_database() THEN
+        -- An hourly job may miss one run.
+        IF coalesce(ran_at, subject.created_at) < clock_timestamp() - least('2 hours', subject.rotation_interval) THEN
+            RETURN QUERY VALUES ('warning', coalesce('rotate has not run since ' || ran_at, 'no run of rotate is on record'),
+                format('Look in cron.job and cron.job_run_details of database %I, or run: SELECT jwt.schedule_rotation(%L);',
+                       jwt._cron_database(), app));
+        ELSIF ran_at IS NULL THEN
+            RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
+                                 format('Look in cron.job of database %I.', jwt._cron_database()));
+        END IF;
+        RETURN;
+    END IF;
+    IF jwt._has_cron() THEN
+        -- Hand-written jobs count too.
+        SELECT array_agg(j.jobid) INTO jobs FROM cron.job j
+        WHERE j.active AND j.database = current_database() AND (
+            j.command ~* 'jwt\.rotate_all\s*\('
+            OR j.command ~* 'jwt\.rotate\s*\(' AND strpos(j.command, quote_literal(app)) > 0
+            OR strpos(regexp_replace(j.command, '\s+', ' ', 'g'), format(' %I.jwt_rotate', app)) > 0);
+    END IF;
+    IF jobs IS NULL THEN
+        RETURN QUERY VALUES ('warning', 'no rotation job is scheduled',
+                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    ELSIF NOT EXISTS (
+        SELECT FROM cron.job j JOIN pg_roles r ON r.rolname = j.username
+        WHERE j.jobid = ANY (jobs) AND r.rolcanlogin AND (r.rolsuper OR EXISTS (
+            SELECT FROM jwt._grant g
+            WHERE g.app_id = subject.id AND g.privilege IN ('rotate', 'admin') AND pg_has_role(r.oid, g.role::oid, 'USAGE'))))
+    THEN
+        RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
+                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    ELSIF (SELECT d.status FROM cron.job_run_details d WHERE d.jobid = ANY (jobs) AND d.status IN ('succeeded', 'failed')
+           ORDER BY d.runid DESC LIMIT 1) = 'failed' THEN
+        RETURN QUERY VALUES ('warning', 'the last run of the rotation job failed', 'See cron.job_run_details.');
+    END IF;
+END
+$$;
+
 -- The updating role's default privileges have been applied to what is new. Start again from nothing.
 DO $$
 DECLARE
@@ -216,7 +334,7 @@ BEGIN
         FROM pg_catalog.pg_default_acl d, pg_catalog.aclexplode(d.defaclacl) a
         WHERE a.grantee <> 0 AND a.grantee <> (SELECT r.oid FROM pg_catalog.pg_roles r WHERE r.rolname = CURRENT_USER)
     LOOP
-        EXECUTE pg_catalog.format('REVOKE ALL ON jwt._session, jwt.sessions FROM %s', grantee);
+        EXECUTE pg_catalog.format('REVOKE ALL ON jwt._session, jwt._rotation, jwt.sessions FROM %s', grantee);
         EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s FROM %s', functions, grantee);
     END LOOP;
     EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', functions);

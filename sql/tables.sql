@@ -151,6 +151,13 @@ ALTER TABLE jwt._session
     ALTER claims SET STATISTICS 0, ALTER device SET STATISTICS 0;
 COMMENT ON TABLE jwt._session IS 'internal: login sessions, with hashes of their refresh tokens; see the view jwt.sessions';
 
+-- Apart from jwt._app, because a write there empties every connection's caches.
+CREATE TABLE jwt._rotation (
+    app_id bigint PRIMARY KEY,
+    ran_at timestamptz NOT NULL
+) USING heap;
+COMMENT ON TABLE jwt._rotation IS 'internal: when jwt.rotate last ran for each app; see the view jwt.health';
+
 CREATE FUNCTION jwt._changed() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'pg_jwt_keys_changed';
 COMMENT ON FUNCTION jwt._changed IS 'internal: tells every connection of a row written by replication, a restore or SQL';
 
@@ -169,7 +176,7 @@ DECLARE
     name pg_catalog.text;
 BEGIN
     FOREACH name IN ARRAY
-        '{_app,_key,_grant,_tenant,_event,_revoked_token,_revoked_subject,_session}'::pg_catalog.text[]
+        '{_app,_key,_grant,_tenant,_event,_revoked_token,_revoked_subject,_session,_rotation}'::pg_catalog.text[]
     LOOP
         PERFORM pg_catalog.pg_extension_config_dump(pg_catalog.format('jwt.%I', name)::pg_catalog.regclass, '');
         -- With no policy, row security closes a table to pg_read_all_data and pg_write_all_data too.

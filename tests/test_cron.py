@@ -25,15 +25,62 @@ def test_pg_cron_rotates_through_our_job_a_hand_written_one_and_the_hint_for_ano
         db.run("SELECT cron.schedule(%s, 'SELECT blog.jwt_rotate()')", EVERY_MINUTE)
         error = elsewhere.fails("55000", "schedule_rotation", "shop", EVERY_MINUTE)
         assert error.message_primary == 'pg_cron lives in database "postgres"'
-        db.run((error.message_hint or "").split("run: ")[1])
+        assert (error.message_hint or "").startswith(
+            "Connect to that database and run: SELECT cron.schedule_in_database"
+        )
+        role = elsewhere.new_role("rotate")
+        hint = role.fails("55000", "schedule_rotation", "shop", EVERY_MINUTE).message_hint or ""
+        db.run(";".join(re.findall(r"GRANT [^;]*", hint)))
+        db.another(user=role.user).run(hint.split("run: ")[1])
 
         retired = "SELECT count(*) FROM jwt.keys WHERE app = %s AND state = 'retired'"
         wait_for(lambda: all(database.one(retired, app) for database, app in apps), seconds=150)
         assert "job" not in db.problems("blog") + db.problems("Bob's Shop")
-        assert "info: no rotation job can be seen" in elsewhere.problems()
+        elsewhere.call("alter_app", "shop", rotation_interval="1 day")
+        assert "rotat" not in elsewhere.problems()
 
         db.run((elsewhere.fails("55000", "unschedule_rotation", "shop").message_hint or "").split("run: ")[1])
         assert db.one("SELECT count(*) FROM cron.job") == 2
+
+
+def test_where_pg_cron_is_in_another_database_health_goes_by_the_last_run(cron_cluster: Cluster) -> None:
+    with home(cron_cluster) as db, cron_cluster.new_database() as elsewhere:
+        elsewhere.create_app()
+        assert "info: no rotation job can be seen" in elsewhere.problems()
+        elsewhere.run("UPDATE jwt._app SET created_at = now() - '3 hours'::interval")
+        assert "warning: no run of rotate is on record" in elsewhere.problems()
+        for age, is_reported in (("110 minutes", False), ("130 minutes", True)):
+            elsewhere.table("rotate_all")
+            assert "rotat" not in elsewhere.problems()
+            elsewhere.run("UPDATE jwt._rotation SET ran_at = ran_at - %s::interval", age)
+            assert ("warning: rotate has not run since 2" in elsewhere.problems()) == is_reported
+
+        db.run((elsewhere.fails("55000", "schedule_rotation", "shop").message_hint or "").split("run: ")[1])
+        hints: list[str] = []
+        elsewhere.connection.add_notice_handler(lambda notice: hints.append(notice.message_hint or ""))
+        elsewhere.call("drop_app", "shop")
+        assert "is left behind" in elsewhere.notices[0]
+        assert db.rows(hints[0].split("run: ")[1]) == [(True,)]
+        assert elsewhere.rows("SELECT * FROM jwt._rotation") == []
+
+
+def test_a_schedule_is_taken_whole_or_not_at_all(cron_cluster: Cluster) -> None:
+    with home(cron_cluster) as db:
+        db.create_app()
+        for schedule in ("*/5 0-6,22 1 JAN-mar mon-fri", " 0\t1  * * 1-5/2 ", "@hourly"):
+            db.call("schedule_rotation", "shop", schedule)
+        for schedule in (
+            "0 0 * * * *",
+            "0 * * * * UTC",
+            "0 * * * *;",
+            "0 * * * 1#2",
+            "0 * * *",
+            "@daily at 3",
+            "0 * * * *\nx",
+            "",
+        ):
+            db.fails("22023", "schedule_rotation", "shop", schedule)
+        assert db.column("SELECT schedule FROM cron.job") == ["@hourly"]
 
 
 def test_an_app_has_one_job_whoever_schedules_it_and_loses_it_when_dropped(cron_cluster: Cluster) -> None:

@@ -88,7 +88,18 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         "..",
         "a|b",
     ]
-    texts += ["ES256", "HS512", "static", "current", "pem", "sign", db.sign(), db.kid("next"), private_pem(new_key())]
+    texts += [
+        "0 * * * *",
+        "ES256",
+        "HS512",
+        "static",
+        "current",
+        "pem",
+        "sign",
+        db.sign(),
+        db.kid("next"),
+        private_pem(new_key()),
+    ]
     login = db.login()
     texts += ["ann", login.refresh, login.refresh[:-1], login.access]
     texts += [f"{b64({'alg': 'ES256', 'kid': db.kid('current')})}.e30.{b64(bytes(64))}"]

@@ -10,12 +10,12 @@ use crate::pg::table::Condition::Int;
 use crate::pg::table::Lockable;
 use crate::pg::{backend, encoding, role, spi};
 use crate::store::app::App;
-use crate::store::catalog;
 use crate::store::event::Event;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
 use crate::store::schema::{APP, GRANT_BY_APP, KEY_BY_KID, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID, TENANT_BY_NAME};
 use crate::store::tenant::NO_TENANT;
+use crate::store::{catalog, rotation};
 
 /// The longest name that PostgreSQL gives a schema without cutting it short.
 const MAX_NAME_BYTES: usize = 63;
@@ -123,6 +123,7 @@ impl Edit {
     fn drop_app(self) -> Result<()> {
         spi::query_as(APP.owner()?, c"SELECT jwt._drop_functions($1), jwt._unschedule($1)", &[&self.app.name])?;
         self.delete_sessions()?;
+        rotation::forget(&self.app)?;
         for index in [&KEY_BY_KID, &GRANT_BY_APP, &TENANT_BY_NAME, &REVOKED_TOKEN_BY_ID, &REVOKED_SUBJECT_BY_ID] {
             index.delete_all(&[Int(self.app.id)])?;
         }

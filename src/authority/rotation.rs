@@ -12,6 +12,7 @@ use crate::store::app::App;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
 use crate::store::revocation::{SUBJECTS, TOKENS};
+use crate::store::rotation;
 use crate::store::tenant::NO_TENANT;
 
 pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
@@ -27,6 +28,7 @@ pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
     SUBJECTS.prune(edit.app.id, subjects)?;
     SUBJECTS.drop_overtaken(edit.app.id)?;
     edit.forget_dropped_roles()?;
+    rotation::record(&edit.app, now)?;
     Ok(changes)
 }
 

@@ -12,6 +12,7 @@ pub mod grant;
 pub mod key;
 pub mod master_key;
 pub mod revocation;
+pub mod rotation;
 pub mod schema;
 pub mod seal;
 pub mod session;
