@@ -318,6 +318,36 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION jwt._surroundings(app text) RETURNS TABLE (severity text, problem text, hint text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT * FROM jwt._job_findings(app)
+    UNION ALL
+    SELECT 'warning', 'the app''s schema lacks some of its functions',
+           format('Run: SELECT jwt.repair_app(%L);', app)
+    WHERE EXISTS (
+        SELECT FROM jwt._app_functions() f WHERE NOT EXISTS (
+            SELECT FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
+            WHERE n.nspname = app AND p.proname = ('jwt_' || f.name)::name))
+    UNION ALL
+    SELECT 'critical', 'a role other than their owner may change the extension''s tables',
+           format('Run: REVOKE ALL ON %s FROM %s;', string_agg(DISTINCT c.oid::regclass::text, ', '),
+                  string_agg(DISTINCT CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END, ', '))
+    FROM pg_class c, aclexplode(c.relacl) a
+    WHERE c.relnamespace = 'jwt'::regnamespace AND c.relkind = 'r'
+      AND a.grantee <> c.relowner AND a.privilege_type <> 'SELECT'
+    HAVING count(*) > 0
+    UNION ALL
+    SELECT 'critical', 'the extension''s triggers are not enabled always, so replicated changes to keys go unheard',
+           'Run: ' || string_agg(format('ALTER TABLE %s ENABLE ALWAYS TRIGGER changed;', c), ' ')
+    FROM unnest('{jwt._app,jwt._key,jwt._grant,jwt._tenant}'::regclass[]) c
+    WHERE NOT EXISTS (SELECT FROM pg_trigger t WHERE t.tgrelid = c AND t.tgname = 'changed' AND t.tgenabled = 'A')
+    HAVING count(*) > 0
+    UNION ALL
+    SELECT 'critical', 'schema jwt is owned by a role that is not a superuser, so dumps will not restore',
+           format('Run: ALTER SCHEMA jwt OWNER TO %I;', current_user)
+    FROM pg_namespace n JOIN pg_roles r ON r.oid = n.nspowner WHERE n.nspname = 'jwt' AND NOT r.rolsuper
+$$;
+
 -- The updating role's default privileges have been applied to what is new. Start again from nothing.
 DO $$
 DECLARE

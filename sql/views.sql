@@ -39,6 +39,16 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     WHERE c.relnamespace = 'jwt'::regnamespace AND c.relkind = 'r'
       AND a.grantee <> c.relowner AND a.privilege_type <> 'SELECT'
     HAVING count(*) > 0
+    UNION ALL
+    SELECT 'critical', 'the extension''s triggers are not enabled always, so replicated changes to keys go unheard',
+           'Run: ' || string_agg(format('ALTER TABLE %s ENABLE ALWAYS TRIGGER changed;', c), ' ')
+    FROM unnest('{jwt._app,jwt._key,jwt._grant,jwt._tenant}'::regclass[]) c
+    WHERE NOT EXISTS (SELECT FROM pg_trigger t WHERE t.tgrelid = c AND t.tgname = 'changed' AND t.tgenabled = 'A')
+    HAVING count(*) > 0
+    UNION ALL
+    SELECT 'critical', 'schema jwt is owned by a role that is not a superuser, so dumps will not restore',
+           format('Run: ALTER SCHEMA jwt OWNER TO %I;', current_user)
+    FROM pg_namespace n JOIN pg_roles r ON r.oid = n.nspowner WHERE n.nspname = 'jwt' AND NOT r.rolsuper
 $$;
 COMMENT ON FUNCTION jwt._surroundings IS 'internal: what jwt.health finds outside the extension''s own rows';
 

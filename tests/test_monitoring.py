@@ -1,5 +1,6 @@
 """jwt.events and jwt.health."""
 
+from tests.support.cluster import Cluster
 from tests.support.database import NO_GRACE, Database, wait_for
 from tests.support.tokens import SECRET
 
@@ -70,3 +71,19 @@ def test_an_app_that_only_verifies_needs_a_job_once_it_has_revoked_a_token(db: D
     assert db.problems() == ""
     db.call("revoke_token", "shop", "j", "2100-01-01")
     assert db.problems() == "warning: no rotation job is scheduled"
+
+
+def test_health_reports_two_states_that_are_otherwise_silent_and_its_hints_mend_them(
+    cluster: Cluster, shop: Database
+) -> None:
+    def mend(db: Database, problem: str) -> None:
+        hint = db.one("SELECT hint FROM jwt.health WHERE severity = 'critical' AND strpos(problem, %s) > 0", problem)
+        db.run(hint.removeprefix("Run: "))
+        assert "critical" not in db.problems()
+
+    with cluster.new_database(extension=False) as restored:
+        for options in (["--schema-only"], ["--data-only", "--disable-triggers"]):
+            cluster.psql(restored.name, cluster.run("pg_dump", *options, shop.name))
+        mend(restored, "not enabled always")
+    shop.run(f"ALTER SCHEMA jwt OWNER TO {shop.new_role().user}")
+    mend(shop, "not a superuser")
