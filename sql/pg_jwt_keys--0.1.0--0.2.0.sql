@@ -119,6 +119,14 @@ CREATE FUNCTION jwt.import_key(
 COMMENT ON FUNCTION jwt.import_key(text, bytea, text, text, text, text, boolean) IS
     'imports a key from the bytes of its file, and gives its kid';
 
+CREATE FUNCTION jwt._role_recv(pg_catalog.internal) RETURNS jwt._role
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_recv';
+CREATE FUNCTION jwt._role_send(jwt._role) RETURNS pg_catalog.bytea
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_send';
+COMMENT ON FUNCTION jwt._role_recv IS 'internal: binary input of jwt._role';
+COMMENT ON FUNCTION jwt._role_send IS 'internal: binary output of jwt._role';
+ALTER TYPE jwt._role SET (RECEIVE = jwt._role_recv, SEND = jwt._role_send);
+
 CREATE FUNCTION jwt._sees_sessions(app_id bigint) RETURNS boolean
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sees_sessions';
 COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller may sign or revoke for an app';
@@ -354,7 +362,7 @@ DECLARE
     functions CONSTANT pg_catalog.text := 'jwt.start_session, jwt.refresh, jwt.logout, jwt.update_session, '
         'jwt.end_session, jwt.end_sessions, jwt.try_authenticate, jwt.deauthenticate, jwt.claim_as, '
         'jwt.claim_matches, jwt.import_key(text, bytea, text, text, text, text, boolean), '
-        'jwt._sees_sessions, jwt._create_function';
+        'jwt._role_recv, jwt._role_send, jwt._sees_sessions, jwt._create_function';
     grantee pg_catalog.text;
 BEGIN
     FOR grantee IN

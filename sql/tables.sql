@@ -6,11 +6,19 @@ CREATE FUNCTION jwt._role_in(pg_catalog.cstring) RETURNS jwt._role
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_in';
 CREATE FUNCTION jwt._role_out(jwt._role) RETURNS pg_catalog.cstring
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_out';
-CREATE TYPE jwt._role (INPUT = jwt._role_in, OUTPUT = jwt._role_out, LIKE = pg_catalog.oid);
+CREATE FUNCTION jwt._role_recv(pg_catalog.internal) RETURNS jwt._role
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_recv';
+CREATE FUNCTION jwt._role_send(jwt._role) RETURNS pg_catalog.bytea
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_send';
+CREATE TYPE jwt._role (
+    INPUT = jwt._role_in, OUTPUT = jwt._role_out, RECEIVE = jwt._role_recv, SEND = jwt._role_send, LIKE = pg_catalog.oid
+);
 CREATE CAST (jwt._role AS pg_catalog.oid) WITHOUT FUNCTION AS IMPLICIT;
 COMMENT ON TYPE jwt._role IS 'internal: a role, stored by OID and dumped by name; a missing role is nobody';
 COMMENT ON FUNCTION jwt._role_in IS 'internal: input of jwt._role';
 COMMENT ON FUNCTION jwt._role_out IS 'internal: output of jwt._role';
+COMMENT ON FUNCTION jwt._role_recv IS 'internal: binary input of jwt._role';
+COMMENT ON FUNCTION jwt._role_send IS 'internal: binary output of jwt._role';
 COMMENT ON CAST (jwt._role AS pg_catalog.oid) IS 'internal: the OID in a jwt._role';
 
 CREATE TABLE jwt._app (

@@ -13,7 +13,7 @@ import psycopg
 import pytest
 
 from tests.support.cluster import BINDIR, Cluster, new_master_key
-from tests.support.database import NO_GRACE, wait_for
+from tests.support.database import NO_GRACE, Database, unique, wait_for
 from tests.support.scene import ROLES, Scene
 
 NewCluster = Callable[..., Cluster]
@@ -77,6 +77,14 @@ def test_which_dump_options_leave_the_keys_out(cluster: Cluster, options: str, h
     with cluster.new_database() as db:
         db.create_app()
         assert (db.kid("current") in cluster.run("pg_dump", options, db.name)) == has_keys
+
+
+def test_copy_binary_carries_a_grant_by_its_roles_name(cluster: Cluster, shop: Database) -> None:
+    role, file = unique("rôle"), cluster.home / unique("grants")
+    shop.run(f"CREATE ROLE {role}; SELECT jwt.grant('shop', 'sign', '{role}')")
+    shop.run(f"COPY jwt._grant TO '{file}' (FORMAT binary); TRUNCATE jwt._grant; DROP ROLE {role}; CREATE ROLE {role}")
+    shop.run(f"COPY jwt._grant FROM '{file}' (FORMAT binary)")
+    assert shop.one("SELECT role = %s::regrole FROM jwt.grants WHERE privilege = 'sign'", role)
 
 
 def test_a_backup_role_needs_bypassrls_and_fails_loudly_without_it(cluster: Cluster) -> None:

@@ -145,6 +145,13 @@ def test_a_grant_dies_with_its_role(shop: Database) -> None:
     assert shop.one("SELECT count(*) FROM jwt._grant") == 1
 
 
+def test_drop_owned_leaves_a_grant(shop: Database) -> None:
+    """docs/operations.md warns of this."""
+    role = shop.new_role("sign")
+    shop.run(f"DROP OWNED BY {role.user}")
+    assert role.sign()
+
+
 def test_a_grant_needs_a_real_privilege_and_a_real_role(shop: Database) -> None:
     shop.fails("22023", "grant", "shop", "all", "postgres")
     shop.call("revoke_grant", "shop", "sign", "postgres")

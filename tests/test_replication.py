@@ -1,6 +1,9 @@
 """Promises 3 and 5 on a streaming standby and on a logical subscriber."""
 
 from collections.abc import Callable
+from functools import partial
+
+import pytest
 
 from tests.support.cluster import Cluster
 from tests.support.database import Database, wait_for
@@ -63,7 +66,8 @@ def test_a_standby_reads_follows_and_takes_over(new_cluster: Callable[[], Cluste
         scene.check_writing(standby)
 
 
-def test_a_logical_subscriber_follows(new_cluster: Callable[[], Cluster]) -> None:
+@pytest.mark.parametrize("binary", ["false", "true"])
+def test_a_logical_subscriber_follows(new_cluster: Callable[[], Cluster], binary: str) -> None:
     first, second = (new_cluster().init().start({"wal_level": "logical"}) for _ in range(2))
     with first.new_database() as publisher, second.new_database(extension=False) as subscriber:
         for db in (publisher, subscriber):
@@ -75,7 +79,9 @@ def test_a_logical_subscriber_follows(new_cluster: Callable[[], Cluster]) -> Non
         )
         subscriber.run("CREATE TABLE beat ()")
         source = f"host={first.home} dbname={publisher.name} user=postgres"
-        subscriber.run(f"CREATE SUBSCRIPTION everything CONNECTION '{source}' PUBLICATION everything")
+        subscriber.run(
+            f"CREATE SUBSCRIPTION everything CONNECTION '{source}' PUBLICATION everything WITH (binary = {binary})"
+        )
         wait_for(lambda: subscriber.one("SELECT bool_and(srsubstate = 'r') FROM pg_subscription_rel"))
 
         def catch_up() -> None:
@@ -94,3 +100,20 @@ def test_a_logical_subscriber_follows(new_cluster: Callable[[], Cluster]) -> Non
         catch_up()
         subscriber.run("DROP SUBSCRIPTION everything")
         assert subscriber.reason(subscriber.refresh(login).access) is None
+
+
+def test_a_replication_role_without_bypassrls_copies_no_key(new_cluster: Callable[[], Cluster]) -> None:
+    """docs/operations.md warns of this."""
+    first, second = (new_cluster().init().start({"wal_level": "logical"}) for _ in range(2))
+    with first.new_database() as publisher:
+        publisher.create_app()
+        publisher.run("CREATE ROLE copier LOGIN REPLICATION IN ROLE pg_read_all_data")
+        publisher.run("CREATE PUBLICATION p FOR TABLES IN SCHEMA jwt")
+        source = f"host={first.home} dbname={publisher.name} user=copier"
+        for attribute, keys in (("NOBYPASSRLS", 0), ("BYPASSRLS", 2)):
+            publisher.run(f"ALTER ROLE copier {attribute}")
+            with second.new_database() as subscriber:
+                subscriber.run(f"CREATE SUBSCRIPTION s CONNECTION '{source}' PUBLICATION p")
+                wait_for(partial(subscriber.one, "SELECT bool_and(srsubstate = 'r') FROM pg_subscription_rel"))
+                assert subscriber.one("SELECT count(*) FROM jwt._key") == keys
+                subscriber.run("DROP SUBSCRIPTION s")

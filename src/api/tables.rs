@@ -8,12 +8,15 @@ use crate::pg::arguments::{Fired, Trigger};
 use crate::pg::error::{Result, quoted};
 use crate::pg::export::sql_functions;
 use crate::pg::report::Report;
+use crate::pg::wire::{Received, Sent};
 use crate::pg::{invalidation, role};
 use crate::store::revocation;
 
 sql_functions! {
     role_in(name);
     role_out(role);
+    role_recv(message);
+    role_send(role);
     changed(trigger);
 }
 
@@ -31,6 +34,15 @@ fn role_in(name: &CStr) -> Result<Oid> {
 /// A dropped role dumps as nobody, and not as a number that another cluster may have given away.
 fn role_out<'a>(role: Oid) -> Result<&'a CStr> {
     Ok(role::raw_name(role))
+}
+
+/// The binary form is the name too: an OID means nothing in another cluster.
+fn role_recv(Received(name): Received) -> Result<Oid> {
+    role_in(name)
+}
+
+fn role_send<'a>(role: Oid) -> Result<Sent<'a>> {
+    role_out(role).map(Sent)
 }
 
 /// The row trigger, for writes that do not come through this library: logical replication, restores, superusers.

@@ -25,3 +25,4 @@ pub mod spi;
 pub mod table;
 pub mod transaction;
 pub mod visibility;
+pub mod wire;
