@@ -37,10 +37,20 @@ class Server(ThreadingHTTPServer):
 
     def query(self, sql: bytes, parameters: dict[str, str | None]) -> Response:
         with self.lock:
-            if self.connection is None or self.connection.closed:
-                self.connection = psycopg.connect(self.dsn, autocommit=True, connect_timeout=5)
-            status, headers, body = self.connection.execute(sql, parameters).fetchall()[0]
-        return status, headers, body
+            if self.connection is not None:
+                try:
+                    return first_row(self.connection, sql, parameters)
+                except psycopg.Error:
+                    # A connection shows that it was lost only when it is used. Then a new one gets a turn.
+                    if not self.connection.closed:
+                        raise
+            self.connection = psycopg.connect(self.dsn, autocommit=True, connect_timeout=5)
+            return first_row(self.connection, sql, parameters)
+
+
+def first_row(connection: psycopg.Connection[Any], sql: bytes, parameters: dict[str, str | None]) -> Response:
+    status, headers, body = connection.execute(sql, parameters).fetchall()[0]
+    return status, headers, body
 
 
 def failure(status: HTTPStatus) -> Response:

@@ -101,10 +101,15 @@ def test_the_example_server_serves_every_app_on_loopback(shop: Database, address
     ):
         assert get(address, path)[0] == 404
 
-    shop.run(
-        "SELECT pg_terminate_backend(pid, 9000) FROM pg_stat_activity WHERE datname = %s AND usename <> user", shop.name
-    )
-    assert [get(address, "/.well-known/jwks.json")[0] for _ in range(2)] == [503, 200]
+    terminate = "SELECT pg_terminate_backend(pid, 9000) FROM pg_stat_activity WHERE datname = %s AND usename <> user"
+    for change, status in (
+        ("GRANT CONNECT ON DATABASE {} TO", 200),
+        ("REVOKE CONNECT ON DATABASE {} FROM", 503),
+        ("GRANT CONNECT ON DATABASE {} TO", 200),
+    ):
+        shop.run(f"{change.format(shop.name)} PUBLIC")
+        shop.run(terminate, shop.name)
+        assert get(address, "/.well-known/jwks.json")[0] == status
 
 
 class CountingClient(jwt.PyJWKClient):
