@@ -98,7 +98,7 @@ def test_a_backup_role_needs_bypassrls_and_fails_loudly_without_it(cluster: Clus
 
 
 def test_pg_upgrade_carries_everything_over(new_cluster: NewCluster) -> None:
-    """From 16 to 18 under `make test-all`, and otherwise to the same version."""
+    """From 15 to 18 under `make test-all`, and otherwise to the same version."""
     source, target = new_cluster(Path(os.environ.get("TEST_OLDER_BINDIR", BINDIR))), new_cluster()
     with start_sealed(source.init()).new_database() as old:
         old.run(ROLES)

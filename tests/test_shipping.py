@@ -1,5 +1,6 @@
 """The demo runs, and an installed extension needs nothing of the checkout."""
 
+import json
 import os
 import shutil
 from collections.abc import Callable
@@ -8,10 +9,16 @@ from pathlib import Path
 import pytest
 
 from tests.support.cluster import BINDIR, ROOT, SCRATCH, Cluster
+from tests.support.database import Database
 from tests.support.docs import run_examples
 from tests.support.tokens import tool
 
 SERVER = SCRATCH / "server"
+
+
+def bare_server(name: str) -> Path:
+    """The root of a copy of the server without the extension."""
+    return Path(shutil.copytree(SERVER, SCRATCH / name, ignore=shutil.ignore_patterns("pg_jwt_keys*")))
 
 
 def test_the_demo_runs_in_a_cluster_of_its_own_and_removes_it() -> None:
@@ -32,9 +39,7 @@ def test_the_demo_runs_in_a_cluster_of_its_own_and_removes_it() -> None:
 def test_the_readme_runs_after_installing_from_a_clone_and_from_its_deb(
     new_cluster: Callable[..., Cluster], tmp_path: Path
 ) -> None:
-    roots = {name: SCRATCH / f"from-{name}" for name in ("clone", "deb")}
-    for root in roots.values():
-        shutil.copytree(SERVER, root, ignore=shutil.ignore_patterns("pg_jwt_keys*"))
+    roots = {name: bare_server(f"from-{name}") for name in ("clone", "deb")}
     clone = tmp_path / "clone"
     tool("git", "clone", "--quiet", ROOT.as_uri(), clone)
     # A copy of the compiled dependencies, to save minutes.
@@ -50,3 +55,47 @@ def test_the_readme_runs_after_installing_from_a_clone_and_from_its_deb(
         cluster = new_cluster(root / BINDIR.relative_to(SERVER)).init().start()
         assert str(root) in cluster.psql("postgres", "SELECT setting FROM pg_config WHERE name = 'PKGLIBDIR'")
         assert run_examples(ROOT / "README.md", cluster) > 0
+
+
+def test_every_file_that_names_the_version_names_this_one(db: Database) -> None:
+    version, meta = db.call("version").split()[1], json.loads((ROOT / "META.json").read_text())
+    (provided,) = meta["provides"].values()
+    assert [
+        meta["version"],
+        provided["version"],
+        db.one("SELECT max(extversion) FROM pg_extension WHERE extname ~ 'jwt'"),
+    ] == [version] * 3
+    assert f"## {version}" in (ROOT / "CHANGELOG.md").read_text()
+    assert all((ROOT / provided[name]).exists() for name in ("file", "docfile"))
+
+
+def test_the_tarball_works_as_an_extension_image_with_nothing_installed(
+    db: Database, new_cluster: Callable[..., Cluster]
+) -> None:
+    if db.connection.info.server_version < 180_000 or BINDIR.is_relative_to(SERVER / "usr/lib/postgresql"):
+        pytest.skip("extension_control_path needs PostgreSQL 18, and Debian's server gets a .deb")
+    image = SCRATCH / "image"
+    image.mkdir()
+    tool("tar", "-x", "-f", tool(ROOT / "scripts/package").strip(), "-C", image)
+    assert sorted(path.name for path in image.iterdir()) == ["lib", "share"]
+    cluster = new_cluster(bare_server("for-image") / BINDIR.relative_to(SERVER)).init()
+    cluster.start({"extension_control_path": f"{image}/share:$system", "dynamic_library_path": f"{image}/lib:$libdir"})
+    assert run_examples(ROOT / "README.md", cluster) > 0
+    with cluster.new_database(version="0.1.0") as old:
+        old.run("ALTER EXTENSION pg_jwt_keys UPDATE")
+
+
+@pytest.mark.skipif("TEST_PGRX_PACKAGE" not in os.environ, reason="make test-all runs cargo pgrx package")
+def test_cargo_pgrx_package_gives_the_same_extension(
+    cluster: Cluster, db: Database, new_cluster: Callable[..., Cluster]
+) -> None:
+    root, package = bare_server("from-pgrx"), Path(os.environ["TEST_PGRX_PACKAGE"])
+    shutil.copytree(package, root, dirs_exist_ok=True)
+    assert {path.name for path in package.rglob("pg_jwt_keys*.*")} == {
+        path.name for path in (ROOT / "sql").glob("pg_jwt_keys--*")
+    } | {"pg_jwt_keys.so", "pg_jwt_keys.control", "pg_jwt_keys--0.2.0.sql"}
+    other = new_cluster(root / BINDIR.relative_to(SERVER)).init().start()
+    with other.new_database() as new, other.new_database(version="0.1.0") as updated:
+        updated.run("ALTER EXTENSION pg_jwt_keys UPDATE")
+        assert other.definitions(new) == other.definitions(updated) == cluster.definitions(db)
+    assert run_examples(ROOT / "README.md", other) > 0

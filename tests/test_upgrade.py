@@ -36,26 +36,17 @@ def old(own_cluster: Cluster) -> Iterator[Database]:
         yield db
 
 
-def definitions(cluster: Cluster, db: Database) -> list[str]:
-    """Only a dump for pg_upgrade has the members of an extension, with their privileges and comments."""
-    dump = cluster.run("pg_dump", "--schema-only", "--binary-upgrade", db.name)
-    physical = r"^--|restrict |binary_upgrade_set_(next|missing)|empty_extension|relfrozenxid|^WHERE oid|^UPDATE pg_"
-    physical += "|^$"
-    dumped_tables = db.column("SELECT unnest(extconfig)::regclass::text FROM pg_extension ORDER BY 1")
-    return [line for line in dump.splitlines() if not re.search(physical, line)] + dumped_tables
-
-
 def test_an_updated_database_equals_a_new_one(own_cluster: Cluster, old: Database) -> None:
     with own_cluster.new_database() as new:
         for db in (old, new):
             Scene(db)
             db.run(IN_USE)
-        assert definitions(own_cluster, old) != definitions(own_cluster, new)
+        assert own_cluster.definitions(old) != own_cluster.definitions(new)
         for db in (old, new):
             for kind in ("TABLES", "FUNCTIONS"):
                 db.run(f"ALTER DEFAULT PRIVILEGES IN SCHEMA jwt GRANT ALL ON {kind} TO web")
         old.run(UPDATE)
-        assert definitions(own_cluster, old) == definitions(own_cluster, new)
+        assert own_cluster.definitions(old) == own_cluster.definitions(new)
     old.run("SELECT new_app('blog')")
     assert old.rows("SELECT * FROM my_apps ORDER BY 1") == [("blog", "x"), ("shop", "me")]
 
@@ -124,12 +115,12 @@ def test_events_go_on_from_those_of_the_old_version(old: Database) -> None:
 
 def test_the_update_gives_up_on_a_lock_at_once_and_whole(own_cluster: Cluster, old: Database) -> None:
     old.create_app()
-    before, holder = definitions(own_cluster, old), old.another()
+    before, holder = own_cluster.definitions(old), old.another()
     with holder.connection.transaction(), ThreadPoolExecutor(1) as pool:
         holder.call("revoke_subject", "shop", "u")
         error = pool.submit(old.sql_fails, "55P03", UPDATE).result(timeout=30)
         assert error.message_hint == "Run the update again."
-    assert definitions(own_cluster, old) == before
+    assert own_cluster.definitions(old) == before
     old.run(UPDATE)
 
 

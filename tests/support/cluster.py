@@ -3,6 +3,7 @@
 import base64
 import os
 import pwd
+import re
 import shutil
 import subprocess
 import tempfile
@@ -110,6 +111,16 @@ class Cluster:
         if extension:
             database.run("CREATE EXTENSION pg_jwt_keys" + (f" VERSION '{version}'" if version else ""))
         return database
+
+    def definitions(self, db: Database) -> list[str]:
+        """Only a dump for pg_upgrade has the members of an extension, with their privileges and comments."""
+        dump = self.run("pg_dump", "--schema-only", "--binary-upgrade", db.name)
+        physical = (
+            r"^--|restrict |binary_upgrade_set_(next|missing)|empty_extension|relfrozenxid|^WHERE oid|^UPDATE pg_"
+        )
+        physical += "|^$"
+        dumped_tables = db.column("SELECT unnest(extconfig)::regclass::text FROM pg_extension ORDER BY 1")
+        return [line for line in dump.splitlines() if not re.search(physical, line)] + dumped_tables
 
     def wal_of(self, db: Database, sql: str) -> str:
         """The records that were written while a statement ran and committed."""
