@@ -30,30 +30,30 @@ SELECT kid, action FROM shop.jwt_rotate(force => true);
 SELECT shop.jwt_verify(:'ann') ->> 'sub' AS sub, state AS its_key, keep_until::date
 FROM jwt.keys WHERE kid = (jwt.decode_unverified(:'ann')).header ->> 'kid';
 
-\echo '== 7. Guard a table:  CREATE POLICY own_org ON shop.orders USING (org = shop.jwt_claim(''orgId''))'
-CREATE TABLE shop.orders (org text, item text);
-INSERT INTO shop.orders VALUES ('acme', 'anvil'), ('acme', 'rocket'), ('globex', 'laser');
-ALTER TABLE shop.orders ENABLE ROW LEVEL SECURITY;
-CREATE POLICY own_org ON shop.orders USING (org = shop.jwt_claim('orgId'));
+\echo '== 7. Guard a table:  CREATE POLICY own_org ON orders USING (org = shop.jwt_claim(''orgId''))'
+CREATE TABLE orders (org text, item text);
+INSERT INTO orders VALUES ('acme', 'anvil'), ('acme', 'rocket'), ('globex', 'laser');
+ALTER TABLE orders ENABLE ROW LEVEL SECURITY;
+CREATE POLICY own_org ON orders USING (org = shop.jwt_claim('orgId'));
 CREATE ROLE web;
 GRANT USAGE ON SCHEMA shop TO web;
-GRANT SELECT ON shop.orders TO web;
+GRANT SELECT ON orders TO web;
 SET ROLE web;
 
 \echo 'With the token of ann:'
 BEGIN;
 SELECT shop.jwt_authenticate(:'ann') \gset
-SELECT * FROM shop.orders;
+SELECT * FROM orders;
 COMMIT;
 
 \echo 'With the token of bob:'
 BEGIN;
 SELECT shop.jwt_authenticate(:'bob') \gset
-SELECT * FROM shop.orders;
+SELECT * FROM orders;
 COMMIT;
 
 \echo 'With no token:'
-SELECT count(*) AS rows FROM shop.orders;
+SELECT count(*) AS rows FROM orders;
 
 \echo '== 8. Refresh: trade the refresh token for a new pair. The role that serves requests needs no privilege for it.'
 SELECT access_token AS ann, refresh_token AS ann_refresh FROM shop.jwt_refresh(:'ann_refresh') \gset
