@@ -55,8 +55,9 @@ DECLARE
     value CONSTANT text := '([0-9]+|[a-z]{3})';
     part CONSTANT text := format('(([*]|%1$s-%1$s)(/[0-9]+)?|%1$s|[$])', value);
     field CONSTANT text := format('%1$s(,%1$s)*', part);
-    command text := format('SELECT cron.schedule_in_database(%L, %L, %L, %L, %L);',
-                           name, schedule, jwt._job_command(app), current_database(), role.rolname);
+    -- With no role, which only a superuser may name: the job runs as whoever runs this.
+    command text := format('SELECT cron.schedule_in_database(%L, %L, %L, %L);',
+                           name, schedule, jwt._job_command(app), current_database());
 BEGIN
     IF octet_length(schedule) > 200 THEN
         RAISE 'schedule must have at most 200 bytes' USING ERRCODE = '22023';
@@ -72,7 +73,7 @@ BEGIN
     IF home <> current_database() AND NOT role.rolsuper THEN
         RAISE 'pg_cron lives in database "%"', home USING ERRCODE = '55000', HINT = format(
             'There, this role needs from a superuser: GRANT USAGE ON SCHEMA cron TO %1$I; GRANT EXECUTE ON FUNCTION '
-            'cron.schedule_in_database TO %1$I; Connect to that database and run: %2$s', role.rolname, command);
+            'cron.schedule_in_database TO %1$I; Connect to that database as this role and run: %2$s', role.rolname, command);
     END IF;
     PERFORM jwt._require_cron(command);
     PERFORM cron.unschedule(j.jobid) FROM cron.job j
