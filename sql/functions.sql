@@ -4,20 +4,6 @@
 
 -- Apps
 
-CREATE FUNCTION jwt.version() RETURNS text
-    LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_version';
-COMMENT ON FUNCTION jwt.version IS 'the version and the signature engine';
-
--- Later libraries notice by themselves that a catalog is too new for them.
-DO $$
-BEGIN
-    IF pg_catalog.split_part(jwt.version(), ' ', 2) = '0.1.0' THEN
-        RAISE 'this connection has loaded version 0.1.0 of the pg_jwt_keys library' USING ERRCODE = '55000',
-            HINT = 'Connect again. If the library is in shared_preload_libraries, restart the server first.';
-    END IF;
-END
-$$;
-
 CREATE FUNCTION jwt.create_app(
     app text,
     issuer text = NULL, issuer_aliases text[] = NULL, audience text = NULL, algorithms text[] = NULL,
