@@ -2,7 +2,7 @@
 ENGINE ?= aws-lc
 export PG_CONFIG ENGINE
 
-.PHONY: build install demo psql test test-all stress lint bench fuzz package
+.PHONY: build install demo example psql test test-all stress lint bench fuzz package
 .NOTPARALLEL:
 
 build:
@@ -14,6 +14,10 @@ install: build
 
 demo: build
 	@scripts/throwaway --quiet --set ON_ERROR_STOP=1 --file examples/demo.sql
+
+example: build
+	@scripts/setup test
+	@scripts/example
 
 psql: build
 	@scripts/throwaway

@@ -76,4 +76,6 @@ def tool(*command: str | Path, cwd: Path | None = None, stdin: str = "") -> str:
 
 
 def node(script: str, request: Any) -> Any:
-    return json.loads(tool("node", Path(__file__).parents[1] / "node" / script, stdin=json.dumps(request)))
+    return json.loads(
+        tool("node", Path(__file__).parents[1] / "node" / script, stdin=json.dumps(request)).splitlines()[-1]
+    )

@@ -1,0 +1,122 @@
+-- A whole backend for PostgREST. README.md explains the arrangement.
+
+CREATE ROLE web;                                           -- serves every request, and has no privilege on the app
+CREATE ROLE authenticator LOGIN NOINHERIT IN ROLE web;     -- PostgREST connects as this
+CREATE ROLE accounts;                                      -- owns the few functions that need a privilege
+
+CREATE SCHEMA api;       -- the only schema that is exposed
+CREATE SCHEMA private;
+CREATE EXTENSION pgcrypto SCHEMA private;
+SELECT jwt.create_app('auth', issuer => 'https://auth.example', audience => 'api', algorithms => '{ES256}');
+SELECT jwt.grant('auth', 'sign', 'accounts'), jwt.grant('auth', 'revoke', 'accounts');
+GRANT USAGE ON SCHEMA api, auth, private TO web, accounts;
+
+CREATE TABLE private.users (
+    id            uuid PRIMARY KEY DEFAULT gen_random_uuid(),
+    email         text NOT NULL UNIQUE CHECK (email = lower(email)),
+    password_hash text NOT NULL
+);
+GRANT SELECT, INSERT, UPDATE ON private.users TO accounts;
+
+-- Every request
+
+-- PostgREST runs this first. A request with no Authorization header goes on with no identity.
+CREATE FUNCTION private.authenticate() RETURNS void LANGUAGE plpgsql SET search_path = '' AS $$
+DECLARE
+    header text := current_setting('request.headers')::json ->> 'authorization';
+    reason text;
+BEGIN
+    IF header IS NOT NULL THEN
+        reason := (auth.jwt_try_authenticate(regexp_replace(header, '^Token +', '', 'i'))).reason;
+    END IF;
+    IF reason IS NOT NULL THEN
+        RAISE SQLSTATE 'PT401' USING MESSAGE = reason;
+    END IF;
+END
+$$;
+
+-- Unlike RAISE, this keeps what the transaction has written.
+CREATE FUNCTION private.refuse(status integer, reason text) RETURNS json
+BEGIN ATOMIC
+    SELECT set_config('response.status', status::text, true);
+    SELECT json_build_object('message', reason);
+END;
+
+-- Accounts and sessions
+
+CREATE FUNCTION api.sign_up(email text, password text) RETURNS json
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = '' AS $$
+BEGIN
+    -- bcrypt ignores everything after 72 bytes.
+    IF (octet_length(password) BETWEEN 8 AND 72 AND email LIKE '_%@_%' AND length(email) <= 254) IS NOT TRUE THEN
+        RETURN private.refuse(400, 'an email address and a password of 8 to 72 bytes are needed');
+    END IF;
+    INSERT INTO private.users (email, password_hash)
+    VALUES (lower(email), private.crypt(password, private.gen_salt('bf', 10))) ON CONFLICT DO NOTHING;
+    RETURN CASE WHEN FOUND THEN json_build_object('email', lower(email))
+                ELSE private.refuse(409, 'this email address has an account') END;
+END
+$$;
+
+CREATE FUNCTION api.login(email text, password text, device text = NULL) RETURNS json
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = '' AS $$
+DECLARE
+    account private.users := (SELECT u FROM private.users u WHERE u.email = lower(login.email) FOR SHARE);
+    -- An unknown address takes as long to refuse as a wrong password.
+    hash text := private.crypt(password, coalesce(account.password_hash, private.gen_salt('bf', 10)));
+BEGIN
+    IF (hash = account.password_hash) IS NOT TRUE THEN
+        RETURN private.refuse(401, 'wrong email address or password');
+    END IF;
+    RETURN (SELECT to_json(s) FROM auth.jwt_start_session(
+        jsonb_build_object('sub', account.id), jsonb_build_object('name', left(device, 100))) s);
+END
+$$;
+
+CREATE FUNCTION api.refresh(refresh_token text) RETURNS json
+BEGIN ATOMIC
+    SELECT CASE WHEN r.valid THEN (to_jsonb(r) - 'valid' - 'reason')::json ELSE private.refuse(401, r.reason) END
+    FROM auth.jwt_refresh(refresh.refresh_token) r;
+END;
+
+CREATE FUNCTION api.logout(refresh_token text) RETURNS boolean RETURN auth.jwt_logout(refresh_token);
+
+CREATE FUNCTION api.devices() RETURNS TABLE (id uuid, name text, last_seen timestamptz, is_this boolean)
+STABLE SECURITY DEFINER SET search_path = ''
+BEGIN ATOMIC
+    SELECT s.id, s.device ->> 'name', s.refreshed_at, s.id = auth.jwt_claim_uuid('sid')
+    FROM jwt.sessions s WHERE s.app = 'auth' AND s.subject = auth.jwt_claim('sub') ORDER BY s.created_at;
+END;
+
+CREATE FUNCTION api.log_out_device(id uuid) RETURNS boolean SECURITY DEFINER SET search_path = ''
+RETURN coalesce((SELECT jwt.end_session('auth', d.id) FROM api.devices() d WHERE d.id = log_out_device.id), false);
+
+ALTER FUNCTION api.sign_up OWNER TO accounts;
+ALTER FUNCTION api.login OWNER TO accounts;
+ALTER FUNCTION api.devices OWNER TO accounts;
+ALTER FUNCTION api.log_out_device OWNER TO accounts;
+
+-- The key set, for other services
+
+CREATE FUNCTION api.jwks() RETURNS json STABLE LANGUAGE plpgsql SET search_path = '' AS $$
+DECLARE
+    response record := jwt.jwks_response('auth', current_setting('request.headers')::json ->> 'if-none-match');
+BEGIN
+    PERFORM set_config('response.status', response.status::text, true);
+    PERFORM set_config('response.headers', json_agg(json_build_object(key, value))::text, true)
+    FROM jsonb_each_text(response.headers);
+    RETURN response.body;
+END
+$$;
+
+-- The application's own data
+
+CREATE TABLE api.notes (
+    id    bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    owner uuid NOT NULL DEFAULT auth.jwt_claim_uuid('sub') REFERENCES private.users,
+    body  text NOT NULL
+);
+CREATE INDEX ON api.notes (owner);
+ALTER TABLE api.notes ENABLE ROW LEVEL SECURITY;
+CREATE POLICY own_notes ON api.notes USING (owner = auth.jwt_claim_uuid('sub'));
+GRANT SELECT, INSERT, UPDATE, DELETE ON api.notes TO web;
