@@ -1,7 +1,9 @@
 """The examples in the README and in docs/ run, and print what they say."""
 
+import json
 import re
 import shutil
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,7 +14,12 @@ from tests.support.cluster import HAS_CRON, ROOT, Cluster
 from tests.support.docs import BLOCK, run_examples
 from tests.support.tokens import jwk_of, new_key, private_pem, public_pem, soon, tool
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
+    ROOT / "examples/postgrest/README.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 RUNNABLE = [page for page in PAGES if BLOCK.search(page.read_text())]
 
 
@@ -92,3 +99,36 @@ def test_every_link_between_pages_leads_somewhere_and_the_readme_lists_every_pag
                 headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
     assert all(f"({page.relative_to(ROOT)})" in PAGES[0].read_text() for page in PAGES[1:])
+
+
+ASK = {
+    "js": """
+        const headers = JSON.parse(process.argv[1]), answers = [];
+        for (const header of headers) answers.push(await listOrders(header ?? undefined));
+        process.stdout.write(JSON.stringify(answers), () => process.exit());""",
+    "python": "import json, sys; print(json.dumps([list_orders(header) for header in json.loads(sys.argv[1])]))",
+}
+
+
+def test_the_request_in_each_driver_sees_its_own_rows_or_gets_a_401(new_cluster: Callable[[], Cluster]) -> None:
+    cluster, page = new_cluster().init().start(), (ROOT / "docs/applications.md").read_text()
+    with cluster.new_database() as db:
+        db.run(BLOCK.findall(page)[0][1])
+        acme, globex, expired = db.sign({"orgId": "acme"}), db.sign({"orgId": "globex"}), db.sign({"exp": 1})
+        cases = [
+            (f"Bearer {acme}", [200, ["anvil"]]),
+            (None, [401, "missing"]),
+            (globex, [200, ["laser"]]),
+            (expired, [401, "expired"]),
+            ("'); DROP TABLE orders; --", [401, "malformed"]),
+            (acme, [200, ["anvil"]]),
+        ]
+        programs = re.findall(r"^```(js|python)\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+        assert len(programs) == 4
+        for language, code in programs:
+            run = ["node", "--input-type=module", "-e"] if language == "js" else [sys.executable, "-c"]
+            where = [f"PGHOST={cluster.home}", "PGPORT=5432", "PGUSER=web", f"PGDATABASE={db.name}"]
+            answers = tool(
+                "env", *where, *run, code + ASK[language], json.dumps([header for header, _ in cases]), cwd=ROOT
+            )
+            assert json.loads(answers) == [expected for _, expected in cases], code
