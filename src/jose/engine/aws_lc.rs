@@ -1,13 +1,16 @@
-//! RSA and ECDSA through aws-lc.
+//! RSA, ECDSA and EdDSA signing through aws-lc.
 
 use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, ParsedPublicKey, RsaKeyPair, VerificationAlgorithm};
+use aws_lc_rs::signature::{
+    self as lc, EcdsaKeyPair, Ed25519KeyPair, ParsedPublicKey, RsaKeyPair, VerificationAlgorithm,
+};
 
 use crate::jose::Algorithm;
 
 pub enum Private {
     Rsa(RsaKeyPair, &'static lc::RsaSignatureEncoding),
     Ecdsa(EcdsaKeyPair),
+    Ed25519(Ed25519KeyPair),
 }
 
 impl Private {
@@ -24,6 +27,7 @@ impl Private {
             Algorithm::ES256 => ecdsa(&lc::ECDSA_P256_SHA256_FIXED_SIGNING),
             Algorithm::ES384 => ecdsa(&lc::ECDSA_P384_SHA384_FIXED_SIGNING),
             Algorithm::ES512 => ecdsa(&lc::ECDSA_P521_SHA512_FIXED_SIGNING),
+            Algorithm::EdDSA => Ed25519KeyPair::from_pkcs8(pkcs8).ok().map(Self::Ed25519),
             _ => None,
         }
     }
@@ -35,6 +39,7 @@ impl Private {
                 key.sign(*padding, &SystemRandom::new(), message, &mut signature).ok()?;
                 Some(signature)
             }
+            Self::Ed25519(key) => Some(key.try_sign(message).ok()?.as_ref().to_vec()),
             Self::Ecdsa(key) => Some(key.sign(&SystemRandom::new(), message).ok()?.as_ref().to_vec()),
         }
     }

@@ -1,4 +1,6 @@
-//! Signature primitives. RSA and ECDSA come from one of two engines; EdDSA and HMAC are the same in both.
+//! Signature primitives, from one of two engines.
+//!
+//! HMAC is the same in both. So is verifying EdDSA, because libraries differ in which odd signatures they accept.
 
 #[cfg(feature = "aws-lc")]
 mod aws_lc;
@@ -7,8 +9,8 @@ mod rust;
 #[cfg(test)]
 mod tests;
 
-use ed25519_dalek::pkcs8::{DecodePrivateKey, DecodePublicKey};
-use ed25519_dalek::{Signer as _, Verifier as _};
+use ed25519_dalek::Verifier as _;
+use ed25519_dalek::pkcs8::DecodePublicKey;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Sha256, Sha384, Sha512};
 
@@ -26,17 +28,15 @@ pub struct Signer(Algorithm, Private);
 
 enum Private {
     Engine(chosen::Private),
-    Ed25519(Box<ed25519_dalek::SigningKey>),
     Hmac(Box<Keyed>),
 }
 
 impl Signer {
     pub fn new(key: &Key) -> Result<Self, KeyError> {
         let (algorithm, secret) = (key.algorithm(), key.secret().ok_or(KeyError::NoPrivateHalf)?);
-        let private = match algorithm {
-            Algorithm::EdDSA => DecodePrivateKey::from_pkcs8_der(secret).ok().map(Box::new).map(Private::Ed25519),
-            _ if algorithm.is_symmetric() => Keyed::new(algorithm, secret).map(Box::new).map(Private::Hmac),
-            _ => chosen::Private::new(algorithm, secret).map(Private::Engine),
+        let private = match algorithm.is_symmetric() {
+            true => Keyed::new(algorithm, secret).map(Box::new).map(Private::Hmac),
+            false => chosen::Private::new(algorithm, secret).map(Private::Engine),
         };
         Ok(Self(algorithm, private.ok_or(KeyError::Damaged("private key"))?))
     }
@@ -48,7 +48,6 @@ impl Signer {
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
         match &self.1 {
             Private::Engine(key) => key.sign(message).ok_or(KeyError::Damaged("private key")),
-            Private::Ed25519(key) => Ok(key.sign(message).to_bytes().to_vec()),
             Private::Hmac(key) => Ok(key.sign(message)),
         }
     }

@@ -1,4 +1,4 @@
-//! RSA and ECDSA through the RustCrypto crates.
+//! RSA, ECDSA and EdDSA signing through the RustCrypto crates.
 
 use p256::ecdsa::signature::{Signer, Verifier};
 use pkcs8::{DecodePrivateKey, DecodePublicKey};
@@ -34,6 +34,10 @@ impl Private {
             Algorithm::ES256 => ecdsa!(p256),
             Algorithm::ES384 => ecdsa!(p384),
             Algorithm::ES512 => ecdsa!(p521),
+            Algorithm::EdDSA => {
+                let key = ed25519_dalek::SigningKey::from_pkcs8_der(pkcs8).ok()?;
+                Some(Self(Box::new(move |message| Some(key.try_sign(message).ok()?.to_vec()))))
+            }
             _ => None,
         }
     }

@@ -1,4 +1,4 @@
-use super::{chosen, rust};
+use super::{Verifier, chosen, rust};
 use crate::jose::Algorithm;
 use crate::jose::keys::Key;
 
@@ -23,5 +23,16 @@ fn each_engine_verifies_the_signatures_of_the_other_and_nothing_else() {
                 assert_eq!(verdicts(MESSAGE, wrong), [false; 2], "{algorithm}");
             }
         }
+    }
+}
+
+#[test]
+fn both_engines_make_the_very_same_eddsa_signature() {
+    for length in 0..200 {
+        let (key, message) = (Key::generate(Algorithm::EdDSA, 0, &|| {}).unwrap(), vec![length as u8; length]);
+        let pkcs8 = key.secret().unwrap();
+        let signature = chosen::Private::new(Algorithm::EdDSA, pkcs8).unwrap().sign(&message).unwrap();
+        assert_eq!(rust::Private::new(Algorithm::EdDSA, pkcs8).unwrap().sign(&message).unwrap(), signature);
+        assert!(Verifier::new(&key).unwrap().verify(&message, &signature));
     }
 }
