@@ -23,7 +23,8 @@ INTERFACE = r"""
     SELECT format('view %s column %s %s %s', c.oid::regclass, attnum, attname, atttypid::regtype)
     FROM pg_class c JOIN pg_attribute ON attrelid = c.oid WHERE relnamespace = 'jwt'::regnamespace AND relkind = 'v'
     UNION ALL
-    SELECT format('setting %s', name) FROM unnest('{pg_jwt_keys.token,pg_jwt_keys.master_key_file}'::text[]) name
+    SELECT format('setting %s', name)
+    FROM unnest('{token,master_key_file,signature_cache_size}'::text[]) short, concat('pg_jwt_keys.', short) name
     WHERE pg_settings_get_flags(name) IS NOT NULL"""
 
 

@@ -3,17 +3,24 @@
 import os
 from collections.abc import Callable
 
+import pytest
+
 from tests.support.cluster import Cluster
 from tests.support.stress import Stress
 
 SECONDS = float(os.environ.get("STRESS_SECONDS", "30"))
 SEED = int(os.environ.get("STRESS_SEED", "1"))
+SERVERS = {
+    "plain": {},
+    "too few shared signatures": {"shared_preload_libraries": "pg_jwt_keys", "pg_jwt_keys.signature_cache_size": "1kB"},
+}
 
 
+@pytest.mark.parametrize("settings", SERVERS.values(), ids=SERVERS)
 def test_no_check_is_wrong_while_other_connections_change_and_maintain_everything(
-    new_cluster: Callable[[], Cluster],
+    new_cluster: Callable[[], Cluster], settings: dict[str, str]
 ) -> None:
-    clusters = [new_cluster().init().start()]
+    clusters = [new_cluster().init().start(settings)]
     with clusters[0].new_database() as db:
         standby = None
         if os.environ.get("STRESS_STANDBY"):

@@ -19,6 +19,7 @@ use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::config;
 use crate::store::revocation::{self, Revokers};
+use crate::store::signatures::with_shared;
 
 thread_local! {
     /// Weighed in bytes.
@@ -194,7 +195,8 @@ fn check_signature(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
     let header = HEADERS
         .with(|headers| headers.get_or_load(text, || Ok((Rc::new(unverified.header()?), 256 + 2 * text.len()))))?;
     let (key, basis) = key_for(app, &header)?;
-    let signed = unverified.verify(&header, &key.verifier).map_err(|failure| basis.explain(failure))?;
+    let signed = with_shared(|shared| unverified.verify_sharing(&header, &key.verifier, shared))
+        .map_err(|failure| basis.explain(failure))?;
     let claims = Claims::of(&signed)?;
     let (terms, registered) = claims.terms(&header)?;
     let from_its_issuer = terms.check_issuer_of_key(key.issuer.as_deref());

@@ -8,6 +8,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use super::engine::{Signer, Verifier};
 use super::json::{Json, JsonError, Object};
 use super::keys::{KeyError, stated_thumbprints};
+use super::shared::SharedSignatures;
 use super::{Algorithm, Reason, Rejection, SECOND};
 
 pub const MAX_TOKEN_BYTES: usize = 256 * 1024;
@@ -84,7 +85,7 @@ impl Header {
     }
 }
 
-/// A token whose signature holds. Only [`Unverified::verify`] makes one.
+/// A token whose signature holds. Only [`Unverified`] can make one.
 pub struct Signed<'a>(Unverified<'a>);
 
 impl<'a> Unverified<'a> {
@@ -121,11 +122,22 @@ impl<'a> Unverified<'a> {
 
     /// The key fixes the algorithm; the header must only agree with it.
     pub fn verify(self, header: &Header, key: &Verifier) -> Result<Signed<'a>, Rejection> {
+        self.verify_sharing(header, key, None)
+    }
+
+    /// The same, but a signature that another process has checked is not checked again.
+    pub fn verify_sharing(
+        self,
+        header: &Header,
+        key: &Verifier,
+        shared: Option<&SharedSignatures>,
+    ) -> Result<Signed<'a>, Rejection> {
         if header.algorithm != key.algorithm() {
             let detail = format!("The token says {}, but its key is for {}.", header.algorithm, key.algorithm());
             return Err(Reason::AlgorithmMismatch.because(detail));
         }
-        match key.verify(self.signing_input, &self.signature) {
+        let (message, signature) = (self.signing_input, &self.signature);
+        match shared.map_or_else(|| key.verify(message, signature), |shared| shared.verify(key, message, signature)) {
             true => Ok(Signed(self)),
             false => Err(Reason::BadSignature.because("The signature does not match the header and payload.")),
         }

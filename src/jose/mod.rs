@@ -10,6 +10,7 @@ pub mod json;
 pub mod keys;
 pub mod mint;
 mod rejection;
+pub mod shared;
 mod time;
 
 pub use algorithm::Algorithm;

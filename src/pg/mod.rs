@@ -20,6 +20,7 @@ pub mod report;
 pub mod result;
 pub mod role;
 pub mod setting;
+pub mod shared_memory;
 pub mod signature;
 pub mod spi;
 pub mod table;

@@ -10,6 +10,7 @@ use super::cache::KEYS;
 use crate::pg::epoch::ANYTHING;
 use crate::pg::error::{Error, Result};
 use crate::pg::setting::{self, Listener, Scope, Setting};
+use crate::pg::shared_memory;
 
 static TOKEN: Setting = Setting::new(c"pg_jwt_keys.token");
 /// A setting, so that it follows savepoints and reaches parallel workers. Whoever sets it by hand only hides their own
@@ -22,6 +23,11 @@ pub fn define() {
     KEPT_IDENTITY
         .define::<NewIdentity>(c"Internal: the token that outlives this transaction's revocations.", Scope::Connection);
     MASTER_KEY_FILE.define::<Reload>(c"The file with the master keys that seal private keys.", Scope::Server);
+    shared_memory::define(
+        c"pg_jwt_keys.signature_cache_size",
+        c"Shared memory for signatures that held. It needs shared_preload_libraries.",
+        8 * 1024,
+    );
     setting::reserve_prefix(c"pg_jwt_keys");
 }
 

@@ -16,4 +16,5 @@ pub mod rotation;
 pub mod schema;
 pub mod seal;
 pub mod session;
+pub mod signatures;
 pub mod tenant;

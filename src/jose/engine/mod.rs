@@ -12,7 +12,7 @@ mod tests;
 use ed25519_dalek::Verifier as _;
 use ed25519_dalek::pkcs8::DecodePublicKey;
 use hmac::{Hmac, KeyInit, Mac};
-use sha2::{Sha256, Sha384, Sha512};
+use sha2::{Digest, Sha256, Sha384, Sha512};
 
 #[cfg(feature = "aws-lc")]
 use self::aws_lc as chosen;
@@ -54,7 +54,11 @@ impl Signer {
 }
 
 /// A public key or secret, parsed and ready to verify with its one algorithm.
-pub struct Verifier(Algorithm, Public);
+pub struct Verifier {
+    algorithm: Algorithm,
+    public: Public,
+    fingerprint: Option<[u8; 32]>,
+}
 
 enum Public {
     Engine(chosen::Public),
@@ -72,15 +76,22 @@ impl Verifier {
             (_, Some(spki)) => chosen::Public::new(algorithm, spki).map(Public::Engine),
             (_, None) => key.secret().and_then(|secret| Keyed::new(algorithm, secret)).map(Box::new).map(Public::Hmac),
         };
-        Ok(Self(algorithm, public.ok_or(KeyError::Damaged("public key"))?))
+        let fingerprint =
+            key.public().map(|spki| Sha256::new_with_prefix(algorithm.name()).chain_update(spki).finalize().into());
+        Ok(Self { algorithm, public: public.ok_or(KeyError::Damaged("public key"))?, fingerprint })
     }
 
     pub fn algorithm(&self) -> Algorithm {
-        self.0
+        self.algorithm
+    }
+
+    /// Of the algorithm and the public key. `None` for an HMAC.
+    pub fn fingerprint(&self) -> Option<&[u8; 32]> {
+        self.fingerprint.as_ref()
     }
 
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
-        match &self.1 {
+        match &self.public {
             Public::Engine(key) => key.verify(message, signature),
             // Weak keys, which `verify_strict` would look for on every call, are refused when a key is read.
             Public::Ed25519(key) => {

@@ -1,16 +1,23 @@
-//! The signatures of all functions, for the test that compares them with `sql/`. Only that test declares this one.
+//! What the tests need to see inside the library. Only they declare these functions, which takes a superuser.
 
 use pgrx::pg_sys::Oid;
 
 use super::{apps, foreign, identity, keys, revocation, sessions, tables, tokens, views};
 use crate::pg::error::Result;
 use crate::pg::export::export;
+use crate::store::signatures::with_shared;
 
 export!(signatures(), crate::pg::call::enter);
+export!(shared_entries(), crate::pg::call::enter);
+
+fn shared_entries() -> Result<Option<i64>> {
+    Ok(with_shared(|shared| shared.map(|table| table.count() as i64)))
+}
 
 /// The function, the names and the type OIDs of its arguments, those of its result, and whether that is a table.
 type Row = (&'static str, Vec<String>, Vec<String>, Vec<String>, bool);
 
+/// To compare with the declarations in `sql/`.
 fn signatures() -> Result<Vec<Row>> {
     let modules = [
         apps::signatures,

@@ -1,0 +1,91 @@
+"""With the library preloaded, connections share the signatures that held, and nothing else."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jwt
+import pytest
+
+from tests.support.cluster import Cluster
+from tests.support.database import Database
+from tests.support.tokens import SECRET, header_of, new_key, public_pem, soon
+
+PRELOADED = {"shared_preload_libraries": "pg_jwt_keys"}
+SIZE = "pg_jwt_keys.signature_cache_size"
+
+
+@pytest.fixture(scope="module")
+def cluster() -> Iterator[Cluster]:
+    with Cluster() as preloaded:
+        yield preloaded.init().start(PRELOADED)
+
+
+def entries(db: Database) -> Any:
+    db.run("""CREATE OR REPLACE FUNCTION entries() RETURNS bigint
+        LANGUAGE c AS 'pg_jwt_keys', 'pg_jwt_keys_shared_entries'""")
+    return db.one("SELECT entries()")
+
+
+def test_only_a_public_key_signature_that_held_for_an_app_gets_one_entry(db: Database) -> None:
+    db.create_app(algorithms="{ES256,HS256}")
+    token, before = db.sign(), entries(db)
+    forged = token.rsplit(".", 1)[0] + "." + db.sign().split(".")[2]
+    assert [db.another().reason(each) for each in (forged, db.sign(algorithm="HS256"))] == ["bad_signature", None]
+    assert db.call("verify_with", token, db.call("jwks", "shop"))
+    assert entries(db) == before
+    assert [db.another().reason(each) for each in (token, token, forged)] == [None, None, "bad_signature"]
+    assert entries(db.another()) == before + 1
+
+
+def test_an_entry_never_vouches_under_another_key_in_any_app_or_database(cluster: Cluster, db: Database) -> None:
+    key = new_key("RS256")
+    token = jwt.encode({"exp": soon()}, key, "RS256", {"kid": "k"})
+    with cluster.new_database() as other:
+        for database, app, its_key, algorithm, reason in (
+            (db, "signer", key, "RS256", None),
+            (db, "namesake", new_key("RS256"), "RS256", "bad_signature"),
+            (other, "signer", new_key("RS256"), "RS256", "bad_signature"),
+            (other, "pss", key, "PS256", "algorithm_mismatch"),
+            (other, "same", key, "RS256", None),
+        ):
+            database.create_app(app, algorithms="{}")
+            database.call("import_key", app, public_pem(its_key), kid="k", algorithm=algorithm)
+            assert database.another().reason(token, app) == reason
+        other.create_app("hmac", algorithms="{}")
+        other.call("import_secret", "hmac", SECRET, kid="k")
+        assert other.reason(token, "hmac") == "algorithm_mismatch"
+
+
+def test_everything_but_the_signature_is_still_judged_each_time(db: Database) -> None:
+    db.create_app(leeway="10 minutes")
+    login, late, token = db.login(), db.sign({"exp": soon(-5)}), db.sign()
+    steps: list[tuple[str, Callable[[], object], str]] = [
+        (login.access, lambda: db.call("logout", "shop", login.refresh), "revoked"),
+        (late, lambda: db.call("alter_app", "shop", leeway="0"), "expired"),
+        (token, lambda: db.call("alter_app", "shop", claim_rule="false"), "claim_mismatch"),
+        (token, lambda: db.call("revoke_key", "shop", header_of(token)["kid"]), "key_revoked"),
+    ]
+    assert [db.reason(each) for each, _, _ in steps] == [None] * 4
+    for each, change, reason in steps:
+        change()
+        assert db.another().reason(each) == reason
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [(PRELOADED | {SIZE: "1kB"}, 60), (PRELOADED | {SIZE: "0"}, None), ({SIZE: "1MB"}, None)],
+    ids=["too small", "off", "not preloaded"],
+)
+def test_the_setting_gives_its_size_and_it_is_optional(
+    new_cluster: Callable[[], Cluster], settings: dict[str, str], expected: int | None
+) -> None:
+    with new_cluster().init().start(settings).new_database() as db:
+        db.create_app()
+        tokens = db.column("SELECT shop.jwt_sign() FROM generate_series(1, 1000)")
+        for _ in range(2):
+            assert db.another().one("SELECT count(shop.jwt_verify(t)) FROM unnest(%s::text[]) t", tokens) == 1000
+        assert (entries(db), db.notices) == (expected, [])
+
+
+def test_connections_of_a_preloaded_server_share_no_randomness(shop: Database) -> None:
+    assert len({shop.another().login().refresh[30:] for _ in range(8)}) == 8
