@@ -12,6 +12,8 @@ from tests.support.database import Database
 CLAIMS = """jsonb_build_object('sub', 'user-' || n, 'orgId', lpad(to_hex(n %% 100), 32, '0')::uuid,
     'email', 'user-' || n || '@mail.example', 'roles', '["editor", "billing"]'::jsonb,
     'scope', 'orders:read orders:write', 'level', n %% 7)"""
+ACCESS_TOKEN = f"(SELECT access_token FROM jwt.start_session('shop', {CLAIMS}))"
+SETTINGS = {"shared_buffers": "512MB", "jit": "off", "autovacuum": "off"}
 
 
 @dataclass
@@ -20,8 +22,8 @@ class Result:
 
     work: str
     measured: str
-    target: str
-    met: bool
+    target: str = ""
+    met: bool | None = None
 
 
 def at_most(work: str, ours: float, base: float, unit: str, limit: float) -> Result:
@@ -77,8 +79,9 @@ def fill(db: Database, table: str, value: str, count: int) -> None:
     db.run(f"SELECT count(*) FROM {table}")
 
 
-def first_verify(db: Database, app: str, count: int, claims: str = CLAIMS) -> float:
-    fill(db, "tokens", f"{app}.jwt_sign({claims})", count)
+def first_verify(db: Database, app: str, count: int, token: str = ACCESS_TOKEN) -> float:
+    """Of sessions' tokens unless told otherwise, because they need the most look-ups."""
+    fill(db, "tokens", token.replace("'shop'", f"'{app}'"), count)
     return per_row(db, f"{app}.jwt_verify(value)", "tokens")
 
 

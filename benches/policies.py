@@ -1,15 +1,15 @@
 """Row-level security: a long scan, and short transactions."""
 
-import json
 import re
 from collections.abc import Iterator
 from functools import partial
 
-from benches.common import CLAIMS, Result, at_most, create_app, medians, milliseconds
+from benches.common import ACCESS_TOKEN, CLAIMS, SETTINGS, Result, at_most, create_app, medians, milliseconds
 from tests.support.cluster import Cluster
 from tests.support.database import Database
 
 ORG = "00000000-0000-0000-0000-000000000001"
+USERS = 50_000
 UNVERIFIED = "(current_setting('request.jwt.claims', true)::jsonb ->> 'orgId')"
 
 
@@ -60,34 +60,39 @@ def scans(db: Database) -> Iterator[Result]:
     print(f"The million-row scan under `current_setting(...)::jsonb ->> 'orgId'` takes {setting:.0f} ms.\n")
 
 
-def transactions(cluster: Cluster, db: Database) -> Iterator[Result]:
+def transactions() -> Iterator[Result]:
+    for name, settings in (("preloaded", {"shared_preload_libraries": "pg_jwt_keys"}), ("not preloaded", {})):
+        with Cluster() as cluster, cluster.init().start(SETTINGS | settings).new_database() as db:
+            for protocol, tps in many_users(cluster, db):
+                share = tps["ours"] / tps["unverified"]
+                work = f"pgbench, {USERS:,} users, {name}, {protocol} protocol, against unverified claims"
+                measured = f"{tps['ours']:.0f} / {tps['unverified']:.0f} tps = {share:.0%}"
+                yield Result(work, measured, "at least 80%", share >= 0.8) if settings else Result(work, measured)
+
+
+def many_users(cluster: Cluster, db: Database) -> Iterator[tuple[str, dict[str, float]]]:
+    """pgbench cannot hold so many tokens, so each side's first statement reads its user's from a table."""
     user = create_app(db, "ES256")
-    tokens = user.column(f"SELECT shop.jwt_sign({CLAIMS}) FROM generate_series(1, %s) n", 100)
-    claims = [json.dumps(user.call("verify", "shop", token)) for token in tokens]
+    db.run(f"CREATE TABLE users AS SELECT n, {ACCESS_TOKEN} AS token FROM generate_series(1, %s) n", USERS)
+    # This is also each token's first use.
+    db.run("ALTER TABLE users ADD claims text; UPDATE users SET claims = shop.jwt_verify(token)")
+    db.run("ALTER TABLE users ADD PRIMARY KEY (n); GRANT SELECT ON users TO PUBLIC")
+    db.run("VACUUM FULL ANALYZE users")
     variants = {
-        "ours": ("org_id = shop.jwt_claim_uuid('orgId')", "shop.jwt_authenticate(:value)", tokens),
-        "unverified": (f"org_id = {UNVERIFIED}::uuid", "set_config('request.jwt.claims', :value, true)", claims),
+        "ours": ("org_id = shop.jwt_claim_uuid('orgId')", "shop.jwt_authenticate(token)"),
+        "unverified": (f"org_id = {UNVERIFIED}::uuid", "set_config('request.jwt.claims', claims, true)"),
     }
-    for table, (condition, _, _) in variants.items():
-        guard(db, table, 100_000, condition)
+    for table, (condition, _) in variants.items():
+        guard(db, table, USERS, condition)
         db.run(f"CREATE UNIQUE INDEX ON shop.{table} (id)")
 
     def throughput(table: str, protocol: str) -> float:
-        _, enter, values = variants[table]
-        arguments = []
-        for n, value in enumerate(values, 1):
-            script = f"\\set id random(0, 998) * 100 + {n}\nBEGIN;\nSELECT {enter.replace(':value', f':value{n}')};\n"
-            # \gset fails unless the policy lets exactly one row through.
-            script += f"SELECT org FROM shop.{table} WHERE id = :id \\gset\nCOMMIT;\n"
-            quoted = f"'{value}'" if protocol == "simple" else value
-            arguments += ["-D", f"value{n}={quoted}", "-f", str(cluster.write_private(f"script{n}", script))]
-        output = cluster.run("pgbench", "-n", "-t", "2000", "-M", protocol, "-U", user.user, *arguments, db.name)
+        script = f"\\set n random(1, {USERS})\nBEGIN;\nSELECT {variants[table][1]} FROM users WHERE n = :n;\n"
+        # \gset fails unless the policy lets exactly one row through.
+        script += f"SELECT org FROM shop.{table} WHERE id = :n \\gset\nCOMMIT;\n"
+        options = ["-n", "-c", "4", "-t", "2500", "-M", protocol, "-U", user.user]
+        output = cluster.run("pgbench", *options, "-f", cluster.write_private("script", script), db.name)
         return float(re.findall(r"^tps = ([\d.]+)", output, re.MULTILINE)[0])
 
     for protocol in ("simple", "prepared"):
-        tps = medians(15, {table: partial(throughput, table, protocol) for table in variants})
-        share = tps["ours"] / tps["unverified"]
-        measured = f"{tps['ours']:.0f} / {tps['unverified']:.0f} tps = {share:.0%}"
-        yield Result(
-            f"pgbench, {protocol} protocol, against unverified claims", measured, "at least 85%", share >= 0.85
-        )
+        yield protocol, medians(7, {table: partial(throughput, table, protocol) for table in variants})

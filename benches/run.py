@@ -5,14 +5,14 @@ import sys
 from collections.abc import Callable, Iterator
 
 from benches import policies, scale, sessions, tokens
-from benches.common import Result
+from benches.common import SETTINGS, Result
 from tests.support.cluster import Cluster
 from tests.support.database import Database
 
 SECTIONS: dict[str, Callable[[Cluster, Database], Iterator[Result]]] = {
     "tokens": lambda _, db: tokens.measure(db),
     "scans": lambda _, db: policies.scans(db),
-    "pgbench": policies.transactions,
+    "pgbench": lambda *_: policies.transactions(),
     "sessions": lambda cluster, _: sessions.measure(cluster),
     "connections": lambda _, db: scale.new_connections(db),
     "memory": lambda _, db: scale.memory(db),
@@ -21,6 +21,7 @@ SECTIONS: dict[str, Callable[[Cluster, Database], Iterator[Result]]] = {
     "tenants": lambda cluster, _: scale.tenants(cluster),
     "input": lambda _, db: scale.long_input(db),
 }
+VERDICTS = {True: "met", False: "**missed**", None: ""}
 
 
 def main() -> None:
@@ -28,7 +29,7 @@ def main() -> None:
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     results: list[Result] = []
     with Cluster() as cluster:
-        cluster.init().start({"shared_buffers": "512MB", "jit": "off", "autovacuum": "off"})
+        cluster.init().start(SETTINGS)
         with cluster.new_database() as db:
             print(f"{db.call('version')}, PostgreSQL {db.one('SHOW server_version').split()[0]}\n")
         for name in sys.argv[1:] or SECTIONS:
@@ -36,7 +37,7 @@ def main() -> None:
                 results.extend(SECTIONS[name](cluster, db))
     print("| work | measured | target | |\n|---|--:|--:|---|")
     for result in results:
-        print(f"| {result.work} | {result.measured} | {result.target} | {'met' if result.met else '**missed**'} |")
+        print(f"| {result.work} | {result.measured} | {result.target} | {VERDICTS[result.met]} |")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def new_connections(db: Database) -> Iterator[Result]:
 
 def revocations(cluster: Cluster) -> Iterator[Result]:
     # A random jti, where ours are ordered by time, spreads the look-ups over the whole index.
-    random_jti = f"{CLAIMS} || jsonb_build_object('jti', gen_random_uuid())"
+    random_jti = f"jwt.sign('shop', {CLAIMS} || jsonb_build_object('jti', gen_random_uuid()))"
     with cluster.new_database() as few, cluster.new_database() as many:
         users = {
             "few": create_app(few, "RS256", revocations=10),
@@ -43,9 +43,9 @@ def revocations(cluster: Cluster) -> Iterator[Result]:
         for algorithm, count in (("RS256", 200), ("ES256", 500), ("HS256", 2000)):
             for db in (few, many):
                 db.call("alter_app", "shop", algorithms=[algorithm])
-            for kind, claims in (("generated", CLAIMS), ("random", random_jti)):
+            for kind, token in (("generated", f"jwt.sign('shop', {CLAIMS})"), ("random", random_jti)):
                 times = medians(
-                    15, {name: partial(first_verify, user, "shop", count, claims) for name, user in users.items()}
+                    15, {name: partial(first_verify, user, "shop", count, token) for name, user in users.items()}
                 )
                 work = f"{algorithm} first verify, {kind} jti, a million revoked tokens against ten"
                 yield at_most(work, times["many"], times["few"], "µs", 1.2)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from benches import chart
 from benches.common import CLAIMS, Result, create_app, faster, fill, first_verify, medians, middle, per_row, rounds
 from tests.support.database import Database
 from tests.support.tokens import unb64
@@ -28,22 +29,29 @@ def ask(process: subprocess.Popen[str], line: str) -> float:
 def measure(db: Database) -> Iterator[Result]:
     db.run((HERE / "plain.sql").read_text() + "GRANT USAGE ON SCHEMA plain TO PUBLIC")
     start = partial(subprocess.Popen[str], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    table: dict[str, dict[str, float]] = {}
     print("| µs per token | pg_jwt_keys | primitive | fast-jwt | jose | plain SQL |\n|---|--:|--:|--:|--:|--:|")
     with start([os.environ["PRIMITIVES"]]) as rust, start(["node", HERE / "peers.js"]) as node:
         for algorithm in COUNTS:
-            yield from measure_algorithm(db, algorithm, rust, node)
+            yield from measure_algorithm(db, algorithm, rust, node, table)
     print()
+    if os.environ["ENGINE"] == "aws-lc":
+        chart.draw(table, HERE.parent / "docs/performance.svg")
 
 
 def measure_algorithm(
-    db: Database, algorithm: str, rust: subprocess.Popen[str], node: subprocess.Popen[str]
+    db: Database,
+    algorithm: str,
+    rust: subprocess.Popen[str],
+    node: subprocess.Popen[str],
+    results: dict[str, dict[str, float]],
 ) -> Iterator[Result]:
     app, count = algorithm.lower(), COUNTS[algorithm]
     user = create_app(db, algorithm, app)
     jwk = json.loads(db.call("export_key", app, db.kid("current", app)))
     fill(user, "claims", CLAIMS, count)
-    tokens = user.column(f"SELECT {app}.jwt_sign(value) FROM claims")
-    assert 290 < len(unb64(tokens[-1].split(".")[1])) < 330
+    tokens = user.column(f"SELECT access_token FROM claims, {app}.jwt_start_session(value)")
+    assert 330 < len(unb64(tokens[-1].split(".")[1])) < 380
     inputs = {"sign": user.column("SELECT value FROM claims"), "verify": tokens}
     ours = {
         "sign": partial(per_row, user, f"{app}.jwt_sign(value)", "claims"),
@@ -66,6 +74,7 @@ def measure_algorithm(
         times = middle(samples)
         work = f"{algorithm} {'sign' if operation == 'sign' else 'first verify'}"
         print(f"| {work} | {' | '.join(f'{time:.1f}' for time in times.values())} |{'' if 'plain' in times else ' |'}")
+        results[work] = times
         yield from judge(work, samples)
 
     if algorithm == "ES256":
@@ -77,6 +86,7 @@ def measure_algorithm(
 def judge(work: str, samples: list[dict[str, float]]) -> Iterator[Result]:
     times = middle(samples)
     ours, primitive, peer = times["ours"], times["primitive"], times["fast-jwt"]
+    yield Result(f"{work}, against fast-jwt", f"{peer:.1f} / {ours:.1f} µs = {peer / ours:.2f}", "above 1", ours < peer)
     if "plain" in times:
         yield faster(f"{work}, against plain SQL", ours, times["plain"], 6)
         return
@@ -84,4 +94,3 @@ def judge(work: str, samples: list[dict[str, float]]) -> Iterator[Result]:
     extra = statistics.median(sample["ours"] - sample["primitive"] for sample in samples)
     allowed = max(primitive / 10, 6)
     yield Result(f"{work}, beyond the primitive", f"{extra:+.1f} µs", f"at most {allowed:+.1f} µs", extra <= allowed)
-    yield Result(f"{work}, against fast-jwt", f"{peer:.1f} / {ours:.1f} µs = {peer / ours:.2f}", "above 1", ours < peer)
