@@ -4,8 +4,8 @@ use pgrx::pg_sys::Datum;
 
 use super::tokens::request;
 use crate::authority::edit::Edit;
+use crate::authority::given_key::{GivenKey, Source};
 use crate::authority::import::Placement;
-use crate::authority::own_key::{OwnKey, Source};
 use crate::jose::claims::Expected;
 use crate::jose::keys::{Key, Secret, read_key, read_keystore};
 use crate::jose::{Algorithm, Span, Timestamp};
@@ -114,7 +114,7 @@ fn sign_with(
     expires_in: Option<Span>,
     headers: Option<Jsonb>,
 ) -> Result<String> {
-    OwnKey { source: Source::Text(key), algorithm }.sign(request(claims, expires_in, headers)?)
+    GivenKey { source: Source::Text(key), algorithm }.sign(request(claims, expires_in, headers)?)
 }
 
 fn sign_with_secret(
@@ -124,7 +124,7 @@ fn sign_with_secret(
     expires_in: Option<Span>,
     headers: Option<Jsonb>,
 ) -> Result<String> {
-    OwnKey { source: Source::Secret(key), algorithm }.sign(request(claims, expires_in, headers)?)
+    GivenKey { source: Source::Secret(key), algorithm }.sign(request(claims, expires_in, headers)?)
 }
 
 struct Wanted<'a> {
@@ -143,9 +143,9 @@ impl<'a> From<Wanted<'a>> for Expected<'a> {
 }
 
 fn verify_with(token: RawText, key: &str, algorithm: Option<Algorithm>, wanted: Wanted) -> Result<JsonbBuffer> {
-    OwnKey { source: Source::Text(key), algorithm }.verify(token.0, &wanted.into())
+    GivenKey { source: Source::Text(key), algorithm }.verify(token.0, &wanted.into())
 }
 
 fn verify_with_secret(token: RawText, key: &[u8], algorithm: Option<Algorithm>, wanted: Wanted) -> Result<JsonbBuffer> {
-    OwnKey { source: Source::Secret(key), algorithm }.verify(token.0, &wanted.into())
+    GivenKey { source: Source::Secret(key), algorithm }.verify(token.0, &wanted.into())
 }

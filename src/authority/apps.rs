@@ -38,7 +38,7 @@ pub fn create_app(name: &str, changes: Changes, if_not_exists: bool) -> Result<(
     App::new(rand::random_range(1..=i64::MAX), name, now, settings, catalog::version()?).write(None)?;
     let edit = Edit::lock(name, "create_app")?;
     edit.grant(Privilege::Admin, role::current_user())?;
-    edit.pursue_everywhere(Goal::Conform, |_| {}).map(drop)
+    edit.update_all_keys(Goal::Conform, |_| {}).map(drop)
 }
 
 pub fn drop_app(name: &str, if_exists: bool) -> Result<()> {
@@ -86,7 +86,7 @@ impl Edit {
         self.app.settings = settings;
         self.app.write(Some(self.row))?;
         self.log(None, None, &differences.join(", "))?;
-        self.pursue_everywhere(Goal::Conform, |_| {}).map(drop)
+        self.update_all_keys(Goal::Conform, |_| {}).map(drop)
     }
 
     fn check_alteration(&self, new: &Settings) -> Result<()> {

@@ -94,7 +94,7 @@ impl Edit {
     }
 
     /// Plans for the keys of one tenant and carries the plan out.
-    pub fn pursue(&self, tenant: &str, keys: Vec<KeyRow>, goal: Goal) -> Result<Vec<Change>> {
+    pub fn update_keys(&self, tenant: &str, keys: Vec<KeyRow>, goal: Goal) -> Result<Vec<Change>> {
         let steps = plan(&self.app.settings, &KeyRow::lives(&keys), backend::now(), goal);
         self.carry_out(tenant, keys, steps.map_err(|earliest| self.too_early(earliest))?)
     }
@@ -149,20 +149,20 @@ impl Edit {
         })
     }
 
-    /// Pursues a goal for the app's own keys and for every tenant's. `visit` sees each key as it was before.
-    pub fn pursue_everywhere(&self, goal: Goal, mut visit: impl FnMut(&Life)) -> Result<Vec<Change>> {
-        let mut pursue = |tenant: &str| {
+    /// [`Self::update_keys`] for the app's own keys and for every tenant's. `visit` sees each key as it was before.
+    pub fn update_all_keys(&self, goal: Goal, mut visit: impl FnMut(&Life)) -> Result<Vec<Change>> {
+        let mut update = |tenant: &str| {
             backend::with_scratch_memory(|| {
                 let keys = KeyRow::of_tenant(&self.app, tenant)?;
                 keys.iter().for_each(|key| visit(&key.life));
-                self.pursue(tenant, keys, goal)
+                self.update_keys(tenant, keys, goal)
             })
         };
-        let mut changes = pursue(NO_TENANT)?;
+        let mut changes = update(NO_TENANT)?;
         self.log_changes(&changes)?;
         let own = changes.len();
         for tenant in tenant::names(self.app.id)? {
-            changes.extend(pursue(&tenant)?);
+            changes.extend(update(&tenant)?);
         }
         // One event for all tenants, or one rotation could push everything else out of the trail.
         if changes.len() > own {

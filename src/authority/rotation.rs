@@ -22,7 +22,7 @@ pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
     }
     let (goal, now) = (if force { Goal::RotateNow } else { Goal::RotateDue }, backend::now());
     let mut subjects = retention::settings_horizon(&edit.app.settings, now);
-    let changes = edit.pursue_everywhere(goal, |key| subjects = subjects.min(retention::key_horizon(key, now)))?;
+    let changes = edit.update_all_keys(goal, |key| subjects = subjects.min(retention::key_horizon(key, now)))?;
     edit.prune_sessions()?;
     TOKENS.prune(edit.app.id, retention::token_horizon(now))?;
     SUBJECTS.prune(edit.app.id, subjects)?;
@@ -85,7 +85,7 @@ impl Edit {
         for tenant in copies.iter().filter(|key| is_live_copy(key)).map(|key| &key.tenant).collect::<BTreeSet<_>>() {
             let keys = KeyRow::of_tenant(&self.app, tenant)?;
             let positions: Vec<_> = (0..keys.len()).filter(|&i| is_live_copy(&keys[i])).collect();
-            let changes = self.pursue(tenant, keys, Goal::Revoke(&positions))?;
+            let changes = self.update_keys(tenant, keys, Goal::Revoke(&positions))?;
             let (revoked, replacements): (Vec<_>, _) =
                 changes.into_iter().partition(|change| change.action == Action::Entered(State::Revoked));
             for change in revoked {

@@ -24,7 +24,7 @@ impl Edit {
             return Err(Error::exists(format!("app {app} already has tenant {}", quoted(tenant))));
         }
         tenant::insert(self.app.id, tenant)?;
-        self.pursue(tenant, KeyRow::of_tenant(&self.app, tenant)?, Goal::Conform)?;
+        self.update_keys(tenant, KeyRow::of_tenant(&self.app, tenant)?, Goal::Conform)?;
         self.log(Some(tenant), None, "")
     }
 

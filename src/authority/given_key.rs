@@ -18,13 +18,13 @@ use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::JsonbBuffer;
 use crate::store::cache::Cache;
 
-struct GivenKey {
+struct ParsedKey {
     about: Candidate,
     issuer: Option<String>,
     verifier: Verifier,
 }
 
-impl GivenKey {
+impl ParsedKey {
     fn new(NamedKey { key, kid, labels }: NamedKey, in_set: bool, serves_no_kid: bool) -> Result<Self> {
         let (algorithm, Labels { issuer, thumbprints }) = (key.algorithm(), labels);
         let about = Candidate { kid, algorithm, thumbprints, serves_no_kid, in_set, revoked: false };
@@ -38,7 +38,7 @@ type NamedSigner = (Option<String>, Signer);
 thread_local! {
     static SIGNERS: Cache<[u8; 32], Rc<NamedSigner>> = Cache::new(8);
     /// Eight keys or small sets, or one set of the greatest size.
-    static VERIFIERS: Cache<[u8; 32], Rc<Vec<GivenKey>>> = Cache::new(8 * SMALL_SET);
+    static VERIFIERS: Cache<[u8; 32], Rc<Vec<ParsedKey>>> = Cache::new(8 * SMALL_SET);
 }
 const SMALL_SET: usize = 125;
 
@@ -49,12 +49,12 @@ pub enum Source<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub struct OwnKey<'a> {
+pub struct GivenKey<'a> {
     pub source: Source<'a>,
     pub algorithm: Option<Algorithm>,
 }
 
-impl OwnKey<'_> {
+impl GivenKey<'_> {
     pub fn sign(self, request: Request) -> Result<String> {
         let key = SIGNERS.with(|signers| {
             signers.get_or_load(&self.digest()?, || {
@@ -96,7 +96,7 @@ impl OwnKey<'_> {
         Ok(JsonbBuffer::build(claims.json()).map_err(Rejection::from)?)
     }
 
-    fn choose<'k>(self, keys: &'k [GivenKey], header: &Header) -> Result<(&'k GivenKey, Basis), Rejection> {
+    fn choose<'k>(self, keys: &'k [ParsedKey], header: &Header) -> Result<(&'k ParsedKey, Basis), Rejection> {
         let (place, basis) = match keys {
             // The caller has chosen a single key, unless it and the token have different ids.
             [only] if !only.about.in_set && (only.about.kid.is_none() || header.kid.is_none()) => (0, Basis::Named),
@@ -108,10 +108,10 @@ impl OwnKey<'_> {
         }
     }
 
-    fn verifiers(self) -> Result<Vec<GivenKey>> {
+    fn verifiers(self) -> Result<Vec<ParsedKey>> {
         let text = match self.source {
             Source::Text(text) if is_set(text) => text,
-            _ => return Ok(vec![GivenKey::new(self.read()?, false, false)?]),
+            _ => return Ok(vec![ParsedKey::new(self.read()?, false, false)?]),
         };
         let entries =
             read_set(text, self.algorithm.map_or(Unstated::Usual, Unstated::Only), &backend::check_for_interrupts)?;
@@ -120,7 +120,7 @@ impl OwnKey<'_> {
             return Err(Error::bad_argument("key set has no usable key").detail(why_unusable(reasons)));
         }
         let usable = entries.into_iter().filter_map(|Entry { kid, key, serves_no_kid }| {
-            key.ok().map(|(key, labels)| GivenKey::new(NamedKey { key, kid, labels }, true, serves_no_kid))
+            key.ok().map(|(key, labels)| ParsedKey::new(NamedKey { key, kid, labels }, true, serves_no_kid))
         });
         usable.collect()
     }
