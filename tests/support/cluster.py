@@ -74,6 +74,9 @@ class Cluster:
 
     def follow(self, primary: "Cluster") -> Self:
         self.run("pg_basebackup", "-h", primary.home, "-D", self.data, "-R", "-c", "fast", "--no-sync")
+        # pg_basebackup names every option that its libpq knows, and the server may load an older libpq.
+        with (self.data / "postgresql.auto.conf").open("a") as conf:
+            conf.write(f"primary_conninfo = 'host={primary.home} user=postgres'\n")
         return self
 
     def start(self, settings: Mapping[str, object] | None = None) -> Self:
