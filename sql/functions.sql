@@ -46,7 +46,7 @@ COMMENT ON FUNCTION jwt.revoke_grant IS 'takes back what jwt.grant gave';
 
 CREATE FUNCTION jwt.add_tenant(app text, tenant text) RETURNS void
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_add_tenant';
-COMMENT ON FUNCTION jwt.add_tenant IS 'gives an organisation key lines and a key set of its own';
+COMMENT ON FUNCTION jwt.add_tenant IS 'gives an organisation rotating keys and a key set of its own';
 
 CREATE FUNCTION jwt.drop_tenant(app text, tenant text) RETURNS void
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_drop_tenant';
@@ -82,7 +82,7 @@ COMMENT ON FUNCTION jwt.decode_unverified IS 'what a token says, with no check a
 CREATE FUNCTION jwt.rotate(app text, force boolean = false)
     RETURNS TABLE (app text, tenant text, algorithm text, kid text, action text)
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_rotate';
-COMMENT ON FUNCTION jwt.rotate IS 'rotates what is due, or with force every line, and removes what has run out';
+COMMENT ON FUNCTION jwt.rotate IS 'rotates what is due, or with force every current key, and removes what has run out';
 
 CREATE FUNCTION jwt.rotate_all() RETURNS TABLE (app text, tenant text, algorithm text, kid text, action text)
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_rotate_all';

@@ -123,6 +123,8 @@ CREATE FUNCTION jwt._role_recv(pg_catalog.internal) RETURNS jwt._role
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_recv';
 CREATE FUNCTION jwt._role_send(jwt._role) RETURNS pg_catalog.bytea
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_role_send';
+COMMENT ON FUNCTION jwt.add_tenant IS 'gives an organisation rotating keys and a key set of its own';
+COMMENT ON FUNCTION jwt.rotate IS 'rotates what is due, or with force every current key, and removes what has run out';
 COMMENT ON FUNCTION jwt._role_recv IS 'internal: binary input of jwt._role';
 COMMENT ON FUNCTION jwt._role_send IS 'internal: binary output of jwt._role';
 ALTER TYPE jwt._role SET (RECEIVE = jwt._role_recv, SEND = jwt._role_send);
