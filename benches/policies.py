@@ -1,7 +1,10 @@
 """Row-level security: a long scan, and short transactions."""
 
 import re
-from collections.abc import Iterator
+import signal
+import subprocess
+import time
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 from benches.common import ACCESS_TOKEN, CLAIMS, SETTINGS, Result, at_most, create_app, medians, milliseconds
@@ -86,13 +89,34 @@ def many_users(cluster: Cluster, db: Database) -> Iterator[tuple[str, dict[str, 
         guard(db, table, USERS, condition)
         db.run(f"CREATE UNIQUE INDEX ON shop.{table} (id)")
 
-    def throughput(table: str, protocol: str) -> float:
+    def command(table: str, protocol: str) -> list[str]:
         script = f"\\set n random(1, {USERS})\nBEGIN;\nSELECT {variants[table][1]} FROM users WHERE n = :n;\n"
         # \gset fails unless the policy lets exactly one row through.
         script += f"SELECT org FROM shop.{table} WHERE id = :n \\gset\nCOMMIT;\n"
-        options = ["-n", "-c", "4", "-t", "2500", "-M", protocol, "-U", user.user]
-        output = cluster.run("pgbench", *options, "-f", cluster.write_private("script", script), db.name)
-        return float(re.findall(r"^tps = ([\d.]+)", output, re.MULTILINE)[0])
+        options = f"-n -c 4 -T 20 -M {protocol} -U {user.user}".split()
+        return [str(cluster.bindir / "pgbench"), *options, "-f", str(cluster.write_private(table, script)), db.name]
 
     for protocol in ("simple", "prepared"):
-        yield protocol, medians(7, {table: partial(throughput, table, protocol) for table in variants})
+        yield protocol, take_turns({table: command(table, protocol) for table in variants}, cluster.env)
+
+
+def take_turns(commands: Mapping[str, list[str]], env: Mapping[str, str]) -> dict[str, float]:
+    """Transactions per second of each pgbench. One runs at a time, for 50 ms, so that the machine's drift cancels."""
+    runs, seconds = {}, dict.fromkeys(commands, 0.0)
+    for name, command in commands.items():
+        runs[name] = subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True)
+        runs[name].send_signal(signal.SIGSTOP)
+    try:
+        while running := [name for name, run in runs.items() if run.poll() is None]:
+            for name in running:
+                start = time.monotonic()
+                runs[name].send_signal(signal.SIGCONT)
+                time.sleep(0.05)
+                runs[name].send_signal(signal.SIGSTOP)
+                seconds[name] += time.monotonic() - start
+    finally:
+        for run in runs.values():
+            run.kill()
+    assert all(run.returncode == 0 for run in runs.values())
+    done = {name: re.findall(r"actually processed: (\d+)", run.communicate()[0])[0] for name, run in runs.items()}
+    return {name: int(done[name]) / seconds[name] for name in runs}
