@@ -10,7 +10,7 @@ use super::key_choice::key_for;
 use crate::jose::claims::{Claims, Expected, Terms, tenant_of};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::identity::Identity;
-use crate::jose::{Reason, Rejection, Timestamp};
+use crate::jose::{Reason, Rejection};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::{JsonPath, Jsonb, JsonbBuffer};
@@ -18,7 +18,7 @@ use crate::pg::visibility::Visibility;
 use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::config;
-use crate::store::revocation::{self, Revokers};
+use crate::store::revocation::{self, Revoked, Revokers};
 use crate::store::signatures::with_shared;
 
 thread_local! {
@@ -147,18 +147,13 @@ impl Seen {
         if self.unrevoked_in.get().is_some_and(|(then, of)| then == visible && (of == by || of == Revokers::All)) {
             return Ok(());
         }
-        if revocation::TOKENS.reaches(self.app_id, &token.token, Timestamp::MIN, by)? {
-            return Err(token_revoked());
-        }
-        if let Some(session) = &token.session
-            && revocation::TOKENS.reaches(self.app_id, session, Timestamp::MIN, by)?
-        {
-            return Err(Reason::Revoked.because("The token's session has ended.").into());
-        }
-        if let Some(subject) = &token.subject
-            && revocation::SUBJECTS.reaches(self.app_id, subject, token.issued_at, by)?
-        {
-            return Err(Reason::Revoked.because("The token's subject was revoked after it was issued.").into());
+        match revocation::find(self.app_id, token, by)? {
+            Some(Revoked::Token) => return Err(token_revoked()),
+            Some(Revoked::Session) => return Err(Reason::Revoked.because("The token's session has ended.").into()),
+            Some(Revoked::Subject) => {
+                return Err(Reason::Revoked.because("The token's subject was revoked after it was issued.").into());
+            }
+            None => {}
         }
         self.unrevoked_in.set(Some((visible, by)));
         Ok(())

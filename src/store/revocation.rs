@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::schema::{REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use crate::jose::Timestamp;
+use crate::jose::identity::Identity;
 use crate::pg::error::Result;
 use crate::pg::invalidation;
 use crate::pg::table::Condition::{self, Any, Before, Int, NotBefore};
@@ -25,6 +26,30 @@ pub static SUBJECTS: List = List(&REVOKED_SUBJECT_BY_ID);
 pub enum Revokers {
     All,
     OtherTransactions,
+}
+
+pub enum Revoked {
+    Token,
+    Session,
+    Subject,
+}
+
+/// What, if anything, was revoked that this token depends on.
+pub fn find(app_id: i64, token: &Identity, by: Revokers) -> Result<Option<Revoked>> {
+    let ids = [Some(&token.token), token.session.as_ref()];
+    if TOKENS.0.may_have_any(ids.into_iter().flatten().map(|id| [Int(app_id), Condition::Uuid(id)]))? {
+        for (id, revoked) in ids.into_iter().zip([Revoked::Token, Revoked::Session]) {
+            if let Some(id) = id
+                && TOKENS.reaches(app_id, id, Timestamp::MIN, by)?
+            {
+                return Ok(Some(revoked));
+            }
+        }
+    }
+    let Some(subject) = &token.subject else { return Ok(None) };
+    let is_revoked = SUBJECTS.0.may_have_any([[Int(app_id), Condition::Uuid(subject), NotBefore(token.issued_at)]])?
+        && SUBJECTS.reaches(app_id, subject, token.issued_at, by)?;
+    Ok(is_revoked.then_some(Revoked::Subject))
 }
 
 impl List {

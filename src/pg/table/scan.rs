@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 
 use pgrx::pg_sys::{self, ScanDirection, SnapshotData, SnapshotType, ffi::pg_guard_ffi_boundary};
 
+use super::relation::Open;
 use super::{Condition, Index, Row};
 use crate::pg::backend;
 use crate::pg::error::Result;
@@ -49,6 +50,34 @@ impl Index {
         Ok(self.first(conditions, |_| Ok(()))?.is_some())
     }
 
+    /// False only if no row meets any of these lists of conditions, none of which may be `Any`. It reads the index
+    /// alone, so it is quick, and is also true for rows that are dead or not committed yet.
+    pub fn may_have_any<'a, const N: usize>(
+        &self,
+        lists: impl IntoIterator<Item = [Condition<'a>; N]>,
+    ) -> Result<bool> {
+        // SAFETY: reads a global. It is a snapshot that keeps an index's pages from being reused under a scan.
+        if !unsafe { pg_sys::ActiveSnapshotSet() } {
+            return Ok(true);
+        }
+        let table = self.table.open(pg_sys::AccessShareLock)?;
+        let index = self.open(&table)?;
+        // SAFETY: both relations are open, the snapshot is a constant, and each list gives as many keys as the scan
+        // has. After an error, the abort ends the scan.
+        unsafe {
+            let scan = begin(&table, &index, &raw mut pg_sys::SnapshotAnyData, N);
+            let probe = |conditions: [Condition; N]| {
+                let Some(mut keys) = self.keys(&table, &index, &conditions)? else { return Ok(false) };
+                assert_eq!(keys.count, N);
+                pg_sys::index_rescan(scan, keys.keys.as_mut_ptr(), N as i32, std::ptr::null_mut(), 0);
+                Ok(!pg_sys::index_getnext_tid(scan, ScanDirection::ForwardScanDirection).is_null())
+            };
+            let found = lists.into_iter().map(probe).find(|found| !matches!(found, Ok(false)));
+            pg_sys::index_endscan(scan);
+            found.unwrap_or(Ok(false))
+        }
+    }
+
     pub(super) fn search<T>(
         &self,
         conditions: &[Condition],
@@ -87,10 +116,7 @@ impl Index {
             };
             let (snapshot_type, vistest) = (SnapshotType::SNAPSHOT_NON_VACUUMABLE, pg_sys::GlobalVisTestFor(heap));
             let mut not_dead = SnapshotData { snapshot_type, vistest, ..Default::default() };
-            #[cfg(not(feature = "pg18"))]
-            let scan = pg_sys::index_beginscan(heap, index.as_ptr(), &mut not_dead, count, 0);
-            #[cfg(feature = "pg18")]
-            let scan = pg_sys::index_beginscan(heap, index.as_ptr(), &mut not_dead, std::ptr::null_mut(), count, 0);
+            let scan = begin(&table, &index, &mut not_dead, keys.count);
             pg_sys::index_rescan(scan, keys.keys.as_mut_ptr(), count, std::ptr::null_mut(), 0);
             let slot = pg_sys::table_slot_create(heap, std::ptr::null_mut());
             let is_shown = (*(*heap).rd_tableam).tuple_satisfies_snapshot.expect("every table can test a row");
@@ -107,5 +133,17 @@ impl Index {
             pg_sys::UnregisterSnapshot(newest);
             outcome.map(drop)
         }
+    }
+}
+
+/// # Safety
+/// The relations and the snapshot must outlive the scan.
+unsafe fn begin(table: &Open, index: &Open, snapshot: pg_sys::Snapshot, keys: usize) -> pg_sys::IndexScanDesc {
+    // SAFETY: the caller's.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return pg_sys::index_beginscan(table.as_ptr(), index.as_ptr(), snapshot, keys as i32, 0);
+        #[cfg(feature = "pg18")]
+        return pg_sys::index_beginscan(table.as_ptr(), index.as_ptr(), snapshot, std::ptr::null_mut(), keys as i32, 0);
     }
 }
