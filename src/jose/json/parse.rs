@@ -105,7 +105,7 @@ impl<'de> Visitor<'de> for Value<'_> {
             next = map.next_key_seed(self)?;
         }
         let count = members.len();
-        members.sort_by(|(a, _), (b, _)| a.len().cmp(&b.len()).then_with(|| a.cmp(b)));
+        members.sort_by(|(a, _), (b, _)| a.len().cmp(&b.len()).then_with(|| a.bytes().cmp(b.bytes())));
         members.dedup_by(|later, earlier| {
             let same = later.0 == earlier.0;
             if same {

@@ -28,7 +28,9 @@ pub enum JsonError {
 
 impl<'a> Object<'a> {
     pub fn get(&self, name: &str) -> Option<&Json<'a>> {
-        self.0.iter().find(|(n, _)| n == name).map(|(_, value)| value)
+        // The registered claims all have three letters, so the first one spares most calls of `memcmp`.
+        let first = name.as_bytes().first();
+        self.0.iter().find(|(n, _)| n.as_bytes().first() == first && n == name).map(|(_, value)| value)
     }
 
     pub fn set(&mut self, name: &'a str, value: Json<'a>) {
