@@ -18,6 +18,7 @@ use crate::pg::visibility::Visibility;
 use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::config;
+use crate::store::recurring::{Loaded, Recurring};
 use crate::store::revocation::{self, Revoked, Revokers};
 use crate::store::signatures::with_shared;
 
@@ -25,7 +26,8 @@ thread_local! {
     /// Weighed in bytes.
     static HEADERS: Cache<Vec<u8>, Rc<Header>> = Cache::new(64 * 1024);
     /// Weighed in bytes, and found by a keyed hash: the time of a look-up says nothing of the tokens that are in it.
-    static TOKENS: (Cache<u64, Rc<Seen>>, foldhash::quality::RandomState) = (Cache::new(3 * 1024 * 1024), Default::default());
+    static TOKENS: (Recurring<Rc<Seen>>, foldhash::quality::RandomState) =
+        (Recurring::new(4 * 1024, 3 * 1024 * 1024), Default::default());
 }
 
 /// A token that one of an app's keys has signed.
@@ -174,17 +176,13 @@ impl Seen {
 fn recognise(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
     let token = compact::trim(token)?;
     TOKENS.with(|(tokens, hasher)| {
-        let seen = tokens.get_or_load(&hasher.hash_one((app.id, token)), || {
-            let seen = check_signature(app, token)?;
-            let weight = 400 + token.len() + seen.claims.weight() + seen.terms.weight();
-            Ok((seen, weight))
-        })?;
+        let seen = tokens.get_or_load(hasher.hash_one((app.id, token)), || check_signature(app, token))?;
         // Two tokens can share a hash.
-        if seen.app_id == app.id && *seen.token == *token { Ok(seen) } else { check_signature(app, token) }
+        if seen.app_id == app.id && *seen.token == *token { Ok(seen) } else { Ok(check_signature(app, token)?.value) }
     })
 }
 
-fn check_signature(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
+fn check_signature(app: &App, token: &[u8]) -> Result<Loaded<Rc<Seen>>> {
     let unverified = Unverified::decode(token)?;
     let text = unverified.encoded_header();
     let header = HEADERS
@@ -196,7 +194,7 @@ fn check_signature(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
     let (terms, registered) = claims.terms(&header)?;
     let from_its_issuer = terms.check_issuer_of_key(key.issuer.as_deref());
     let named_tenant = || tenant_of(claims.json(), app.settings.tenant_claim.as_ref()?);
-    Ok(Rc::new(Seen {
+    let seen = Seen {
         app_id: app.id,
         token: token.into(),
         terms,
@@ -207,5 +205,8 @@ fn check_signature(app: &App, token: &[u8]) -> Result<Rc<Seen>> {
         },
         claims: JsonbBuffer::build(claims.json()).map_err(Rejection::from)?,
         unrevoked_in: Cell::new(None),
-    }))
+    };
+    let weight = 400 + token.len() + seen.claims.weight() + seen.terms.weight();
+    let is_hmac = key.verifier.fingerprint().is_none();
+    Ok(Loaded { value: Rc::new(seen), weight, is_cheap: is_hmac || with_shared(|shared| shared.is_some()) })
 }

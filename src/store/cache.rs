@@ -60,15 +60,20 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         }
         let before = KEYS.get();
         let Some((value, weight)) = find()? else { return Ok(None) };
+        self.keep(key.to_owned(), value.clone(), weight, before);
+        Ok(Some(value))
+    }
+
+    /// `before` is the epoch of [`KEYS`] from before the value was loaded.
+    pub(super) fn keep(&self, key: K, value: V, weight: usize, before: u64) {
         // A change that arrived during the load may or may not be in the value.
         if KEYS.get() == before {
             let content = &mut *self.content.borrow_mut();
-            let replaced = content.entries.put(key.to_owned(), (value.clone(), weight));
+            let replaced = content.entries.put(key, (value, weight));
             content.weight = content.weight + weight - replaced.map_or(0, |(_, weight)| weight);
             while content.weight > self.capacity {
                 content.weight -= content.entries.pop_lru().map_or(content.weight, |(_, (_, weight))| weight);
             }
         }
-        Ok(Some(value))
     }
 }

@@ -11,6 +11,7 @@ pub mod event;
 pub mod grant;
 pub mod key;
 pub mod master_key;
+pub mod recurring;
 pub mod revocation;
 pub mod rotation;
 pub mod schema;

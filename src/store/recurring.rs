@@ -1,0 +1,46 @@
+//! A cache for many keys of which few come back soon.
+//!
+//! To keep every value would evict an old one on each call, and so walk through memory that the processor has long
+//! forgotten. Here a value that is cheap to load is kept only for the next few calls, and for longer if its key then
+//! comes back.
+
+use std::cell::Cell;
+
+use super::cache::{Cache, KEYS};
+use crate::pg::error::Result;
+
+const SIGHTINGS: usize = 1024;
+
+/// The keys must be hashes.
+pub struct Recurring<V> {
+    passing: Cache<u64, V>,
+    regular: Cache<u64, V>,
+    /// The upper half of the key that was last loaded, in the place that its lower half picks.
+    sightings: Box<[Cell<u32>]>,
+}
+
+pub struct Loaded<V> {
+    pub value: V,
+    pub weight: usize,
+    pub is_cheap: bool,
+}
+
+impl<V: Clone> Recurring<V> {
+    pub fn new(passing: usize, regular: usize) -> Self {
+        let sightings = vec![Cell::new(0); SIGHTINGS].into();
+        Self { passing: Cache::new(passing), regular: Cache::new(regular), sightings }
+    }
+
+    pub fn get_or_load(&self, key: u64, load: impl FnOnce() -> Result<Loaded<V>>) -> Result<V> {
+        if let Some(value) = self.passing.get(&key).or_else(|| self.regular.get(&key)) {
+            return Ok(value);
+        }
+        let before = KEYS.get();
+        let Loaded { value, weight, is_cheap } = load()?;
+        let mark = (key >> 32) as u32;
+        let is_back = self.sightings[key as usize % SIGHTINGS].replace(mark) == mark;
+        let place = if is_cheap && !is_back { &self.passing } else { &self.regular };
+        place.keep(key, value.clone(), weight, before);
+        Ok(value)
+    }
+}
