@@ -89,3 +89,18 @@ def test_the_setting_gives_its_size_and_it_is_optional(
 
 def test_connections_of_a_preloaded_server_share_no_randomness(shop: Database) -> None:
     assert len({shop.another().login().refresh[30:] for _ in range(8)}) == 8
+
+
+@pytest.mark.parametrize("algorithm", ["ES256", "HS256"])
+def test_a_token_is_judged_alike_however_briefly_its_connection_kept_it(db: Database, algorithm: str) -> None:
+    """Tokens that are cheap to check come back at once, after others, or are too large to be kept at first sight."""
+    db.create_app(algorithms=[algorithm])
+    tokens = [db.sign({"sub": str(n), "padding": "x" * 500 * n}) for n in range(12)]
+    order = [0, 0, *range(12), *range(12), 11, 0]
+    assert [db.call("verify", "shop", tokens[n])["sub"] for n in order] == [str(n) for n in order]
+    fresh = db.sign({"sub": "0"})
+    assert db.reason(fresh) is None
+    db.another().call("revoke_subject", "shop", "0")
+    assert [db.reason(token) for token in (fresh, *tokens)] == ["revoked"] * 2 + [None] * 11
+    db.another().call("revoke_key", "shop", header_of(fresh)["kid"])
+    assert {db.reason(token) for token in (fresh, *tokens)} == {"key_revoked"}
