@@ -214,7 +214,7 @@ def test_an_exported_key_signs_in_another_database_for_the_first(
             other.create_app(app)
             other.call("import_key", app, key, **options)
             assert db.reason(other.sign(app=app, static_key=True)) is None
-    assert f'called export_key in app "shop" for key "{kid}"' in cluster.log.read_text()
+    assert f'called export_key in app "shop" for key "{kid}"' in cluster.logged()
 
 
 def test_a_key_imported_as_current_rotates_out_like_any_other(db: Database) -> None:

@@ -203,7 +203,7 @@ def test_a_refresh_token_is_no_identity_and_is_in_no_error_log_event_or_view(sho
     assert shop.try_refresh(stolen.refresh) == "reused"
     said = "".join(f"{error.message_primary} {error.message_detail} {error.message_hint}" for error in errors)
     views = shop.column("SELECT viewname FROM pg_views WHERE schemaname = 'jwt'")
-    seen = said + cluster.log.read_text() + "".join(str(shop.rows(f"SELECT * FROM jwt.{view}")) for view in views)
+    seen = said + cluster.logged() + "".join(str(shop.rows(f"SELECT * FROM jwt.{view}")) for view in views)
     assert str(stolen.id) in seen
     assert not any(each[30:50] in seen for each in (token, stolen.refresh))
 

@@ -31,4 +31,4 @@ def test_no_check_is_wrong_while_other_connections_change_and_maintain_everythin
     print(f"\nseed {SEED}, {SECONDS:.0f} seconds:", dict(sorted(stress.counts.items())))
     assert min(stress.counts[result] for result in ("accepted", "revoked", "key_revoked", "refreshed")) > 100
     assert stress.consumed
-    assert not any("terminated by signal" in cluster.log.read_text() for cluster in clusters)
+    assert not any("terminated by signal" in cluster.logged() for cluster in clusters)

@@ -189,7 +189,7 @@ def test_no_error_and_no_log_line_has_the_token_or_a_key_in_it(app: Database, cl
         app.sql_fails("22023", f"SELECT jwt.import_key('shop', '{secret}')"),
         app.sql_fails("22023", f"SELECT jwt.sign_with('{{}}', 'HS256', '{secret}')"),
     ]
-    said = cluster.log.read_text() + str([(e.message_primary, e.message_detail, e.message_hint) for e in errors])
+    said = cluster.logged() + str([(e.message_primary, e.message_detail, e.message_hint) for e in errors])
     assert "token rejected: expired" in said
     assert not any(part in said for part in [secret, "not-for-the-log", *expired.split(".")[1:]])
 

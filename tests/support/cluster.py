@@ -63,6 +63,10 @@ class Cluster:
         assert not check or done.returncode == 0, done.stdout
         return str(done.stdout)
 
+    def logged(self) -> str:
+        """Each database writes to the log in its own encoding."""
+        return self.log.read_text(errors="replace")
+
     def psql(self, database: str, script: str) -> str:
         return self.run("psql", "-XAtq", "-v", "ON_ERROR_STOP=1", database, stdin=script)
 
