@@ -47,7 +47,7 @@ DO $$
 DECLARE
     loaded CONSTANT pg_catalog.text := pg_catalog.split_part(jwt.version(), ' ', 2);
 BEGIN
-    IF loaded IN ('0.1.0', '0.2.0') THEN
+    IF loaded IN ('0.1.0', '0.2.0', '0.3.0') THEN
         RAISE 'this connection has loaded version % of the pg_jwt_keys library', loaded USING ERRCODE = '55000',
             HINT = 'Connect again. If the library is in shared_preload_libraries, restart the server first.';
     END IF;

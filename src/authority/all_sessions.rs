@@ -15,7 +15,6 @@ use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::RowLock;
 use crate::store::app::App;
-use crate::store::catalog::{self, Version};
 use crate::store::revocation::REVOKED_TOKENS;
 use crate::store::session::{self, Session};
 use crate::store::session_change;
@@ -28,11 +27,8 @@ pub(super) fn change(edit: &mut Edit, effect: Effect) -> Result<()> {
     let app = &mut edit.app;
     verification::keep_identity(app);
     let number = app.session_changes + 1;
-    if catalog::version()? == Version::V0_2 {
-        return change_every_row(app, number, effect);
-    }
     let change = SessionChange { number, made_at: backend::now(), effect };
-    session::each(app.id, |session, _| {
+    session::each(app.id, |session| {
         if is_cut_short(app, &session, &change)? {
             REVOKED_TOKENS.add(app.id, &session_id(session.id), Timestamp::MAX)?;
         }
@@ -55,20 +51,6 @@ fn is_cut_short(app: &App, session: &Session, change: &SessionChange) -> Result<
     Ok(session.timeline.is_live(change.made_at) && !changed.is_live(change.made_at))
 }
 
-/// A 0.2.0 catalog has no place to keep a change, and its library would not look there. So logins and refreshes wait.
-fn change_every_row(app: &App, number: i64, effect: Effect) -> Result<()> {
-    session::keep_out(app.id)?;
-    let change = SessionChange { number, made_at: backend::now(), effect };
-    session::each(app.id, |mut session, row| {
-        if is_cut_short(app, &session, &change)? {
-            refuse_access_tokens(app, &session, change.made_at, change.made_at)?;
-        }
-        let before = session.timeline;
-        session.timeline = change.applied_to(before, &session);
-        if session.timeline == before { Ok(()) } else { session.update(row) }
-    })
-}
-
 /// Deletes the sessions that are over, but for those that another transaction holds. It waits for none.
 pub(super) fn prune(edit: &Edit) -> Result<()> {
     let (app, now) = (&edit.app, backend::now());
@@ -87,18 +69,12 @@ pub(super) fn prune(edit: &Edit) -> Result<()> {
         }
         Ok(true)
     })?;
-    if catalog::version()? >= Version::V0_3 {
-        session_change::prune(app.id, seen_by_all, now.plus(-KEPT_FOR_OPEN_LOGINS))?;
-    }
-    Ok(())
+    session_change::prune(app.id, seen_by_all, now.plus(-KEPT_FOR_OPEN_LOGINS))
 }
 
 /// Waits for every call that is using one of the app's sessions, and keeps new ones out until the transaction ends.
 pub(super) fn delete(edit: &Edit) -> Result<()> {
     session::keep_out(edit.app.id)?;
     session::delete_all(edit.app.id)?;
-    if catalog::version()? >= Version::V0_3 {
-        session_change::delete_all(edit.app.id)?;
-    }
-    Ok(())
+    session_change::delete_all(edit.app.id)
 }

@@ -7,13 +7,13 @@ use crate::lifecycle::{Changes, Settings};
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
 use crate::pg::table::Condition::Int;
-use crate::pg::table::Lockable;
+use crate::pg::table::{LockMode, Lockable};
 use crate::pg::{backend, encoding, role, spi};
 use crate::store::app::App;
 use crate::store::event::Event;
 use crate::store::grant::Privilege;
 use crate::store::schema::{APP, GRANT_BY_APP, KEY_BY_KID, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID, TENANT_BY_NAME};
-use crate::store::{client, lock, rotation};
+use crate::store::{client, rotation};
 
 /// The longest name that PostgreSQL gives a schema without cutting it short.
 const MAX_NAME_BYTES: usize = 63;
@@ -23,7 +23,7 @@ pub fn create_app(name: &str, changes: &Changes, if_not_exists: bool) -> Result<
     let now = backend::now();
     let settings = Settings::new(changes, now)?;
     backend::require_writable()?;
-    lock::exclusive(&APP, Lockable::Text(name))?;
+    APP.lock_value(Lockable::Text(name), LockMode::Exclusive)?;
     if App::find(name)?.is_some() {
         if if_not_exists {
             return complete(&Edit::begin(name, Privilege::Admin, "create_app")?);

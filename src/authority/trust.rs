@@ -72,9 +72,6 @@ fn row_for(edit: &Edit, entry: &Entry, set: &[Entry], own: &[KeyRow]) -> Result<
         Err(error) => return Ok(Err(error.to_string())),
     };
     let algorithm = key.algorithm();
-    if KeyRow::needs_update(algorithm)? {
-        return Ok(Err("key's algorithm needs ALTER EXTENSION pg_jwt_keys UPDATE".into()));
-    }
     let name = entry.kid.clone().map_or_else(|| key.thumbprint(), Ok)?;
     let life = Life::new(algorithm, Origin::Jwks, State::Trusted, &edit.app.settings, backend::now());
     let mut row = KeyRow::new(&edit.app, NO_TENANT, name.clone(), key, life)?;

@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 
 use super::cache::Cache;
-use super::catalog::{self, Version};
+use super::catalog;
 use super::grant::{self, Privilege};
 use super::schema::{APP, APP_BY_NAME, GRANT, KEY};
 use super::settings;
@@ -29,7 +29,7 @@ pub struct App {
     pub id: i64,
     pub name: String,
     pub settings: Settings,
-    /// The number of the last change that its sessions have to see. Always 0 in a 0.2.0 catalog.
+    /// The number of the last change that its sessions have to see.
     pub session_changes: i64,
     has_tenants: OnceCell<bool>,
     parsed_rule: OnceCell<JsonPath>,
@@ -156,19 +156,17 @@ impl App {
 
     fn read(row: &Row) -> Result<Self> {
         // The version is asked for again, now that the table's lock keeps an update out.
-        let session_changes = if catalog::version()? >= Version::V0_3 { row.get("session_changes")? } else { 0 };
+        catalog::version()?;
         let app = Self::new(row.get("id")?, &row.get::<String>("name")?, settings::read(row)?);
-        Ok(Self { session_changes, ..app })
+        Ok(Self { session_changes: row.get("session_changes")?, ..app })
     }
 
     /// Inserts the app, or replaces the row given.
     pub fn write(&self, old: Option<RowId>) -> Result<()> {
-        let settings = settings::columns(&self.settings)?;
+        let settings = settings::columns(&self.settings);
         let mut values: Vec<(&str, &dyn Value)> = vec![("id", &self.id), ("name", &self.name)];
         values.extend(settings.iter().map(|(name, value)| (*name, value.as_ref())));
-        if catalog::version()? >= Version::V0_3 {
-            values.push(("session_changes", &self.session_changes));
-        }
+        values.push(("session_changes", &self.session_changes));
         APP.write(old, &values)
     }
 }

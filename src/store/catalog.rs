@@ -8,7 +8,7 @@ use crate::pg::error::{Error, Result, quoted};
 use crate::pg::{extension, invalidation};
 
 const EXTENSION: &CStr = c"pg_jwt_keys";
-pub const UPDATE_HINT: &str = "As a superuser, run: ALTER EXTENSION pg_jwt_keys UPDATE;";
+const UPDATE_HINT: &str = "As a superuser, run: ALTER EXTENSION pg_jwt_keys UPDATE;";
 
 thread_local! {
     static VERSION: Cache<(), Version> = Cache::new(1);
@@ -17,8 +17,8 @@ thread_local! {
 /// The catalogs that this library serves: its own, and that of the release before.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Version {
-    V0_2,
     V0_3,
+    V0_4,
 }
 
 /// The version as last committed. An update locks every table, so a lock on any of them keeps the answer true.
@@ -48,11 +48,13 @@ fn read_version() -> Result<Version> {
     let both =
         || format!("The extension has version {}, and the library {}.", quoted(&installed), env!("CARGO_PKG_VERSION"));
     match installed.as_str() {
+        "0.4.0" => Ok(Version::V0_4),
         "0.3.0" => Ok(Version::V0_3),
-        "0.2.0" => Ok(Version::V0_2),
-        "0.1.0" => Err(Error::wrong_state("extension pg_jwt_keys is too old for the library in this connection")
-            .detail(both())
-            .hint(UPDATE_HINT)),
+        "0.1.0" | "0.2.0" => {
+            Err(Error::wrong_state("extension pg_jwt_keys is too old for the library in this connection")
+                .detail(both())
+                .hint(UPDATE_HINT))
+        }
         _ => Err(Error::wrong_state("extension pg_jwt_keys is newer than the library in this connection")
             .detail(both())
             .hint("Reconnect. If the library is in shared_preload_libraries, restart the server.")),

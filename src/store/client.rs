@@ -5,7 +5,6 @@ use std::rc::Rc;
 
 use super::app::App;
 use super::cache::Cache;
-use super::catalog::{self, Version};
 use super::schema::{CLIENT, CLIENT_BY_NAME};
 use crate::jose::claims::name_in;
 use crate::lifecycle::Settings;
@@ -40,9 +39,6 @@ pub fn settings_for<'a>(app: &'a App, claims: Jsonb) -> Result<Cow<'a, Settings>
 
 /// What the client overrides, which is nothing if it does not exist.
 pub fn overrides(app: &App, name: &str) -> Result<Rc<Overrides>> {
-    if catalog::version()? < Version::V0_3 {
-        return Ok(Rc::default());
-    }
     CLIENTS.with(|clients| {
         clients.get_or_load(&(app.id, name.into()), || {
             Ok((Rc::new(CLIENT_BY_NAME.first(&[Int(app.id), Text(name)], read)?.unwrap_or_default()), 1))
@@ -52,9 +48,6 @@ pub fn overrides(app: &App, name: &str) -> Result<Rc<Overrides>> {
 
 /// The app's clients, in order of name.
 pub fn all(app: &App) -> Result<Vec<(String, Overrides)>> {
-    if catalog::version()? < Version::V0_3 {
-        return Ok(vec![]);
-    }
     CLIENT_BY_NAME.all(&[Int(app.id)], |row| Ok((row.get("name")?, read(row)?)))
 }
 
@@ -74,9 +67,6 @@ pub fn write(app: &App, name: &str, overrides: &Overrides) -> Result<()> {
 }
 
 pub fn delete_all(app: &App) -> Result<()> {
-    if catalog::version()? < Version::V0_3 {
-        return Ok(());
-    }
     CLIENT_BY_NAME.delete_all(&[Int(app.id)])
 }
 

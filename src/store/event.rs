@@ -4,12 +4,11 @@
 //! cannot push out what an admin did. An event's id counts through both rings, and its place through its own.
 
 use super::app::App;
-use super::lock;
 use super::schema::{EVENT, EVENT_BY_NUMBER};
 use crate::jose::{DAY, Timestamp};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::{AtLeast, Int};
-use crate::pg::table::{Lockable, Row, RowLock};
+use crate::pg::table::{LockMode, Lockable, Row, RowLock};
 use crate::pg::{backend, role};
 
 const KEPT_PER_RING: i64 = 10_000;
@@ -53,7 +52,7 @@ impl Event<'_> {
             Some(detail.chars().take(MAX_DETAIL_CHARS).collect::<String>()).filter(|detail| !detail.is_empty());
         let (actor, login) = (role::name(role::current_user()), role::name(role::session_user()));
 
-        let numbering = lock::exclusive(&EVENT, Lockable::Int(ring.abs()))?;
+        let numbering = EVENT.lock_value(Lockable::Int(ring.abs()), LockMode::Exclusive)?;
         let ((own_id, own_place), (other_id, _)) = (last_numbers(ring)?, last_numbers(-ring)?);
         let (id, place) = (own_id.max(other_id) + 1, own_place + 1);
         EVENT.insert(&[

@@ -3,11 +3,10 @@
 use zeroize::Zeroizing;
 
 use super::app::App;
-use super::catalog::{self, Version};
 use super::schema::{KEY, KEY_BY_KID, KEY_BY_TENANT_AND_STATE, KEY_BY_THUMBPRINT};
 use super::tenant::{self, NO_TENANT};
 use crate::jose::keys::{Key, Labels, Secret};
-use crate::jose::{Algorithm, Scheme, Span};
+use crate::jose::{Algorithm, Span};
 use crate::lifecycle::{Life, Origin, State};
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::table::Condition::{Int, Text};
@@ -37,10 +36,6 @@ pub struct KeyRow {
 impl KeyRow {
     /// A new row with no secret yet: `Vault::store` adds that.
     pub fn new(app: &App, tenant: &str, kid: String, key: &Key, life: Life) -> Result<Self> {
-        if Self::needs_update(life.algorithm)? {
-            return Err(Error::wrong_state(format!("{} keys need version 0.3.0 of the extension", life.algorithm))
-                .hint(catalog::UPDATE_HINT));
-        }
         Ok(Self {
             row: None,
             app_id: app.id,
@@ -55,11 +50,6 @@ impl KeyRow {
             labels: Labels::default(),
             shared_kid: None,
         })
-    }
-
-    /// Until the extension is updated, connections may have the older library, which fails on a key that it does not know.
-    pub fn needs_update(algorithm: Algorithm) -> Result<bool> {
-        Ok(matches!(algorithm.scheme(), Scheme::MlDsa(_)) && catalog::version()? < Version::V0_3)
     }
 
     pub fn find(app: &App, kid: &str) -> Result<Option<Self>> {

@@ -11,7 +11,6 @@ pub mod error;
 pub mod event;
 pub mod grant;
 pub mod key;
-pub mod lock;
 pub mod master_key;
 pub mod recurring;
 pub mod revocation;

@@ -5,13 +5,12 @@
 
 use uuid::Uuid;
 
-use super::lock;
 use super::schema::{REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use crate::jose::Timestamp;
 use crate::jose::identity::{Identity, sessions_of};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::{self, Any, At, Before, Int, NotBefore, UuidBetween};
-use crate::pg::table::{Index, Lockable, Writers};
+use crate::pg::table::{Index, LockMode, Lockable, Writers};
 
 /// One of the two lists, by the index of its table.
 pub struct List(&'static Index);
@@ -144,7 +143,7 @@ impl List {
     fn add_unless(&self, app_id: i64, id: &Uuid, time: Timestamp, rival: Condition) -> Result<bool> {
         let conditions = [Int(app_id), Condition::Uuid(id), rival];
         let row = [("app_id", &app_id as _), ("id", id as _), (self.0.columns[2], &time as _)];
-        self.0.insert_unless(&conditions, || lock::exclusive(self.0.table, Lockable::Uuid(id)), &row)
+        self.0.insert_unless(&conditions, || self.0.table.lock_value(Lockable::Uuid(id), LockMode::Exclusive), &row)
     }
 
     /// Removes the entries from before the horizon.

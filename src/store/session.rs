@@ -2,9 +2,8 @@
 
 use uuid::Uuid;
 
-use super::catalog::{self, Version};
+use super::client;
 use super::schema::{SESSION, SESSION_BY_ID, SESSION_BY_SUBJECT};
-use super::{client, lock};
 use crate::jose::Timestamp;
 use crate::jose::claims::name_in;
 use crate::lifecycle::refresh_token::{Bytes, Chain};
@@ -14,7 +13,7 @@ use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::pg::table::Condition::{self, Int, Text};
-use crate::pg::table::{Lockable, Row, RowId, RowLock, ValueLock, Values};
+use crate::pg::table::{LockMode, Lockable, Row, RowId, RowLock, ValueLock, Values};
 
 /// The `changes_seen` of a session that a call has found to be over. No change applies to it, not even one that was
 /// made while it lived and commits only afterwards.
@@ -38,18 +37,18 @@ pub struct Session {
 
 /// Keeps the app from being dropped until this transaction ends. Calls that write its sessions share this lock.
 pub fn keep_app(app_id: i64) -> Result<()> {
-    lock::shared(&SESSION, Lockable::Int(app_id)).map(drop)
+    SESSION.lock_value(Lockable::Int(app_id), LockMode::Shared).map(drop)
 }
 
 /// Waits for every transaction that has called [`keep_app`], and keeps new ones out until this one ends.
 pub fn keep_out(app_id: i64) -> Result<()> {
-    lock::exclusive(&SESSION, Lockable::Int(app_id)).map(drop)
+    SESSION.lock_value(Lockable::Int(app_id), LockMode::Exclusive).map(drop)
 }
 
 /// Locks a subject. A login holds this lock from reading the clock until its row is written, so whoever reads the clock
 /// under it will find every session of the subject that is older.
 pub fn lock_subject(subject: &Uuid) -> Result<ValueLock> {
-    lock::exclusive(&SESSION, Lockable::Uuid(subject))
+    SESSION.lock_value(Lockable::Uuid(subject), LockMode::Exclusive)
 }
 
 /// Like `SELECT FOR UPDATE`. False if this version of the row was replaced or deleted in the meantime.
@@ -79,8 +78,8 @@ pub fn not_ended(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {
 }
 
 /// Visits all the app's sessions, and locks none.
-pub fn each(app_id: i64, mut visit: impl FnMut(Session, RowId) -> Result<()>) -> Result<()> {
-    SESSION_BY_ID.each(&[Int(app_id)], |row| backend::with_scratch_memory(|| visit(Session::read(row)?, row.id())))
+pub fn each(app_id: i64, mut visit: impl FnMut(Session) -> Result<()>) -> Result<()> {
+    SESSION_BY_ID.each(&[Int(app_id)], |row| backend::with_scratch_memory(|| visit(Session::read(row)?)))
 }
 
 /// Deletes the sessions for which `is_chosen` is true. It must have locked those.
@@ -113,10 +112,6 @@ impl Session {
             let damaged = |_| Error::wrong_state(format!("jwt._session has a damaged value in column \"{name}\""));
             Bytes::try_from(row.get::<Vec<u8>>(name)?).map_err(damaged)
         };
-        let (retried_at, changes_seen): (Option<_>, _) = match catalog::version()? {
-            Version::V0_2 => (None, 0),
-            Version::V0_3 => (row.get("retried_at")?, row.get("changes_seen")?),
-        };
         let refreshed_at = row.get("refreshed_at")?;
         Ok(Self {
             app_id: row.get("app_id")?,
@@ -124,11 +119,11 @@ impl Session {
             timeline: Timeline {
                 created_at: row.get("created_at")?,
                 refreshed_at,
-                active_at: retried_at.unwrap_or(refreshed_at),
+                active_at: row.get::<Option<_>>("retried_at")?.unwrap_or(refreshed_at),
                 expires_at: row.get("expires_at")?,
                 ended: row.get("ended")?,
             },
-            changes_seen,
+            changes_seen: row.get("changes_seen")?,
             access_until: row.get("access_until")?,
             chain: Chain {
                 shared_hash: bytes("shared_hash")?,
@@ -166,6 +161,7 @@ impl Session {
 
     fn write(&self, old: Option<RowId>, more: Values) -> Result<()> {
         let (current_hash, salt) = (&self.chain.current_hash[..], &self.chain.salt[..]);
+        let retried_at = Some(self.timeline.active_at).filter(|&active_at| active_at != self.timeline.refreshed_at);
         let changing: Values = &[
             ("refreshed_at", &self.timeline.refreshed_at),
             ("expires_at", &self.timeline.expires_at),
@@ -174,12 +170,9 @@ impl Session {
             ("current_hash", &current_hash),
             ("salt", &salt),
             ("tenants", &self.tenants),
+            ("retried_at", &retried_at),
+            ("changes_seen", &self.changes_seen),
         ];
-        let retried_at = Some(self.timeline.active_at).filter(|&active_at| active_at != self.timeline.refreshed_at);
-        let since_0_3: Values = match catalog::version()? {
-            Version::V0_2 => &[],
-            Version::V0_3 => &[("retried_at", &retried_at), ("changes_seen", &self.changes_seen)],
-        };
-        SESSION.write(old, &[changing, since_0_3, more].concat())
+        SESSION.write(old, &[changing, more].concat())
     }
 }

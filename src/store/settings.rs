@@ -1,6 +1,5 @@
 //! The part of an app's row that holds its settings.
 
-use super::catalog::{self, Version};
 use crate::jose::Span;
 use crate::lifecycle::Settings;
 use crate::pg::app_settings;
@@ -18,27 +17,23 @@ pub fn read(row: &Row) -> Result<Settings> {
         (setting.set)(&mut settings, app_settings::from_column(row, setting)?);
     }
     settings.history.caches_until = row.get("caches_until")?;
-    let mut earlier_token_lifetime: Option<Span> = None;
-    if catalog::version()? >= Version::V0_3 {
-        earlier_token_lifetime = row.get("earlier_token_lifetime")?;
-        let later: JsonbBuffer = row.get("later_settings")?;
-        let damaged = |error: Error| Error::wrong_state(format!("jwt._app has damaged settings: {}", error.message()));
-        settings = app_settings::from_json(later.get()).map_err(damaged)?.applied_to(&settings);
-    }
+    // NULL for an app from before 0.3.0.
+    let earlier_token_lifetime: Option<Span> = row.get("earlier_token_lifetime")?;
+    let later: JsonbBuffer = row.get("later_settings")?;
+    let damaged = |error: Error| Error::wrong_state(format!("jwt._app has damaged settings: {}", error.message()));
+    settings = app_settings::from_json(later.get()).map_err(damaged)?.applied_to(&settings);
     settings.history.earlier_token_lifetime = earlier_token_lifetime.unwrap_or(settings.max_token_lifetime).at_most();
     Ok(settings)
 }
 
-pub fn columns(settings: &Settings) -> Result<Vec<Column>> {
+pub fn columns(settings: &Settings) -> Vec<Column> {
     let history = settings.history;
     let mut columns: Vec<Column> =
         vec![("created_at", Box::new(history.created_at)), ("caches_until", Box::new(history.caches_until))];
     for setting in Settings::ARGUMENTS {
         columns.push((setting.name, app_settings::to_column((setting.get)(settings))));
     }
-    if catalog::version()? >= Version::V0_3 {
-        columns.push(("earlier_token_lifetime", Box::new(Span { months: 0, micros: history.earlier_token_lifetime })));
-        columns.push(("later_settings", Box::new(settings.to_json(Settings::LATER))));
-    }
-    Ok(columns)
+    columns.push(("earlier_token_lifetime", Box::new(Span { months: 0, micros: history.earlier_token_lifetime })));
+    columns.push(("later_settings", Box::new(settings.to_json(Settings::LATER))));
+    columns
 }

@@ -14,7 +14,7 @@ SETTINGS = """issuer, issuer_aliases, audience, algorithms, rsa_bits, token_life
 
 
 def test_the_version_names_the_engine(db: Database) -> None:
-    assert db.call("version") == f"pg_jwt_keys 0.3.0 ({os.environ['ENGINE']})"
+    assert db.call("version") == f"pg_jwt_keys 0.4.0 ({os.environ['ENGINE']})"
 
 
 def test_an_app_starts_with_the_default_settings_and_a_current_and_a_next_key(db: Database) -> None:

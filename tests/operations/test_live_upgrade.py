@@ -1,4 +1,4 @@
-"""Promise 8 with the real 0.2.0 library, which `make test-all` builds: a primary and a standby, under traffic."""
+"""Promise 8 with the real 0.3.0 library, which `make test-all` builds: a primary and a standby, under traffic."""
 
 import itertools
 import os
@@ -100,15 +100,14 @@ def revocations(writer: Database) -> Iterator[tuple[str, Callable[[], object], s
 
 def check_that_one_waits_for_the_other(first: Database, second: Database, watcher: Database) -> None:
     """Both libraries take the same locks."""
-    timeout = watcher.one("SELECT session_idle_timeout + '1 day' FROM jwt.apps WHERE app = 'blog'")
+    first.create_app("passing")
     with ThreadPoolExecutor(1) as pool:
         with first.connection.transaction():
-            login = first.login(app="blog")
-            changed = pool.submit(second.call, "alter_app", "blog", session_idle_timeout=timeout)
+            login = first.login(app="passing")
+            dropped = pool.submit(second.call, "drop_app", "passing")
             watcher.wait_until_blocked(second)
-        changed.result()
-    sql = "SELECT expires_at - refreshed_at FROM jwt.sessions WHERE id = %s"
-    assert watcher.one(sql, login.id) == timeout
+        dropped.result()
+    assert watcher.rows("SELECT FROM jwt._session WHERE id = %s", login.id) == []
 
 
 def update(db: Database) -> bool:
@@ -120,10 +119,10 @@ def update(db: Database) -> bool:
 
 
 def test_the_kept_files_are_those_of_the_release() -> None:
-    (built,) = RELEASED.glob("target/built/*/pg_jwt_keys--0.2.0.sql")
+    (built,) = RELEASED.glob("target/built/*/pg_jwt_keys--0.3.0.sql")
     for script in built.parent.glob("*.sql"):
         assert script.read_text() == (ROOT / "sql" / script.name).read_text()
-    assert (RELEASED / "tests/interface.txt").read_text() == (ROOT / "tests/released/0.2.0/interface.txt").read_text()
+    assert (RELEASED / "tests/interface.txt").read_text() == (ROOT / "tests/released/0.3.0/interface.txt").read_text()
 
 
 def test_no_call_fails_and_no_revocation_is_missed(new_cluster: Callable[..., Cluster]) -> None:
@@ -138,14 +137,14 @@ def test_no_call_fails_and_no_revocation_is_missed(new_cluster: Callable[..., Cl
         primary.create_app("blog")
         standby = primary.another(host=str(new_cluster(bindir).start_in_step_with(first).home))
         old, unused = [primary, standby], first.new_database(extension=False)
-        assert list(map(library_of, old)) == ["0.2.0"] * 2
+        assert list(map(library_of, old)) == ["0.3.0"] * 2
         unused.run("LOAD 'pg_jwt_keys'")
         traffic = Traffic(primary, standby)
         with traffic.running(), unused:
             traffic.go_on()
             tool("env", f"DESTDIR={root}", ROOT / "scripts/install")
             new = [db.another() for db in old]
-            assert list(map(library_of, old + new)) == ["0.2.0"] * 2 + ["0.3.0"] * 2
+            assert list(map(library_of, old + new)) == ["0.3.0"] * 2 + ["0.4.0"] * 2
 
             for writer in (old[0], new[0]) * 5:
                 for token, revoke, reason in revocations(writer):

@@ -5,14 +5,12 @@ import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
-from functools import partial
 
 import pytest
 
 from tests.support.cluster import ROOT, SCRATCH, Cluster
-from tests.support.database import Database, failure
+from tests.support.database import Database, Login
 from tests.support.scene import ROLES, Scene, exercise
-from tests.support.tokens import jwk_of, new_key
 from tests.support.users import add_users
 
 UPDATE = "ALTER EXTENSION pg_jwt_keys UPDATE"
@@ -35,8 +33,8 @@ def own_cluster() -> Iterator[Cluster]:
 
 @pytest.fixture
 def old(own_cluster: Cluster) -> Iterator[Database]:
-    """This library over the tables and functions of 0.2.0."""
-    with own_cluster.new_database(version="0.2.0") as db:
+    """This library over the tables and functions of 0.3.0."""
+    with own_cluster.new_database(version="0.3.0") as db:
         yield db
 
 
@@ -45,6 +43,14 @@ def oldest(own_cluster: Cluster) -> Iterator[Database]:
     """The tables and functions of 0.1.0, with the rows of its dump."""
     with own_cluster.new_database(extension=False) as db:
         own_cluster.psql(db.name, dump_of("0.1.0", into_its_own_version=True))
+        yield db
+
+
+@pytest.fixture
+def older(own_cluster: Cluster) -> Iterator[Database]:
+    """The same of 0.2.0."""
+    with own_cluster.new_database(extension=False) as db:
+        own_cluster.psql(db.name, dump_of("0.2.0", into_its_own_version=True))
         yield db
 
 
@@ -57,7 +63,7 @@ def dump_of(release: str, into_its_own_version: bool = False) -> str:
 def test_an_updated_database_equals_a_new_one(own_cluster: Cluster, old: Database) -> None:
     with own_cluster.new_database() as new:
         for db in (old, new):
-            Scene(db, as_in_0_2=True)
+            Scene(db)
             db.run(IN_USE)
         assert own_cluster.definitions(old) != own_cluster.definitions(new)
         for db in (old, new):
@@ -87,25 +93,11 @@ def test_every_table_of_the_old_catalog_can_be_written(old: Database) -> None:
     old.call("drop_app", "blog")
 
 
-def test_no_key_that_the_old_library_could_not_read_is_stored_before_the_update(old: Database) -> None:
-    old.create_app(issuer="them")
-    key_set = {"keys": [jwk_of(new_key(algorithm), kid=algorithm) for algorithm in ("ES256", "ML-DSA-44")]}
-    calls = [
-        partial(old.call, "alter_app", "shop", algorithms="{ES256,ML-DSA-44}"),
-        partial(old.call, "add_static_key", "shop", "ML-DSA-65"),
-        partial(old.call, "import_key", "shop", jwk_of(new_key("ML-DSA-87"))),
-    ]
-    assert all(UPDATE in str(failure("55000", call).message_hint) for call in calls)
-    assert [action for _, action, _ in old.table("trust_jwks", "shop", key_set)] == ["added", "skipped"]
-    old.run(UPDATE)
-    for call in calls:
-        call()
-    assert [action for _, action, _ in old.table("trust_jwks", "shop", key_set)] == ["unchanged", "added"]
-
-
+@pytest.mark.parametrize(("release", "fixture"), [("0.1.0", "oldest"), ("0.2.0", "older")])
 def test_a_catalog_that_is_two_releases_old_asks_for_the_update_and_then_equals_a_new_one(
-    own_cluster: Cluster, oldest: Database
+    own_cluster: Cluster, release: str, fixture: str, request: pytest.FixtureRequest
 ) -> None:
+    oldest: Database = request.getfixturevalue(fixture)
     token = oldest.one("SELECT token FROM tokens WHERE reason IS NULL LIMIT 1")
     for call in (
         *[(function, "shop", token) for function in ("verify", "try_verify", "authenticate", "revoke_token")],
@@ -115,7 +107,7 @@ def test_a_catalog_that_is_two_releases_old_asks_for_the_update_and_then_equals_
         assert UPDATE in (oldest.fails("55000", *call).message_hint or "")
     oldest.run(UPDATE)
     assert oldest.reason(token) is None
-    with own_cluster.new_database(version="0.1.0") as updated, own_cluster.new_database() as new:
+    with own_cluster.new_database(version=release) as updated, own_cluster.new_database() as new:
         updated.run(UPDATE)
         assert own_cluster.definitions(updated) == own_cluster.definitions(new)
 
@@ -158,7 +150,7 @@ def exportable(db: Database) -> str:
 
 def test_the_extensions_owner_owns_all_its_members_whoever_ran_the_updates(own_cluster: Cluster) -> None:
     with own_cluster.new_database(version="0.1.0") as db, own_cluster.new_database() as new:
-        for version in ("0.2.0", "0.3.0"):
+        for version in ("0.2.0", "0.3.0", "0.4.0"):
             updater = db.new_role()
             db.run(f"ALTER ROLE {updater.user} SUPERUSER")
             updater.run(f"{UPDATE} TO '{version}'")
@@ -214,11 +206,13 @@ def test_the_update_gives_up_on_a_lock_at_once_and_whole(own_cluster: Cluster, o
         error = pool.submit(old.sql_fails, "55P03", UPDATE).result(timeout=30)
         assert error.message_hint == "Run the update again."
     assert own_cluster.definitions(old) == before
-    old.run(UPDATE)
+    with old.connection.transaction():
+        old.run(f"SET lock_timeout = '7s'; {UPDATE}")
+        assert old.one("SHOW lock_timeout") == "7s"
 
 
 @pytest.mark.parametrize("route", ["directly", "through its own version"])
-@pytest.mark.parametrize(("release", "token_count"), [("0.1.0", 8), ("0.2.0", 14)])
+@pytest.mark.parametrize(("release", "token_count"), [("0.1.0", 8), ("0.2.0", 14), ("0.3.0", 14)])
 def test_a_dump_of_each_release_restores_and_its_tokens_and_sessions_go_on(
     own_cluster: Cluster, release: str, token_count: int, route: str
 ) -> None:
@@ -233,7 +227,7 @@ def test_a_dump_of_each_release_restores_and_its_tokens_and_sessions_go_on(
             own_cluster.psql(db.name, dump_of(release, into_its_own_version=route != "directly"))
             db.run(UPDATE)
             db.another(user="login_service").fails("22023", "create_app", "")
-        assert db.one("SELECT extversion FROM pg_extension WHERE extname = 'pg_jwt_keys'") == "0.3.0"
+        assert db.one("SELECT extversion FROM pg_extension WHERE extname = 'pg_jwt_keys'") == "0.4.0"
         tokens, web = db.rows("SELECT * FROM tokens"), db.another(user="web")
         assert len(tokens) == token_count
         assert [(token, web.reason(token)) for token, _ in tokens] == tokens
@@ -246,7 +240,8 @@ def test_a_dump_of_each_release_restores_and_its_tokens_and_sessions_go_on(
         if release != "0.1.0":
             answers = [web.try_refresh(token) for token in db.column("SELECT token FROM refresh_tokens")]
             reasons = [answer if isinstance(answer, str) else web.reason(answer.access) for answer in answers]
-            assert reasons == db.column("SELECT reason FROM refresh_tokens") == [None, None, "revoked", "revoked"]
+            assert reasons == db.column("SELECT reason FROM refresh_tokens")
+            assert reasons[:4] == [None, None, "revoked", "revoked"]
         assert web.one("SELECT valid FROM shop.jwt_refresh(%s)", db.login().refresh)
         # A dump grows old, and then its rotation is overdue.
         db.table("rotate", "shop")
@@ -255,7 +250,7 @@ def test_a_dump_of_each_release_restores_and_its_tokens_and_sessions_go_on(
 
 def test_the_library_says_when_the_catalog_is_newer_than_itself(new_cluster: Callable[[], Cluster]) -> None:
     (scripts,) = {path.parent for path in (SCRATCH / "server").rglob("pg_jwt_keys.control")}
-    (scripts / "pg_jwt_keys--0.3.0--9.0.0.sql").write_text("ALTER TABLE jwt._app RENAME issuer TO iss")
+    (scripts / "pg_jwt_keys--0.4.0--9.0.0.sql").write_text("ALTER TABLE jwt._app RENAME issuer TO iss")
     with new_cluster().init().start().new_database() as db:
         db.create_app()
         token, warm = db.sign(), db.another()
@@ -268,52 +263,28 @@ def test_the_library_says_when_the_catalog_is_newer_than_itself(new_cluster: Cal
                 assert (error.message_hint or "").startswith("Reconnect")
 
 
-def test_on_the_old_catalog_a_change_is_written_into_each_session_as_the_old_library_expects(old: Database) -> None:
-    old.create_app()
-    named, cut_short, live = old.login({"orgId": "acme"}), old.login(), old.login()
-    old.run("UPDATE jwt._session SET refreshed_at = refreshed_at - '2 days'::interval WHERE id = %s", cut_short.id)
-    old.call("add_tenant", "shop", "acme")
-    old.call("drop_tenant", "shop", "acme")
-    for days in (1, 90):
-        old.call("alter_app", "shop", session_idle_timeout=f"{days} days")
-    for sql in ("SELECT", UPDATE):
-        old.run(sql)
-        assert old.rows("SELECT id, expires_at - refreshed_at FROM jwt.sessions") == [(live.id, timedelta(90))]
-        assert [old.try_refresh(login.refresh) for login in (named, cut_short)] == ["revoked", "expired"]
-        assert [old.reason(login.access) for login in (named, cut_short, live)] == ["revoked", "revoked", None]
+def test_an_ending_covers_the_longest_token_that_an_app_from_0_2_may_have_given(older: Database) -> None:
+    """That version kept no record of an earlier token_lifetime."""
+    older.run("UPDATE jwt._app SET token_lifetime = '1 minute'; UPDATE jwt._session SET access_until = now()")
+    older.run(f"DELETE FROM jwt._revoked_token; {UPDATE}")
+    older.call("end_sessions", "shop", "bob")
+    assert older.one("SELECT expires_at - now() FROM jwt._revoked_token") > timedelta(days=89 * 365)
 
 
-def test_an_ending_covers_a_token_lifetime_that_was_lowered_before_the_update(old: Database) -> None:
-    old.create_app(token_lifetime="1 minute")
-    login = old.login()
-    old.call("alter_app", "shop", token_lifetime="1 day")
-    with old.connection.transaction(force_rollback=True):
-        expiry = old.call("verify", "shop", old.refresh(login).access)["exp"]
-    old.call("alter_app", "shop", token_lifetime="1 minute")
-    old.run(UPDATE)
-    old.call("end_session", "shop", login.id)
-    assert old.one("SELECT expires_at FROM jwt._revoked_token").timestamp() >= expiry
+def test_the_update_deletes_the_statistics_that_name_the_subjects_of_stolen_sessions(older: Database) -> None:
+    older.run("ANALYZE jwt._event")
+    named = "SELECT count(*) FROM pg_statistic s WHERE starelid = 'jwt._event'::regclass AND s::text LIKE '%% of cy%%'"
+    assert older.one(named) == 1
+    older.run(UPDATE)
+    assert older.one(named) == 0
 
 
-def test_the_update_deletes_the_statistics_that_name_the_subjects_of_stolen_sessions(old: Database) -> None:
-    old.create_app(refresh_reuse_window="0")
-    for login in (old.login(), old.login()):
-        old.refresh(login)
-        assert old.try_refresh(login.refresh) == "reused"
-    old.run("ANALYZE jwt._event")
-    named = "SELECT count(*) FROM pg_statistic s WHERE starelid = 'jwt._event'::regclass AND s::text LIKE '%% of ann%%'"
-    assert old.one(named) == 1
-    old.run(UPDATE)
-    assert old.one(named) == 0
-
-
-def test_a_session_from_before_the_update_takes_a_client_and_a_claims_function(old: Database) -> None:
-    old.create_app()
-    login = old.login({"client_id": "web"})
-    old.run(UPDATE)
-    add_users(old, "login_service")
-    old.call("configure", "shop", {"session_lifetime": "1 hour"}, "web")
-    assert old.one("SELECT expires_at - created_at FROM jwt.sessions") == timedelta(hours=1)
-    old.run("UPDATE users SET role = 'guest'")
-    assert old.reason(login.access) == "revoked"
-    assert old.call("verify", "shop", old.refresh(login).access)["role"] == "guest"
+def test_a_session_from_0_2_takes_a_claims_function_and_new_timeouts(older: Database) -> None:
+    older.run(UPDATE)
+    add_users(older, "login_service")
+    older.call("configure", "shop", {"session_lifetime": "80 years"})
+    assert older.column("SELECT DISTINCT expires_at = created_at + '80 years' FROM jwt.sessions") == [True]
+    older.run("UPDATE users SET role = 'guest'")
+    login = older.try_refresh(older.column("SELECT token FROM refresh_tokens")[0])
+    assert isinstance(login, Login)
+    assert older.call("verify", "shop", login.access)["role"] == "guest"

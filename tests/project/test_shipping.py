@@ -93,7 +93,7 @@ def test_cargo_pgrx_package_gives_the_same_extension(
     shutil.copytree(package, root, dirs_exist_ok=True)
     assert {path.name for path in package.rglob("pg_jwt_keys*.*")} == {
         path.name for path in (ROOT / "sql").glob("pg_jwt_keys--*--*")
-    } | {"pg_jwt_keys.so", "pg_jwt_keys.control", "pg_jwt_keys--0.3.0.sql"}
+    } | {"pg_jwt_keys.so", "pg_jwt_keys.control", "pg_jwt_keys--0.4.0.sql"}
     # cargo-pgrx packs no install script but the newest. A server that has the old version has this one.
     shutil.copy(ROOT / "sql/pg_jwt_keys--0.1.0.sql", next(root.rglob("pg_jwt_keys.control")).parent)
     other = new_cluster(root / BINDIR.relative_to(SERVER)).init().start()

@@ -7,11 +7,11 @@ import pytest
 from tests.support.cluster import Cluster
 from tests.support.database import Database
 
-# The object and part of the lock on the app name `shop`, and of that on the jti `j`.
-OBJECT_TAGS = [("jwt._app", 125102835, -30125), ("jwt._revoked_token", 931990832, 278)]
+# The two parts of the hash of the app name `shop`, and of that of the jti `j`.
+HASHES = [("jwt._app", 125102835, -30125), ("jwt._revoked_token", 931990832, 278)]
 
 
-@pytest.mark.parametrize("version", ["0.2.0", "0.3.0"])
+@pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
 def test_every_build_takes_the_same_lock_for_the_same_name(cluster: Cluster, version: str) -> None:
     """Two builds are connected at once during an upgrade, so these numbers must never change."""
     locks = """SELECT locktype, classid::bigint, objid::bigint, objsubid FROM pg_locks
@@ -30,12 +30,7 @@ def test_every_build_takes_the_same_lock_for_the_same_name(cluster: Cluster, ver
         def oid(name: str) -> int:
             return int(db.one("SELECT %s::regclass::oid", name))
 
-        assert taken == [
-            ("object", oid(table), low, high)
-            if version == "0.2.0"
-            else ("advisory", oid("pg_class"), low ^ oid(table), high | 0x100)
-            for table, low, high in OBJECT_TAGS
-        ]
+        assert taken == [("advisory", oid("pg_class"), low ^ oid(table), high | 0x100) for table, low, high in HASHES]
 
 
 def test_pg_describe_object_takes_every_lock_and_unlocking_all_advisory_locks_gives_up_none(shop: Database) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tests.support.database import NO_GRACE, Database, Login
+from tests.support.database import NO_GRACE, Database
 from tests.support.tokens import claims_of, header_of
 from tests.support.users import add_users
 
@@ -11,12 +11,8 @@ VIEWS = """SELECT table_name, array_agg(column_name::text) FROM information_sche
     WHERE table_schema = 'jwt' AND table_name !~ '^_|health' GROUP BY 1"""
 
 
-def can_configure(db: Database) -> bool:
-    return bool(db.one("SELECT to_regproc('jwt.configure') IS NOT NULL"))
-
-
 class Scene:
-    def __init__(self, db: Database, as_in_0_2: bool = False) -> None:
+    def __init__(self, db: Database) -> None:
         db.create_app(algorithms="{ES256,HS256}", issuer="me", **NO_GRACE)
         db.call("grant", "shop", "sign", "login_service")
         db.call("add_tenant", "shop", "acme")
@@ -43,9 +39,7 @@ class Scene:
         self.orphan = db.login({"orgId": "gone"})
         db.call("drop_tenant", "shop", "gone")
         db.call("alter_app", "shop", session_idle_timeout="40 days")
-        self.phone: Login | None = None
-        if can_configure(db) and not as_in_0_2:
-            self.add_phone(db)
+        self.add_phone(db)
         self.open_to_web(db)
         self.columns = dict(db.rows(VIEWS))
         self.views = self.read_views(db)
@@ -93,9 +87,8 @@ class Scene:
         assert web.reason(web.refresh(self.current).access) is None
         assert web.try_refresh(self.ended.refresh) == "unknown_session"
         assert web.reason(self.ended.access) == "revoked"
-        if self.phone:
-            token = web.refresh(self.phone).access
-            assert (claims_of(token)["role"], web.reason(token, typ="at+jwt")) == ("guest", None)
+        token = web.refresh(self.phone).access
+        assert (claims_of(token)["role"], web.reason(token, typ="at+jwt")) == ("guest", None)
         db.create_app("blog")
         assert "critical" not in db.problems()
 
@@ -103,9 +96,8 @@ class Scene:
 def exercise(db: Database) -> None:
     """Inserts, updates and deletes in every table."""
     db.call("alter_app", "shop", leeway=db.one("SELECT leeway + '1 second' FROM jwt.apps WHERE app = 'shop'"))
-    if can_configure(db):
-        for lifetime in ("1 day", "2 days", None):
-            db.call("configure", "shop", {"session_lifetime": lifetime}, "passing")
+    for lifetime in ("1 day", "2 days", None):
+        db.call("configure", "shop", {"session_lifetime": lifetime}, "passing")
     db.call("grant", "shop", "sign", "postgres")
     db.call("revoke_grant", "shop", "sign", "postgres")
     db.call("add_tenant", "shop", "acme")

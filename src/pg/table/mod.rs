@@ -20,5 +20,5 @@ pub use self::isolation::Place;
 pub use self::lock::{RowLock, Writers};
 pub use self::relation::{RelationName, Table};
 pub use self::row::{Row, RowId};
-pub use self::value_lock::{LockMode, Lockable, Tagging, ValueLock};
+pub use self::value_lock::{LockMode, Lockable, ValueLock};
 pub use self::write::Values;

@@ -24,26 +24,18 @@ pub enum LockMode {
     Shared,
 }
 
-/// How a lock is named in PostgreSQL's table of locks. Rivals must use the same.
-#[derive(Clone, Copy)]
-pub enum Tagging {
-    Advisory,
-    /// As an object whose catalog is our table, which makes `pg_describe_object` fail. The 0.2.0 library does this.
-    Object,
-}
-
 /// It is held until it is released, or the transaction ends.
 pub struct ValueLock(LOCKTAG, pg_sys::LOCKMODE);
 
 impl Table {
     /// Takes the table's lock first, so that nobody waits for that one while others wait for this.
-    pub fn lock_value(&self, value: Lockable, mode: LockMode, tagging: fn() -> Result<Tagging>) -> Result<ValueLock> {
+    pub fn lock_value(&self, value: Lockable, mode: LockMode) -> Result<ValueLock> {
         let table = self.open(pg_sys::RowExclusiveLock)?.relation.oid().to_u32();
         let mode = match mode {
             LockMode::Exclusive => pg_sys::ExclusiveLock,
             LockMode::Shared => pg_sys::ShareLock,
         };
-        let lock = ValueLock(tag(table, value.hash(), tagging()?), mode as i32);
+        let lock = ValueLock(tag(table, value.hash()), mode as i32);
         // SAFETY: the numbers are only a tag in the table of locks.
         unsafe { pg_sys::LockAcquire(&lock.0, lock.1, false, false) };
         invalidation::catch_up();
@@ -59,25 +51,17 @@ impl ValueLock {
 }
 
 /// Must never change: during an upgrade, two builds of the library have to meet at the same lock.
-fn tag(table: u32, hash: u64, tagging: Tagging) -> LOCKTAG {
-    let (low, high) = (hash as u32, (hash >> 32) as u16);
-    let (kind, method, class, object, part) = match tagging {
-        Tagging::Object => (LockTagType::LOCKTAG_OBJECT, pg_sys::DEFAULT_LOCKMETHOD, table, low, high),
-        // With `pg_class` as the class, `pg_describe_object` takes any numbers. `pg_advisory_lock` can name only the
-        // parts 1 and 2, so no role can take one of ours.
-        Tagging::Advisory => {
-            let class = pg_sys::RelationRelationId.to_u32();
-            (LockTagType::LOCKTAG_ADVISORY, pg_sys::USER_LOCKMETHOD, class, low ^ table, high | 0x100)
-        }
-    };
+fn tag(table: u32, hash: u64) -> LOCKTAG {
     LOCKTAG {
         // SAFETY: reads a global.
         locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
-        locktag_field2: class,
-        locktag_field3: object,
-        locktag_field4: part,
-        locktag_type: kind as u8,
-        locktag_lockmethodid: method as u8,
+        // With `pg_class` as the class, `pg_describe_object` takes any numbers.
+        locktag_field2: pg_sys::RelationRelationId.to_u32(),
+        locktag_field3: hash as u32 ^ table,
+        // `pg_advisory_lock` can name only 1 and 2 here, so no role can take one of ours.
+        locktag_field4: (hash >> 32) as u16 | 0x100,
+        locktag_type: LockTagType::LOCKTAG_ADVISORY as u8,
+        locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
     }
 }
 
