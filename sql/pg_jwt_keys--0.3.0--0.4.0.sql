@@ -56,5 +56,7 @@ $$;
 -- Every update must alter jwt._app, so that each connection looks at the catalog's version again.
 ALTER TABLE jwt._app ENABLE ROW LEVEL SECURITY;
 
+ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity';
+
 CALL jwt._adopt_strays();
 DROP PROCEDURE jwt._adopt_strays;

@@ -188,8 +188,9 @@ COMMENT ON TABLE jwt._session_change IS 'internal: new timeouts and dropped tena
 
 -- Apart from jwt._app, because a write there empties every connection's caches.
 CREATE TABLE jwt._rotation (
-    app_id bigint PRIMARY KEY,
-    ran_at timestamptz NOT NULL
+    app_id       bigint PRIMARY KEY,  -- negative for the app's last change to keys: see src/store/key_change.rs
+    ran_at       timestamptz NOT NULL,
+    committed_at timestamptz NOT NULL DEFAULT 'infinity'  -- of that change, if it is known
 ) USING heap;
 COMMENT ON TABLE jwt._rotation IS 'internal: when jwt.rotate last ran for each app; see the view jwt.health';
 

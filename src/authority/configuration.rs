@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::edit::Edit;
-use super::{all_sessions, claims_function, commit};
+use super::{all_sessions, claims_function};
 use crate::jose::Timestamp;
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::session::Timeouts;
@@ -13,9 +13,9 @@ use crate::lifecycle::{Changes, Origin, Settings, State, publish};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
-use crate::store::client;
 use crate::store::key::KeyRow;
 use crate::store::tenant::NO_TENANT;
+use crate::store::{client, key_change};
 
 const MAX_CLIENTS: usize = 1000;
 
@@ -34,7 +34,7 @@ pub fn alter_app(mut edit: Edit, changes: &Changes) -> Result<()> {
     }
     warn_of_unpublished_signer(&edit, &settings, now)?;
     if settings.grace() < edit.app.settings.grace() {
-        commit::restart_clocks(&edit.app, None, now);
+        key_change::record(edit.app.id, now)?;
     }
     if Timeouts::of(&settings) != Timeouts::of(&edit.app.settings) {
         all_sessions::change(&mut edit, new_timeouts(&settings, &clients))?;

@@ -2,12 +2,12 @@
 
 use std::cell::OnceCell;
 
-use super::commit;
+use super::clocks;
 use crate::jose::Algorithm;
 use crate::jose::keys::Key;
 use crate::lifecycle::plan::{Goal, NotBefore, Step, plan};
 use crate::lifecycle::{Life, State};
-use crate::pg::error::{Error, Result, quoted};
+use crate::pg::error::{Error, Result, literal, quoted};
 use crate::pg::report::Report;
 use crate::pg::table::RowId;
 use crate::pg::{backend, role};
@@ -15,6 +15,7 @@ use crate::store::app::App;
 use crate::store::event::Event;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
+use crate::store::key_change;
 use crate::store::seal::Vault;
 use crate::store::tenant::{self, NO_TENANT};
 
@@ -25,6 +26,8 @@ pub struct Edit {
     /// The SQL function at work, for events.
     pub action: &'static str,
     vault: OnceCell<Vault>,
+    /// The last change's commit left no time, so its grace periods count from this call.
+    has_started_wait: bool,
 }
 
 /// What happened to one key.
@@ -66,8 +69,18 @@ impl Edit {
 
     /// Locks the app, and checks no privilege.
     pub fn lock(name: &str, action: &'static str) -> Result<Self> {
-        let (app, row) = App::lock(name)?.ok_or_else(|| App::unknown(name))?;
-        Ok(Self { app, row, action, vault: OnceCell::new() })
+        let (mut app, mut row) = App::lock(name)?.ok_or_else(|| App::unknown(name))?;
+        let last_change = key_change::find(app.id)?.filter(|change| !change.is_uncommitted);
+        if let Some(change) = &last_change {
+            clocks::restart(&mut app, &mut row, change)?;
+        }
+        let has_started_wait = last_change.is_some_and(|change| change.committed_at.is_none());
+        Ok(Self { app, row, action, vault: OnceCell::new(), has_started_wait })
+    }
+
+    /// Dates this transaction's earlier changes to keys now, because other connections have yet to see them.
+    pub fn restart_uncommitted_clocks(&mut self) -> Result<()> {
+        key_change::find(self.app.id)?.map_or(Ok(()), |change| clocks::restart(&mut self.app, &mut self.row, &change))
     }
 
     fn vault(&self) -> Result<&Vault> {
@@ -123,7 +136,7 @@ impl Edit {
                 }
             };
             if action != Action::Removed && life.waits_for_commit() {
-                commit::restart_clocks(&self.app, Some(tenant), life.since);
+                key_change::record(self.app.id, life.since)?;
             }
             let tenant = tenant::named(tenant).map(Into::into);
             changes.push(Change { tenant, algorithm: life.algorithm, kid, action });
@@ -174,8 +187,13 @@ impl Edit {
     }
 
     pub fn too_early(&self, NotBefore(earliest): NotBefore) -> Error {
+        let mut hint = "If a key has leaked, use jwt.revoke_key(), which does not wait.".to_owned();
+        if self.has_started_wait {
+            hint +=
+                &format!(" Otherwise the wait has yet to start. Run: SELECT jwt.rotate({});", literal(&self.app.name));
+        }
         Error::wrong_state(format!("app {} cannot rotate before {earliest}", quoted(&self.app.name)))
             .detail("Until then, verifiers may hold a key set without the next key.")
-            .hint("If a key has leaked, use jwt.revoke_key(), which does not wait.")
+            .hint(hint)
     }
 }

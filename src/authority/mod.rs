@@ -5,7 +5,7 @@
 mod all_sessions;
 pub mod apps;
 mod claims_function;
-pub mod commit;
+mod clocks;
 pub mod configuration;
 pub mod edit;
 pub mod ending;

@@ -17,7 +17,8 @@ use crate::store::tenant::NO_TENANT;
 use crate::store::{event, rotation};
 
 pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
-    let edit = Edit::begin(name, Privilege::Rotate, "rotate")?;
+    let mut edit = Edit::begin(name, Privilege::Rotate, "rotate")?;
+    edit.restart_uncommitted_clocks()?;
     if force {
         require_every_line_ready(&edit)?;
     }

@@ -108,7 +108,7 @@ impl Life {
     }
 
     /// Others see a change only when its transaction commits: until then they sign with the retired key, and serve
-    /// key sets without the next one. So such a key must enter its state again at the commit.
+    /// key sets without the next one. So such a key must enter its state again, as of the commit.
     pub fn waits_for_commit(&self) -> bool {
         self.state == State::Retired || self.ready_at.is_some()
     }

@@ -35,6 +35,5 @@ pub mod spi;
 mod sqlstate;
 pub mod subtransaction;
 pub mod table;
-pub mod transaction;
 pub mod visibility;
 pub mod wire;

@@ -69,12 +69,12 @@ impl App {
 
     /// Every app, in order of name.
     pub fn all() -> Result<Vec<Self>> {
-        catalog::version()?;
+        catalog::current()?;
         APP_BY_NAME.all(&[], Self::read)
     }
 
     pub fn find(name: &str) -> Result<Option<(Self, RowId)>> {
-        catalog::version()?;
+        catalog::current()?;
         APP_BY_NAME.first(&[Condition::Text(name)], |row| Ok((Self::read(row)?, row.id())))
     }
 
@@ -156,9 +156,15 @@ impl App {
 
     fn read(row: &Row) -> Result<Self> {
         // The version is asked for again, now that the table's lock keeps an update out.
-        catalog::version()?;
+        catalog::current()?;
         let app = Self::new(row.get("id")?, &row.get::<String>("name")?, settings::read(row)?);
         Ok(Self { session_changes: row.get("session_changes")?, ..app })
+    }
+
+    /// Replaces the locked row, and gives its new version.
+    pub fn update(&self, row: RowId) -> Result<RowId> {
+        self.write(Some(row))?;
+        APP_BY_NAME.first(&[Condition::Text(&self.name)], |row| Ok(row.id()))?.ok_or_else(|| Self::unknown(&self.name))
     }
 
     /// Inserts the app, or replaces the row given.

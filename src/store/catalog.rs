@@ -11,18 +11,26 @@ const EXTENSION: &CStr = c"pg_jwt_keys";
 const UPDATE_HINT: &str = "As a superuser, run: ALTER EXTENSION pg_jwt_keys UPDATE;";
 
 thread_local! {
-    static VERSION: Cache<(), Version> = Cache::new(1);
+    static VERSION: Cache<(), Catalog> = Cache::new(1);
 }
 
 /// The catalogs that this library serves: its own, and that of the release before.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Version {
+pub enum Catalog {
     V0_3,
     V0_4,
 }
 
-/// The version as last committed. An update locks every table, so a lock on any of them keeps the answer true.
-pub fn version() -> Result<Version> {
+/// What a catalog can do. When a release is dropped, delete what every catalog can, and the compiler names its uses.
+impl Catalog {
+    /// Whether `jwt._rotation` has `committed_at`.
+    pub fn has_commit_times(self) -> bool {
+        self >= Self::V0_4
+    }
+}
+
+/// The catalog as last committed, or an error if it is not served. An update locks every table, so a lock on any of them keeps the answer true.
+pub fn current() -> Result<Catalog> {
     invalidation::catch_up();
     VERSION.with(|version| {
         version.get_or_load(&(), || {
@@ -38,7 +46,7 @@ pub fn is_being_updated() -> bool {
     extension::is_running_script(EXTENSION)
 }
 
-fn read_version() -> Result<Version> {
+fn read_version() -> Result<Catalog> {
     if is_being_updated() {
         return Err(Error::wrong_state("extension pg_jwt_keys is in the middle of its update"));
     }
@@ -48,8 +56,8 @@ fn read_version() -> Result<Version> {
     let both =
         || format!("The extension has version {}, and the library {}.", quoted(&installed), env!("CARGO_PKG_VERSION"));
     match installed.as_str() {
-        "0.4.0" => Ok(Version::V0_4),
-        "0.3.0" => Ok(Version::V0_3),
+        "0.4.0" => Ok(Catalog::V0_4),
+        "0.3.0" => Ok(Catalog::V0_3),
         "0.1.0" | "0.2.0" => {
             Err(Error::wrong_state("extension pg_jwt_keys is too old for the library in this connection")
                 .detail(both())

@@ -6,8 +6,9 @@ use super::app::App;
 use super::schema::{KEY, KEY_BY_KID, KEY_BY_TENANT_AND_STATE, KEY_BY_THUMBPRINT};
 use super::tenant::{self, NO_TENANT};
 use crate::jose::keys::{Key, Labels, Secret};
-use crate::jose::{Algorithm, Span};
+use crate::jose::{Algorithm, Span, Timestamp};
 use crate::lifecycle::{Life, Origin, State};
+use crate::pg::backend;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::table::Condition::{Int, Text};
 use crate::pg::table::{Row, RowId, Values};
@@ -80,6 +81,16 @@ impl KeyRow {
 
     pub fn with_thumbprint(app: &App, thumbprint: &str) -> Result<Vec<Self>> {
         KEY_BY_THUMBPRINT.all(&[Int(app.id), Text(thumbprint)], Self::read)
+    }
+
+    /// Visits the keys, of the app and all its tenants, that entered their state at this time or later.
+    pub fn each_changed_since(app: &App, time: Timestamp, visit: impl Fn(Self) -> Result<()>) -> Result<()> {
+        KEY_BY_KID.each(&[Int(app.id)], |row| {
+            if row.get::<Timestamp>("since")? < time {
+                return Ok(());
+            }
+            backend::with_scratch_memory(|| visit(Self::read(row)?))
+        })
     }
 
     pub fn lives(keys: &[Self]) -> Vec<Life> {

@@ -11,6 +11,7 @@ pub mod error;
 pub mod event;
 pub mod grant;
 pub mod key;
+pub mod key_change;
 pub mod master_key;
 pub mod recurring;
 pub mod revocation;

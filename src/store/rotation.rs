@@ -12,6 +12,7 @@ pub fn record(app: &App, now: Timestamp) -> Result<()> {
     ROTATION.write(last, &[("app_id", &app.id), ("ran_at", &now)])
 }
 
+/// Deletes the time of the last run, and the app's `KeyChange`.
 pub fn forget(app: &App) -> Result<()> {
-    ROTATION_BY_APP.delete_all(&[Int(app.id)])
+    [app.id, -app.id].into_iter().try_for_each(|id| ROTATION_BY_APP.delete_all(&[Int(id)]))
 }

@@ -174,23 +174,6 @@ def test_an_open_rotation_holds_up_no_reader_and_no_token_revocation(shop: Datab
     assert other.call("consume", "shop", token)
 
 
-def test_grace_and_retention_count_from_the_commit(db: Database) -> None:
-    db.create_app(**BRIEF | {"jwks_max_age": "1 hour"})
-    db.run("BEGIN")
-    actions(db, force=True)
-    db.call("alter_app", "shop", **NO_GRACE)
-    time.sleep(1)
-    last_moment = db.one("SELECT clock_timestamp()")
-    db.run("COMMIT")
-    assert db.one("SELECT keep_until FROM jwt.keys WHERE state = 'retired'") >= last_moment + timedelta(seconds=1)
-    assert db.one("SELECT ready_at FROM jwt._key WHERE state = 'next'") >= last_moment + timedelta(hours=1)
-
-
-def test_a_rotation_cannot_be_left_in_a_prepared_transaction(shop: Database) -> None:
-    shop.sql_fails("55000", "BEGIN; SELECT jwt.rotate('shop', true); PREPARE TRANSACTION 'p'")
-    assert shop.one("SELECT count(*) FROM jwt.keys") == 2
-
-
 def test_rotate_all_reports_every_app_it_may_rotate_and_goes_on_after_a_failure(shop: Database) -> None:
     role = shop.new_role("rotate")
     for app in ("a_blocked", "b_quiet", "c_foreign"):

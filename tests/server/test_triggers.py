@@ -1,5 +1,7 @@
 """A DBA's triggers on the extension's tables. test_maintenance.py says which of them fire."""
 
+from collections.abc import Callable
+
 import psycopg
 import pytest
 
@@ -52,61 +54,77 @@ def test_rotate_all_reports_a_triggers_error_and_goes_on(shop: Database) -> None
     assert [(row[0], row[-1]) for row in shop.table("rotate_all")] == [("blog", "failed: nö"), ("shop", "unchanged")]
 
 
-@pytest.mark.parametrize("when", ["", "INITIALLY DEFERRED"])
-def test_a_trigger_sees_what_is_written_at_the_commit(db: Database, when: str) -> None:
-    db.create_app(**NO_GRACE)
-    db.run(f"""
-        CREATE TABLE seen (kid text, since timestamptz);
-        CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql
-            AS $$ BEGIN INSERT INTO seen VALUES (NEW.kid, NEW.since); RETURN NULL; END $$;
-        CREATE CONSTRAINT TRIGGER note AFTER INSERT OR UPDATE ON jwt._key {when}
-            FOR EACH ROW EXECUTE FUNCTION note()""")
-    db.table("rotate", "shop", True)
-    assert db.rows('SELECT kid, max(since) FROM seen GROUP BY 1 ORDER BY kid COLLATE "C"') == db.rows(
-        "SELECT kid, since FROM jwt._key ORDER BY kid"
-    )
+# Each makes PostgreSQL call note() for a written row of the table.
+HOOKS = {
+    "trigger": "CREATE TRIGGER t AFTER INSERT OR UPDATE OR DELETE ON {} FOR EACH ROW EXECUTE FUNCTION note_row()",
+    "check": "ALTER TABLE {} ADD CHECK (note())",
+    "default": "ALTER TABLE {0} ADD note boolean; ALTER TABLE {0} ALTER note SET DEFAULT note()",
+    "index expression": "CREATE INDEX ON {0} ((seems_immutable({1})))",
+}
+NOTE = """
+    CREATE FUNCTION note() RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN {}; RETURN true; END $$;
+    CREATE FUNCTION note_row() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM public.note(); RETURN NULL; END $$;
+    CREATE FUNCTION seems_immutable(anyelement) RETURNS boolean IMMUTABLE LANGUAGE plpgsql
+        AS $$ BEGIN RETURN public.note(); END $$"""
 
 
-def test_a_deferred_trigger_that_rotates_another_app_has_its_clocks_started_too(db: Database) -> None:
-    for app in ("shop", "blog"):
-        db.create_app(app, **NO_GRACE)
-    # The second update of the retired key is the one at the commit.
-    db.run("""
-        CREATE TABLE moments (at timestamptz);
-        CREATE FUNCTION follow() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-            IF OLD.state = 'retired' AND NOT EXISTS (SELECT FROM moments) THEN
-                PERFORM jwt.rotate('blog', true);
-                INSERT INTO moments VALUES (clock_timestamp());
-            END IF;
-            RETURN NULL; END $$;
-        CREATE CONSTRAINT TRIGGER follow AFTER UPDATE ON jwt._key INITIALLY DEFERRED
-            FOR EACH ROW EXECUTE FUNCTION follow()""")
-    db.table("rotate", "shop", True)
-    assert db.column("SELECT since > at FROM jwt._key, moments WHERE state = 'retired' ORDER BY since") == [False, True]
+def hang_on_every_table(db: Database, hook: str, body: str) -> None:
+    db.run(NOTE.format(body))
+    for table in db.column("SELECT tablename FROM pg_tables WHERE schemaname = 'jwt'"):
+        db.run(HOOKS[hook].format(f"jwt.{table}", table))
 
 
-@pytest.mark.parametrize("when", ["", "INITIALLY DEFERRED"])
-def test_a_trigger_that_uses_a_foreign_table_at_the_commit_fails_the_transaction_and_not_the_server(
-    db: Database, when: str
-) -> None:
-    try:
-        db.run("LOAD 'postgres_fdw'")
-    except psycopg.errors.UndefinedFile:
-        pytest.skip("this server cannot load postgres_fdw")
-    db.create_app(**NO_GRACE)
-    keys, at = db.rows("SELECT kid, state FROM jwt.keys ORDER BY 1"), db.connection.info
-    db.run(f"""
-        CREATE EXTENSION postgres_fdw;
-        CREATE SERVER audit FOREIGN DATA WRAPPER postgres_fdw
-            OPTIONS (host '{at.host}', port '{at.port}', dbname '{at.dbname}');
-        CREATE USER MAPPING FOR CURRENT_USER SERVER audit;
-        CREATE TABLE seen (kid text);
-        CREATE FOREIGN TABLE remote (kid text) SERVER audit OPTIONS (table_name 'seen');
-        CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql
-            AS $$ BEGIN INSERT INTO remote VALUES (NEW.kid); RETURN NULL; END $$;
-        CREATE CONSTRAINT TRIGGER note AFTER UPDATE ON jwt._key {when} FOR EACH ROW EXECUTE FUNCTION note()""")
-    assert "foreign table" in (db.fails("55000", "rotate", "shop", True).message_primary or "")
-    assert db.rows("SELECT kid, state FROM jwt.keys ORDER BY 1") == keys
-    db.run("DROP TRIGGER note ON jwt._key")
-    db.run("INSERT INTO remote SELECT kid FROM jwt.rotate('shop', true)")
-    assert db.rows("SELECT kid, state FROM jwt.keys ORDER BY 1") != keys
+@pytest.mark.parametrize("hook", HOOKS)
+def test_no_users_code_runs_at_the_commit(shop: Database, hook: str) -> None:
+    hang_on_every_table(shop, hook, "RAISE NOTICE 'ran'")
+    shop.notices.clear()
+    with shop.connection.transaction():
+        shop.table("rotate", "shop", True)
+        shop.call("alter_app", "shop", **NO_GRACE)
+        assert "ran" in shop.notices
+        shop.notices.clear()
+    assert shop.notices == []
+
+
+USES_OF_A_FOREIGN_TABLE = {
+    "trigger": "BEGIN INSERT INTO public.remote VALUES (NULL); EXCEPTION WHEN not_null_violation THEN END",
+    "check": "PERFORM FROM public.remote",
+}
+
+
+@pytest.mark.parametrize("hook", USES_OF_A_FOREIGN_TABLE)
+def test_code_on_our_tables_may_use_a_foreign_table(new_cluster: Callable[[], Cluster], hook: str) -> None:
+    """postgres_fdw stops the server if it is used after its own part of a commit."""
+    cluster = new_cluster().init().start()
+    with cluster.new_database() as db:
+        try:
+            db.run("LOAD 'postgres_fdw'")
+        except psycopg.errors.UndefinedFile:
+            pytest.skip("this server cannot load postgres_fdw")
+        db.create_app()
+        token = db.sign()
+        db.run(f"""
+            CREATE EXTENSION postgres_fdw;
+            CREATE SERVER audit FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{cluster.home}', dbname '{db.name}');
+            CREATE USER MAPPING FOR CURRENT_USER SERVER audit;
+            CREATE TABLE seen (kid text NOT NULL);
+            CREATE FOREIGN TABLE remote (kid text) SERVER audit OPTIONS (table_name 'seen')""")
+        hang_on_every_table(db, hook, USES_OF_A_FOREIGN_TABLE[hook])
+        db.call("revoke_key", "shop", db.kid("current"))
+        assert db.another().reason(token) == "key_revoked"
+
+
+def test_a_trigger_runs_with_the_role_and_search_path_of_the_definer_that_revokes_a_key(shop: Database) -> None:
+    token, plain = shop.sign(), shop.new_role()
+    shop.run("""
+        CREATE SCHEMA ops;
+        CREATE TABLE ops.key_audit (secret bytea);
+        CREATE FUNCTION ops.audit() RETURNS trigger LANGUAGE plpgsql
+            AS $$ BEGIN INSERT INTO key_audit VALUES (NEW.secret); RETURN NULL; END $$;
+        CREATE TRIGGER audit AFTER INSERT OR UPDATE ON jwt._key FOR EACH ROW EXECUTE FUNCTION ops.audit();
+        CREATE FUNCTION emergency(kid text) RETURNS void SECURITY DEFINER SET search_path = ops, pg_temp
+            RETURN jwt.revoke_key('shop', kid)""")
+    plain.run("CREATE TEMP TABLE key_audit (secret bytea)")
+    plain.run("SELECT emergency(%s)", shop.kid("current"))
+    assert plain.reason(token) == "key_revoked"
+    assert (plain.one("SELECT count(*) FROM key_audit"), shop.one("SELECT count(*) FROM ops.key_audit")) == (0, 3)

@@ -10,10 +10,20 @@ impl Settings {
     }
 
     /// Notes that key sets were served with the `earlier` grace period until `now`.
-    pub fn remember_grace(&mut self, earlier: i64, now: Timestamp) {
+    pub(super) fn remember_grace(&mut self, earlier: i64, now: Timestamp) {
         if earlier > self.grace() {
             self.history.caches_until = self.history.caches_until.max(now.plus(earlier));
         }
+    }
+
+    /// Key sets were served under an earlier grace period until a change `committed`, and not only until it was `made`.
+    /// Says whether that matters.
+    pub fn delay_lowered_grace(&mut self, made: Timestamp, committed: Timestamp) -> bool {
+        let matters = self.history.caches_until > made && committed > made;
+        if matters {
+            self.history.caches_until = self.history.caches_until.plus(committed.0 - made.0);
+        }
+        matters
     }
 
     /// The most microseconds for which a session's access token has ever been given.

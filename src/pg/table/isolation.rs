@@ -47,6 +47,11 @@ impl Index {
         if newest.iter().all(|row| visible.contains(row)) { Ok(()) } else { Err(concurrent_update()) }
     }
 
+    /// Whether another transaction has committed this version of a row that meets the conditions.
+    pub fn is_committed(&self, conditions: &[Condition], row: RowId) -> Result<bool> {
+        Ok(self.rows_in(View::Committed, conditions)?.contains(&row))
+    }
+
     fn rows_in(&self, view: View, conditions: &[Condition]) -> Result<Vec<RowId>> {
         let mut rows = vec![];
         self.search(conditions, view, |row| {

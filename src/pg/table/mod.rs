@@ -5,6 +5,7 @@
 //!
 //! Tables, indexes and columns are checked by name each time, under the table's lock, so nothing about them can go stale.
 
+mod in_place;
 mod index;
 mod isolation;
 mod lock;

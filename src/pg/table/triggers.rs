@@ -4,29 +4,10 @@
 //! secret and runs with the rights of whoever writes, and any role with the TRIGGER privilege can add one. So only
 //! those fire that no such role can have made, and none that could change or drop the write.
 
-use std::ffi::CStr;
-
 use pgrx::pg_sys::{self, AclItem, Oid, SysCacheIdentifier};
 
-use super::relation::{Open, Table};
-use crate::pg::error::Result;
+use super::relation::Open;
 use crate::pg::role::is_superuser;
-
-/// The triggers that `sql/tables.sql` makes.
-const OWN_TRIGGERS: [&CStr; 2] = [c"changed", c"guard_truncate"];
-
-impl Table {
-    /// Whether the table has any trigger but the extension's own.
-    pub fn has_users_triggers(&self) -> Result<bool> {
-        let table = self.open(pg_sys::AccessShareLock)?;
-        // SAFETY: the table is open, its list has that many entries, and each has a terminated name.
-        unsafe {
-            let Some(all) = table.relation.trigdesc.as_ref() else { return Ok(false) };
-            let triggers = std::slice::from_raw_parts(all.triggers, all.numtriggers as usize);
-            Ok(triggers.iter().any(|trigger| !OWN_TRIGGERS.contains(&CStr::from_ptr(trigger.tgname))))
-        }
-    }
-}
 
 /// Disables the triggers that must not fire.
 ///
