@@ -61,13 +61,28 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
             SELECT FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
             WHERE n.nspname = app AND p.proname = ('jwt_' || f.name)::name))
     UNION ALL
-    SELECT 'critical', 'a role other than their owner may change the extension''s tables',
-           format('Run: REVOKE ALL ON %s FROM %s;', string_agg(DISTINCT c.oid::regclass::text, ', '),
-                  string_agg(DISTINCT CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END, ', '))
-    FROM pg_class c, aclexplode(c.relacl) a
-    WHERE c.relnamespace = 'jwt'::regnamespace AND c.relkind = 'r'
-      AND a.grantee <> c.relowner AND a.privilege_type <> 'SELECT'
-    HAVING count(*) > 0
+    SELECT 'critical', 'a role other than their owner may change the extension''s tables', concat('Run: ',
+           -- Such a role may have added these, and they would start to fire once it can add none.
+           (SELECT string_agg(format('ALTER TABLE %s DISABLE TRIGGER %I; ', t.tgrelid::regclass, t.tgname), '')
+            FROM pg_trigger t WHERE t.tgrelid = ANY (g.open_to_triggers) AND t.tgenabled = 'O' AND NOT t.tgisinternal
+              AND t.tgfoid <> 'jwt._guard_truncate'::regproc),
+           format('REVOKE ALL ON %s FROM %s CASCADE;', g.tables, g.roles))
+    FROM (SELECT string_agg(DISTINCT c.oid::regclass::text, ', ') AS tables,
+                 string_agg(DISTINCT CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END, ', ') AS roles,
+                 array_agg(c.oid) FILTER (WHERE a.privilege_type = 'TRIGGER') AS open_to_triggers
+          FROM pg_class c,
+               LATERAL (SELECT c.relacl UNION ALL SELECT attacl FROM pg_attribute WHERE attrelid = c.oid AND NOT attisdropped) l (acl),
+               aclexplode(l.acl) a
+          WHERE c.relnamespace = 'jwt'::regnamespace AND c.relkind = 'r'
+            AND a.grantee <> c.relowner AND a.privilege_type <> 'SELECT'
+          HAVING count(*) > 0) g
+    UNION ALL
+    SELECT DISTINCT 'warning', format('trigger function %s has no search_path, so a caller can steer it', p.oid::regprocedure),
+           'It sees the extension''s secrets. Give it one with ALTER FUNCTION ... SET search_path, and name pg_temp last.'
+    FROM pg_class c JOIN pg_trigger t ON t.tgrelid = c.oid JOIN pg_proc p ON p.oid = t.tgfoid
+    JOIN pg_language l ON l.oid = p.prolang
+    WHERE c.relnamespace = 'jwt'::regnamespace AND l.lanispl
+      AND NOT EXISTS (SELECT FROM unnest(p.proconfig) setting WHERE starts_with(setting, 'search_path='))
     UNION ALL
     SELECT 'critical', 'the extension''s triggers are not enabled always, so replicated changes to keys go unheard',
            'Run: ' || string_agg(format('ALTER TABLE %s ENABLE ALWAYS TRIGGER changed;', c), ' ')

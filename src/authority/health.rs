@@ -10,7 +10,7 @@ use crate::pg::{backend, role, spi};
 use crate::store::app::App;
 use crate::store::grant::{self, Privilege};
 use crate::store::key::KeyRow;
-use crate::store::schema::APP;
+use crate::store::schema::{APP, TABLES};
 use crate::store::seal::Vault;
 
 /// One row of `jwt.health`.
@@ -29,11 +29,12 @@ fn finding(severity: &str, problem: impl Into<String>, hint: impl Into<String>) 
 /// The findings of every app that the caller can see, which for a member of `pg_monitor` is all.
 pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
     let vault = Vault::open().map_err(|error| finding("critical", error.message(), MEND_FILE));
-    let mut apps = vec![];
-    for app in App::all()? {
+    let (all, skipped_triggers, mut apps) = (App::all()?, of_triggers()?, vec![]);
+    for app in all {
         if role::is_monitor() || grant::caller_has(app.id, Privilege::Monitor)? {
             let mut findings = of_keys(&app, &vault)?;
             findings.extend(of_rule(&app));
+            findings.extend(skipped_triggers.iter().cloned());
             findings.extend(of_claims_function(&app)?);
             let rows = spi::query_as(APP.owner()?, c"SELECT * FROM jwt._surroundings($1)", &[&app.name])?;
             findings.extend(rows.iter().map(|row| finding(&row[0], &row[1], &row[2])));
@@ -57,6 +58,20 @@ fn of_keys(app: &App, vault: &Result<Vault, Finding>) -> Result<BTreeSet<Finding
                 Err(unusable) => _ = findings.insert(unusable.clone()),
             }
         }
+    }
+    Ok(findings)
+}
+
+fn of_triggers() -> Result<Vec<Finding>> {
+    const HINT: &str = "It must be an AFTER row trigger with no WHEN, column list or transition table, whose function a \
+        superuser owns. If it belongs to another table's foreign key, or other roles may add triggers, it also needs \
+        ALTER TABLE ... ENABLE ALWAYS TRIGGER. Do that only if you trust whoever made it.";
+    let mut findings = vec![];
+    for table in TABLES {
+        let on = table.name.text.to_string_lossy();
+        let problem =
+            |name: &String| format!("trigger {} on jwt.{on} does not fire for the extension's writes", quoted(name));
+        findings.extend(table.skipped_triggers()?.iter().map(|name| finding("warning", problem(name), HINT)));
     }
     Ok(findings)
 }

@@ -1,6 +1,7 @@
 //! Roles.
 
 use std::ffi::{CStr, CString};
+use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -33,6 +34,24 @@ pub(super) fn run_as<T>(role: Oid, work: impl FnOnce() -> T) -> T {
 pub fn is_superuser(role: Oid) -> bool {
     // SAFETY: a catalog look-up inside a transaction, which is false for PUBLIC.
     unsafe { pg_sys::superuser_arg(role) }
+}
+
+/// Whether the test is true of any role that is not a superuser, as the roles were last committed. The predefined roles
+/// are among them, so whatever PUBLIC may do counts.
+pub(super) fn any_but_superusers(test: impl Fn(Oid) -> bool) -> bool {
+    let mut found = false;
+    // SAFETY: a scan of a whole catalog, whose rows have this layout.
+    unsafe {
+        let catalog = pg_sys::table_open(pg_sys::AuthIdRelationId, pg_sys::AccessShareLock as i32);
+        let scan = pg_sys::systable_beginscan(catalog, Oid::INVALID, false, null_mut(), 0, null_mut());
+        while !found && let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
+            let role = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_authid>(row);
+            found = !role.rolsuper && test(role.oid);
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(catalog, pg_sys::AccessShareLock as i32);
+    }
+    found
 }
 
 /// Whether `member` is the role or inherits from it. A connection can outlive its own role.

@@ -29,6 +29,20 @@ pub static SESSION: Table = uncached(c"_session");
 pub static REVOKED_TOKEN: Table = uncached(c"_revoked_token");
 pub static REVOKED_SUBJECT: Table = uncached(c"_revoked_subject");
 
+pub static TABLES: [&Table; 11] = [
+    &APP,
+    &KEY,
+    &GRANT,
+    &TENANT,
+    &CLIENT,
+    &SESSION_CHANGE,
+    &EVENT,
+    &ROTATION,
+    &SESSION,
+    &REVOKED_TOKEN,
+    &REVOKED_SUBJECT,
+];
+
 pub static APP_BY_NAME: Index = index(&APP, c"_app_pkey", &["name"]);
 pub static KEY_BY_KID: Index = index(&KEY, c"_key_pkey", &["app_id", "kid"]);
 pub static KEY_BY_TENANT_AND_STATE: Index = index(&KEY, c"_key_by_state", &["app_id", "tenant", "state"]);

@@ -142,37 +142,6 @@ def test_partial_and_expression_indexes_are_kept_up(shop: Database) -> None:
     assert shop.column(sql, kid) == [kid]
 
 
-AUDIT = """
-    CREATE TABLE audit (what text);
-    CREATE FUNCTION audit() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$
-        BEGIN INSERT INTO public.audit VALUES (TG_NAME || ' ' || TG_OP); RETURN NULL; END $$"""
-ON_KEYS = "INSERT OR UPDATE OR DELETE ON jwt._key FOR EACH ROW"
-
-
-def change_keys_in_every_way(shop: Database) -> set[str]:
-    shop.run("TRUNCATE audit")
-    shop.call("add_tenant", "shop", "acme")
-    shop.call("drop_tenant", "shop", "acme")
-    shop.call("revoke_key", "shop", shop.kid("next"))
-    assert shop.kid("next")
-    return set(shop.column("SELECT what FROM audit"))
-
-
-def test_a_superusers_after_trigger_fires_but_none_that_could_drop_a_write_or_be_anothers(shop: Database) -> None:
-    shop.run(AUDIT)
-    shop.run(f"""
-        CREATE TRIGGER after AFTER {ON_KEYS} EXECUTE FUNCTION audit();
-        CREATE TRIGGER before BEFORE {ON_KEYS} EXECUTE FUNCTION audit();
-        CREATE TRIGGER conditional AFTER {ON_KEYS} WHEN (random() < 2) EXECUTE FUNCTION audit()""")
-    assert change_keys_in_every_way(shop) == {"after INSERT", "after UPDATE", "after DELETE"}
-    role = shop.new_role().user
-    shop.run(f"GRANT TRIGGER ON jwt._key TO {role}")
-    assert change_keys_in_every_way(shop) == set(), "the role may have hung a superuser's function there"
-    shop.run(f"REVOKE TRIGGER ON jwt._key FROM {role}; GRANT ALL ON audit TO {role}")
-    shop.run(f"ALTER FUNCTION audit OWNER TO {role}")
-    assert change_keys_in_every_way(shop) == set()
-
-
 @pytest.mark.skipif(not HAS_REPACK, reason="this server has no pg_repack")
 def test_pg_repack_loses_nothing_even_when_another_role_may_add_triggers(cluster: Cluster, shop: Database) -> None:
     link = shop.sign()

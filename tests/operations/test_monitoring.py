@@ -75,21 +75,15 @@ def test_an_app_that_only_verifies_needs_a_job_once_it_has_revoked_a_token(db: D
     assert db.problems() == "warning: no rotation job is scheduled"
 
 
-def mend(db: Database, problem: str) -> None:
-    hint = db.one("SELECT hint FROM jwt.health WHERE severity = 'critical' AND strpos(problem, %s) > 0", problem)
-    db.run(hint.removeprefix("Run: "))
-    assert "critical" not in db.problems()
-
-
 def test_health_reports_two_states_that_are_otherwise_silent_and_its_hints_mend_them(
     cluster: Cluster, shop: Database
 ) -> None:
     with cluster.new_database(extension=False) as restored:
         for options in (["--schema-only"], ["--data-only", "--disable-triggers"]):
             cluster.psql(restored.name, cluster.run("pg_dump", *options, shop.name))
-        mend(restored, "not enabled always")
+        restored.mend("not enabled always")
     shop.run(f"ALTER SCHEMA jwt OWNER TO {shop.new_role().user}")
-    mend(shop, "not a superuser")
+    shop.mend("not a superuser")
 
 
 def test_health_reports_an_owner_who_should_not_be_one_and_its_hints_mend_that(
@@ -104,6 +98,6 @@ def test_health_reports_an_owner_who_should_not_be_one_and_its_hints_mend_that(
         stranger = db.new_role().user
         for member in ("TABLE jwt._session", "VIEW jwt.sessions", "FUNCTION jwt.refresh", "TYPE jwt._role"):
             db.run(f"ALTER {member} OWNER TO {stranger}")
-        mend(db, "other than its owner")
+        db.mend("other than its owner")
         db.run(f"DROP ROLE {stranger}; ALTER ROLE {installer.user} NOSUPERUSER")
-        mend(db, "the extension is owned")
+        db.mend("the extension is owned")

@@ -1,4 +1,4 @@
-"""A DBA's triggers on the extension's tables. test_maintenance.py says which of them fire."""
+"""A DBA's triggers on the extension's tables. test_trigger_trust.py says which of them fire."""
 
 from collections.abc import Callable
 

@@ -138,6 +138,12 @@ class Database:
     def problems(self, app: str = "shop") -> str:
         return "\n".join(self.column("SELECT severity || ': ' || problem FROM jwt.health WHERE app = %s", app))
 
+    def mend(self, problem: str) -> None:
+        """Runs the hint of a critical problem, which must be the last."""
+        sql = "SELECT DISTINCT hint FROM jwt.health WHERE severity = 'critical' AND strpos(problem, %s) > 0"
+        self.run(self.one(sql, problem).removeprefix("Run: "))
+        assert "critical" not in self.problems()
+
     def wait_until_blocked(self, other: "Database") -> None:
         wait_for(lambda: self.one("SELECT pg_blocking_pids(%s)", other.pid))
 

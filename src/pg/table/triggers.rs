@@ -1,92 +1,95 @@
 //! Which of a table's triggers a write may fire.
 //!
 //! Tools such as pg_repack learn of writes through triggers, and lose those that fire none. But a trigger sees each
-//! secret and runs with the rights of whoever writes, and any role with the TRIGGER privilege can add one. So only
-//! those fire that no such role can have made, and none that could change or drop the write.
+//! secret and runs with the rights of whoever writes. So only those fire that a superuser must have put there, and none
+//! that could change or drop the write.
 
-use pgrx::pg_sys::{self, AclItem, Oid, SysCacheIdentifier};
+use std::ffi::CStr;
 
-use super::relation::Open;
-use crate::pg::role::is_superuser;
+use pgrx::pg_sys::{self, Oid, Trigger};
+
+use super::relation::{Open, Table};
+use crate::pg::error::Result;
+use crate::pg::{encoding, role};
+
+const WRITES: u32 = pg_sys::TRIGGER_TYPE_INSERT | pg_sys::TRIGGER_TYPE_UPDATE | pg_sys::TRIGGER_TYPE_DELETE;
+
+impl Table {
+    /// The names of the triggers that SQL's writes to the table would fire, and that ours skip.
+    pub fn skipped_triggers(&self) -> Result<Vec<String>> {
+        let table = self.open(pg_sys::AccessShareLock)?;
+        // SAFETY: the copy is private. A catalog look-up could free the original.
+        let triggers = unsafe { triggers_in(pg_sys::CopyTriggerDesc(table.relation.trigdesc)) };
+        let is_enabled = |trigger: &&Trigger| {
+            trigger.tgtype as u32 & WRITES != 0
+                && [pg_sys::TRIGGER_FIRES_ON_ORIGIN, pg_sys::TRIGGER_FIRES_ALWAYS].contains(&(trigger.tgenabled as u8))
+        };
+        // No `UPDATE OF` matches a write of ours, because it names no columns.
+        let skipped = triggers.iter().filter(is_enabled).filter(|it| it.tgnattr > 0 || !may_fire(&table, it));
+        // SAFETY: a trigger has a terminated name.
+        Ok(skipped.map(|trigger| encoding::readable(unsafe { CStr::from_ptr(trigger.tgname) })).collect())
+    }
+}
 
 /// Disables the triggers that must not fire.
 ///
 /// # Safety
 /// `triggers` must be null, or a private copy of the table's.
 pub(super) unsafe fn keep_trusted(table: &Open, triggers: *mut pg_sys::TriggerDesc) {
-    // SAFETY: the caller's promise, and the list has that many entries.
-    let triggers = unsafe {
-        let Some(all) = triggers.as_mut() else { return };
-        (all.trig_insert_before_row, all.trig_update_before_row, all.trig_delete_before_row) = (false, false, false);
-        std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as usize)
-    };
-    let others_may_add = others_may_add_triggers(table);
-    for trigger in triggers {
-        let (owner, schema) = owner_and_schema(trigger.tgfoid);
-        // A WHEN clause is code of whoever made the trigger.
-        if !trigger.tgqual.is_null() || !is_superuser(owner) || (others_may_add && others_may_use(schema)) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if let Some(all) = triggers.as_mut() {
+            (all.trig_insert_before_row, all.trig_update_before_row, all.trig_delete_before_row) =
+                (false, false, false);
+        }
+        for trigger in triggers_in(triggers).iter_mut().filter(|trigger| !may_fire(table, trigger)) {
             trigger.tgenabled = pg_sys::TRIGGER_DISABLED as std::ffi::c_char;
         }
     }
 }
 
-fn others_may_add_triggers(table: &Open) -> bool {
-    // A foreign key adds triggers too.
-    let wanted = pg_sys::ACL_TRIGGER | pg_sys::ACL_REFERENCES;
-    // SAFETY: this cache and column are those of a table's privileges.
-    unsafe { is_granted(SysCacheIdentifier::RELOID, pg_sys::Anum_pg_class_relacl, table.relation.oid(), wanted) }
-}
-
-fn others_may_use(schema: Oid) -> bool {
-    // SAFETY: this cache and column are those of a schema's privileges.
-    unsafe { is_granted(SysCacheIdentifier::NAMESPACEOID, pg_sys::Anum_pg_namespace_nspacl, schema, pg_sys::ACL_USAGE) }
-}
-
-fn owner_and_schema(function: Oid) -> (Oid, Oid) {
-    // SAFETY: the cache holds rows of `pg_proc`.
-    let read = |row| unsafe {
-        let function = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row);
-        (function.proowner, function.pronamespace)
-    };
-    // SAFETY: its key is the function's OID.
-    unsafe { with_cached(SysCacheIdentifier::PROCOID, function, read) }.unwrap_or((Oid::INVALID, Oid::INVALID))
-}
-
-/// Whether the object's privileges give one of `wanted` to a role that is not a superuser.
-///
 /// # Safety
-/// As for [`with_cached`], and the column must hold privileges.
-unsafe fn is_granted(cache: SysCacheIdentifier::Type, column: u32, object: Oid, wanted: u32) -> bool {
-    // SAFETY: the column is an array of `aclitem`, which has one dimension or none, and no nulls.
-    let read = |row| unsafe {
-        let mut is_null = false;
-        let list = pg_sys::SysCacheGetAttr(cache as i32, row, column as i16, &mut is_null);
-        if is_null {
-            return false;
-        }
-        let list = pg_sys::pg_detoast_datum(list.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-        let count = pg_sys::ArrayGetNItems((*list).ndim, list.add(1).cast());
-        let items = list.byte_add((size_of::<pg_sys::ArrayType>() + 2 * size_of::<i32>()).next_multiple_of(8));
-        (0..count as usize)
-            .map(|i| *items.cast::<AclItem>().add(i))
-            .any(|item| item.ai_privs & pg_sys::AclMode::from(wanted) != 0 && !is_superuser(item.ai_grantee))
-    };
-    // SAFETY: the caller's promise.
-    unsafe { with_cached(cache, object, read) }.unwrap_or(true)
-}
-
-/// # Safety
-/// The cache must have one key, an OID.
-unsafe fn with_cached<T>(
-    cache: SysCacheIdentifier::Type,
-    key: Oid,
-    read: impl FnOnce(pg_sys::HeapTuple) -> T,
-) -> Option<T> {
-    // SAFETY: the caller's promise, and the row is released once it is read.
+/// `triggers` must be null, or private and live for `'a`.
+unsafe fn triggers_in<'a>(triggers: *mut pg_sys::TriggerDesc) -> &'a mut [Trigger] {
+    // SAFETY: the caller's promise, and the list has that many entries.
     unsafe {
-        let row = Some(pg_sys::SearchSysCache1(cache as i32, key.into())).filter(|row| !row.is_null())?;
-        let result = read(row);
-        pg_sys::ReleaseSysCache(row);
-        Some(result)
+        triggers.as_ref().map_or(&mut [], |all| std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as _))
+    }
+}
+
+fn may_fire(table: &Open, trigger: &Trigger) -> bool {
+    let is_after_row = trigger.tgtype as u32 & pg_sys::TRIGGER_TYPE_ROW != 0
+        && trigger.tgtype as u32 & pg_sys::TRIGGER_TYPE_BEFORE == 0;
+    // The executor's routines for single rows capture no transition table.
+    let is_plain = trigger.tgqual.is_null() && trigger.tgoldtable.is_null() && trigger.tgnewtable.is_null();
+    is_after_row && is_plain && is_owned_by_superuser(trigger.tgfoid) && is_vouched_for(table, trigger)
+}
+
+/// Only a table's owner can `ENABLE ALWAYS` a trigger, and replacing the trigger undoes that.
+fn is_vouched_for(table: &Open, trigger: &Trigger) -> bool {
+    if trigger.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS {
+        return true;
+    }
+    // Another table's foreign key would go on to that table's triggers, whoever made them.
+    // SAFETY: compares an OID with constants.
+    let is_referenced = unsafe { pg_sys::RI_FKey_trigger_type(trigger.tgfoid) } == pg_sys::RI_TRIGGER_PK as i32;
+    !is_referenced && !role::any_but_superusers(|role| may_add_triggers(role, table))
+}
+
+fn may_add_triggers(role: Oid, table: &Open) -> bool {
+    // SAFETY: catalog look-ups, about a table that is open.
+    let answer = unsafe { pg_sys::pg_class_aclcheck(table.relation.oid(), role, pg_sys::ACL_TRIGGER.into()) };
+    answer == pg_sys::AclResult::ACLCHECK_OK
+}
+
+fn is_owned_by_superuser(function: Oid) -> bool {
+    // SAFETY: this cache holds rows of `pg_proc` by their OID, and the row is released once it is read.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, function.into());
+        !row.is_null() && {
+            let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).proowner;
+            pg_sys::ReleaseSysCache(row);
+            role::is_superuser(owner)
+        }
     }
 }
