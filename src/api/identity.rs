@@ -6,7 +6,7 @@ use super::tokens::{VerificationRow, verification_row};
 use crate::authority::verification::{self, Verified};
 use crate::jose::claims::has;
 use crate::jose::json::Json;
-use crate::pg::datum::RawText;
+use crate::pg::arguments::RawText;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::{AnyValue, JsonPath, Jsonb, JsonbBuffer, Text};

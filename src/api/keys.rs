@@ -4,7 +4,7 @@ use crate::authority::edit::{Change, Edit};
 use crate::authority::{publish, reseal, rotation, schedule};
 use crate::jose::Algorithm;
 use crate::jose::json::Object;
-use crate::pg::datum::RawText;
+use crate::pg::arguments::RawText;
 use crate::pg::error::{Result, quoted};
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::JsonbBuffer;

@@ -3,7 +3,7 @@
 use crate::authority::revocation;
 use crate::authority::verification::{Demands, Verified};
 use crate::jose::Timestamp;
-use crate::pg::datum::RawText;
+use crate::pg::arguments::RawText;
 use crate::pg::error::Result;
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::JsonbBuffer;

@@ -5,7 +5,7 @@ use uuid::Uuid;
 use crate::authority::ending::{self, end_sessions};
 use crate::authority::sessions::{self, Tokens};
 use crate::authority::stale_claims::revoke_access_tokens;
-use crate::pg::datum::RawText;
+use crate::pg::arguments::RawText;
 use crate::pg::error::Result;
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::Jsonb;

@@ -1,6 +1,6 @@
 //! An app's settings as SQL values: as arguments, as columns, and in JSON.
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use super::arguments::{Arguments, Declared, Parameter};
 use super::datum::{self, FromSql};
@@ -16,9 +16,9 @@ impl Parameter<'_> for Changes {
     unsafe fn take(arguments: &mut Arguments, _: &str) -> Result<Self> {
         let mut changes = Self::default();
         for setting in Settings::ARGUMENTS {
-            if let Some(datum) = arguments.next_datum() {
-                // SAFETY: `declare` gives the argument this type.
-                changes.0.push((setting, Some(unsafe { from_datum(setting.value_type, datum) }?)));
+            // SAFETY: `declare` gives the argument this setting's type.
+            if let Some(value) = unsafe { take_value(arguments, setting) }? {
+                changes.0.push((setting, Some(value)));
             }
         }
         Ok(changes)
@@ -40,21 +40,23 @@ fn sql_type(value_type: Type) -> Oid {
     }
 }
 
+/// `None` is NULL.
+///
 /// # Safety
-/// The datum must have the [`sql_type`] of this type.
-unsafe fn from_datum(value_type: Type, datum: Datum) -> Result<Value> {
+/// The next argument must have the setting's [`sql_type`].
+unsafe fn take_value(arguments: &mut Arguments, &Setting { name, value_type, .. }: &Setting) -> Result<Option<Value>> {
     // SAFETY: the caller's promise.
-    unsafe {
+    Ok(unsafe {
         match value_type {
-            Type::Text => FromSql::from_datum(datum).map(Value::Text),
-            Type::Texts => FromSql::from_datum(datum).map(Value::Texts),
-            Type::Algorithms => FromSql::from_datum(datum).map(Value::Algorithms),
-            Type::Integer => FromSql::from_datum(datum).map(Value::Integer),
-            Type::Span => FromSql::from_datum(datum).map(Value::Span),
-            Type::Time => FromSql::from_datum(datum).map(Value::Time),
-            Type::Rule => FromSql::from_datum(datum).map(Value::Rule),
+            Type::Text => <Option<_> as Parameter>::take(arguments, name)?.map(|text| Value::Text(Some(text))),
+            Type::Texts => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Texts),
+            Type::Algorithms => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Algorithms),
+            Type::Integer => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Integer),
+            Type::Span => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Span),
+            Type::Time => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Time),
+            Type::Rule => <Option<_> as Parameter>::take(arguments, name)?.map(|rule| Value::Rule(Some(rule))),
         }
-    }
+    })
 }
 
 /// Reads the column that has the setting's name.

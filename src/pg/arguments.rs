@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, FunctionCallInfo, Oid};
 
 use super::datum::{FromSql, sql_types, to_sql};
 use super::error::{Error, Result};
+use super::size_limit::{self, Layout};
 
 /// The arguments of a call, to be taken in order.
 pub struct Arguments<'a> {
@@ -21,12 +22,19 @@ impl Arguments<'_> {
         Self { fcinfo, taken: 0, memory: PhantomData }
     }
 
+    /// The only way to an argument, so that none escapes the limit on its size. `None` is NULL.
+    ///
+    /// # Safety
+    /// The argument must have this layout.
     #[inline]
-    pub(super) fn next_datum(&mut self) -> Option<pg_sys::Datum> {
+    pub(super) unsafe fn next_datum(&mut self, layout: Layout, name: &str) -> Result<Option<pg_sys::Datum>> {
         self.taken += 1;
-        // SAFETY: the call has `nargs` arguments.
-        let all = unsafe { (*self.fcinfo).args.as_slice((*self.fcinfo).nargs as usize) };
-        all.get(self.taken - 1).filter(|argument| !argument.isnull).map(|argument| argument.value)
+        // SAFETY: the call has `nargs` arguments, and the caller knows this one's layout.
+        unsafe {
+            let all = (*self.fcinfo).args.as_slice((*self.fcinfo).nargs as usize);
+            let argument = all.get(self.taken - 1).filter(|argument| !argument.isnull);
+            argument.map(|argument| layout.check(argument.value, name)).transpose()
+        }
     }
 
     /// What a polymorphic argument has turned out to be.
@@ -54,11 +62,28 @@ impl<'a, T: FromSql<'a>> Parameter<'a> for T {
     #[inline]
     unsafe fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self> {
         // SAFETY: the caller's promise.
-        unsafe { T::from_nullable(arguments.next_datum(), name) }
+        unsafe { T::from_nullable(arguments.next_datum(const { Layout::of(T::OID) }, name)?, name) }
     }
 
     fn declare(name: &'static str, declared: &mut Declared) {
         declared.push((name, T::OID));
+    }
+}
+
+/// A token or a header from a request, left in the database's encoding. NULL reads as empty.
+#[derive(Clone, Copy)]
+pub struct RawText<'a>(pub &'a [u8]);
+
+impl<'a> Parameter<'a> for RawText<'a> {
+    #[inline]
+    unsafe fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self> {
+        // SAFETY: a `text` is laid out like a `bytea`, whose only error is its size.
+        let bytes = unsafe { <Option<&[u8]> as Parameter>::take(arguments, name) };
+        Ok(Self(bytes.map_or_else(|_| size_limit::oversized_token(), Option::unwrap_or_default)))
+    }
+
+    fn declare(name: &'static str, declared: &mut Declared) {
+        declared.push((name, pg_sys::TEXTOID));
     }
 }
 

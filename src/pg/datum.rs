@@ -9,6 +9,7 @@ use uuid::Uuid;
 use zeroize::Zeroizing;
 
 use super::encoding;
+use super::size_limit::Layout;
 use crate::jose::{Algorithm, DAY, SECOND, Span, Timestamp};
 use crate::pg::error::{Error, Result, quoted};
 
@@ -42,7 +43,7 @@ sql_types! {
     INTERVALOID: Span;
     BYTEAOID: [u8], Vec<u8>;
     CSTRINGOID: CStr, CString;
-    TEXTOID: str, String, Zeroizing<String>, Algorithm, RawText<'_>;
+    TEXTOID: str, String, Zeroizing<String>, Algorithm;
     TEXTARRAYOID: Vec<String>, Vec<Algorithm>;
 }
 
@@ -54,10 +55,6 @@ impl<T: SqlType + ?Sized> SqlType for &T {
     const OID: Oid = T::OID;
 }
 
-/// A `text` left in the database's encoding. NULL reads as empty.
-#[derive(Clone, Copy)]
-pub struct RawText<'a>(pub &'a [u8]);
-
 /// A Rust type that a SQL value can be read as.
 pub trait FromSql<'a>: SqlType + Sized {
     /// # Safety
@@ -66,6 +63,15 @@ pub trait FromSql<'a>: SqlType + Sized {
 
     fn from_null() -> Option<Self> {
         None
+    }
+
+    /// Reads a value that PostgreSQL has worked out, within the limit on its size. An error calls it `name`.
+    ///
+    /// # Safety
+    /// As for `from_datum`.
+    unsafe fn from_computed(datum: Datum, name: &str) -> Result<Self> {
+        // SAFETY: the same contract.
+        unsafe { Self::from_datum(const { Layout::of(Self::OID) }.check(datum, name)?) }
     }
 
     /// # Safety
@@ -146,17 +152,6 @@ from_sql!('a, &'a [u8], |datum| {
     }
     Ok(varlena::varlena_to_byte_slice(value))
 });
-
-impl<'a> FromSql<'a> for RawText<'a> {
-    unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        // SAFETY: a `text` is laid out like a `bytea`.
-        unsafe { FromSql::from_datum(datum).map(Self) }
-    }
-
-    fn from_null() -> Option<Self> {
-        Some(Self(b""))
-    }
-}
 
 from_sql!('a, &'a CStr, |datum| Ok(CStr::from_ptr(datum.cast_mut_ptr::<c_char>())));
 
@@ -294,7 +289,9 @@ pub(super) fn varlena_of(bytes: &[u8]) -> Datum {
 /// The function must be the output function of the datum's type.
 pub(super) unsafe fn output_of(function: impl Into<Oid>, datum: Datum) -> Result<String> {
     // SAFETY: an output function gives a terminated text.
-    let text = unsafe { CStr::from_ptr(pg_sys::OidOutputFunctionCall(function.into(), datum)) };
+    let text = unsafe {
+        <&CStr>::from_computed(pg_sys::OidOutputFunctionCall(function.into(), datum).into(), "a value's text")
+    }?;
     encoding::to_utf8(text.to_bytes()).map(Into::into).ok_or_else(Error::not_utf8)
 }
 

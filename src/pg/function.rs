@@ -79,7 +79,8 @@ impl JsonbFunction {
         unsafe {
             pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
             let result = restricted::run(self.owner, pinned, || invoke(self.oid, argument));
-            let result = result.map(|datum| JsonbBuffer::from_datum(datum)).transpose();
+            let result =
+                result.map(|datum| JsonbBuffer::from_computed(datum, "the result of claims_function")).transpose();
             pg_sys::PopActiveSnapshot();
             result
         }

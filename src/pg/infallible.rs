@@ -21,4 +21,5 @@ unsafe extern "C-unwind" {
         function: RegProcedure,
         value: Datum,
     );
+    pub fn toast_raw_datum_size(value: Datum) -> usize;
 }

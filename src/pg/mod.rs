@@ -31,6 +31,7 @@ pub mod role;
 pub mod setting;
 pub mod shared_memory;
 pub mod signature;
+mod size_limit;
 pub mod spi;
 mod sqlstate;
 pub mod subtransaction;

@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
 
+use super::size_limit;
+
 /// Who may set a server setting.
 pub enum Scope {
     /// Any role may set it. It starts empty.
@@ -68,10 +70,12 @@ impl Setting {
         self.displaced.load(Relaxed)
     }
 
-    /// A copy, because PostgreSQL frees the value when the setting changes.
+    /// A copy, because PostgreSQL frees the value when the setting changes. A value that is past the limit on sizes
+    /// reads as a token that is too long.
     pub fn get(&self) -> Option<Vec<u8>> {
         // SAFETY: the value is null or terminated.
-        unsafe { self.value.load(Relaxed).as_ref().map(|value| CStr::from_ptr(value).to_bytes().into()) }
+        let value = unsafe { CStr::from_ptr(self.value.load(Relaxed).as_ref()?) }.to_bytes();
+        Some(if value.len() <= size_limit::MAX_BYTES { value } else { size_limit::oversized_token() }.into())
     }
 
     /// `SET LOCAL`.

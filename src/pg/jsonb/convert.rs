@@ -10,6 +10,7 @@ use super::target::{Target, Unfit};
 use crate::pg::arguments::{Arguments, Declared, Parameter};
 use crate::pg::datum::{ToSql, sql_types, values_and_nulls};
 use crate::pg::error::{Error, Result};
+use crate::pg::size_limit::Layout;
 use crate::pg::{backend, encoding};
 
 /// An `anycompatible`.
@@ -28,7 +29,12 @@ impl<'a> Parameter<'a> for AnyValue<'a> {
     unsafe fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self> {
         let sql_type = arguments.next_type().ok_or_else(|| Error::bad_argument(format!("{name} has no known type")))?;
         let memory = PgMemoryContexts::CurrentMemoryContext.value();
-        Ok(Self { sql_type, datum: arguments.next_datum(), memory, call: PhantomData })
+        // SAFETY: the argument has this type, whose length in the catalog is -1 for a varlena.
+        let datum = unsafe {
+            let layout = if pg_sys::get_typlen(sql_type) == -1 { Layout::Varlena } else { Layout::Fixed };
+            arguments.next_datum(layout, name)?
+        };
+        Ok(Self { sql_type, datum, memory, call: PhantomData })
     }
 
     fn declare(name: &'static str, declared: &mut Declared) {

@@ -70,7 +70,8 @@ impl JsonPath {
         // nothing to clean up.
         unsafe {
             let call = || OidFunctionCall4Coll(function, Oid::INVALID, value, path, variables, silent);
-            raised::none_after(expected_errors, call).map(|matches| JsonbBuffer::from_datum(matches)).transpose()
+            let matches = raised::none_after(expected_errors, call);
+            matches.map(|matches| JsonbBuffer::from_computed(matches, "what the path matches")).transpose()
         }
     }
 

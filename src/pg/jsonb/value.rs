@@ -47,7 +47,9 @@ impl Jsonb<'_> {
             None | Some((pg_sys::JENTRY_ISNULL, _)) => return Ok(None),
             Some((pg_sys::JENTRY_ISSTRING, bytes)) => bytes.into(),
             // SAFETY: the function takes a `jsonb` and a `text`, and gives a `text` for a member that is not null.
-            Some(_) => unsafe { Vec::from_datum(self.call(pg_sys::F_JSONB_OBJECT_FIELD_TEXT, datum::text(name)?)) }?,
+            Some(_) => unsafe {
+                Vec::from_computed(self.call(pg_sys::F_JSONB_OBJECT_FIELD_TEXT, datum::text(name)?), "the claim's text")
+            }?,
         };
         Ok(Some(Text(bytes)))
     }
