@@ -264,30 +264,31 @@ CREATE FUNCTION jwt.trust_jwks(app text, jwks text, algorithm text = NULL)
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_trust_jwks';
 COMMENT ON FUNCTION jwt.trust_jwks IS 'replaces the set of another issuer''s keys that the app trusts';
 
+-- These four are not PARALLEL SAFE, nor RESTRICTED: a worker that is terminated logs the statement, key and all.
 CREATE FUNCTION jwt.sign_with(
     claims jsonb, key text, algorithm text = NULL, expires_in interval = NULL, headers jsonb = NULL
 ) RETURNS text
-    LANGUAGE c VOLATILE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with';
 COMMENT ON FUNCTION jwt.sign_with(jsonb, text, text, interval, jsonb) IS
     'mints a token with a JWK or PEM key, and no app';
 
 CREATE FUNCTION jwt.verify_with(
     token text, key text, algorithm text = NULL, issuer text = NULL, audience text = NULL, as_of timestamptz = NULL
 ) RETURNS jsonb
-    LANGUAGE c STABLE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with';
+    LANGUAGE c STABLE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with';
 COMMENT ON FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) IS
     'verifies a token with a JWK or PEM key or a key set, and no app';
 
 CREATE FUNCTION jwt.sign_with(
     claims jsonb, key bytea, algorithm text = NULL, expires_in interval = NULL, headers jsonb = NULL
 ) RETURNS text
-    LANGUAGE c VOLATILE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with_secret';
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_sign_with_secret';
 COMMENT ON FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) IS
     'mints a token with an HMAC secret, and no app';
 
 CREATE FUNCTION jwt.verify_with(
     token text, key bytea, algorithm text = NULL, issuer text = NULL, audience text = NULL, as_of timestamptz = NULL
 ) RETURNS jsonb
-    LANGUAGE c STABLE PARALLEL SAFE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with_secret';
+    LANGUAGE c STABLE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_verify_with_secret';
 COMMENT ON FUNCTION jwt.verify_with(text, bytea, text, text, text, timestamptz) IS
     'verifies a token with an HMAC secret, and no app';

@@ -58,6 +58,11 @@ ALTER TABLE jwt._app ENABLE ROW LEVEL SECURITY;
 
 ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity';
 
+ALTER FUNCTION jwt.sign_with(jsonb, text, text, interval, jsonb) PARALLEL UNSAFE;
+ALTER FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) PARALLEL UNSAFE;
+ALTER FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) PARALLEL UNSAFE;
+ALTER FUNCTION jwt.verify_with(text, bytea, text, text, text, timestamptz) PARALLEL UNSAFE;
+
 CREATE OR REPLACE FUNCTION jwt._surroundings(app text) RETURNS TABLE (severity text, problem text, hint text)
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     -- Only a superuser sees every role's jobs.

@@ -9,6 +9,7 @@ on_load!(start);
 
 fn start() {
     report::pass_errors_on_plainly();
+    report::hide_statements_of_workers_errors();
     config::define();
     invalidation::listen();
 }

@@ -1,6 +1,7 @@
 //! Errors and notices. pgrx's own lose unknown SQLSTATEs and ignore the database's encoding.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{CStr, c_char, c_int};
+use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary, panic::CaughtError};
 
@@ -17,6 +18,11 @@ unsafe extern "C-unwind" {
     fn errhidecontext(hide: bool) -> c_int;
     fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
 }
+
+/// The file name in each of our reports, by which a parallel leader knows its worker's.
+const SOURCE_FILE: &CStr = c"pg_jwt_keys";
+
+static EARLIER_LOG_HOOK: OnceLock<pg_sys::emit_log_hook_type> = OnceLock::new();
 
 /// An error, warning, notice or log line that has yet to be sent.
 #[derive(Debug)]
@@ -109,7 +115,25 @@ impl Prepared {
             // The statement may have a token or key in it as a literal, and it would go to the server log.
             errhidestmt(true);
             errhidecontext(true);
-            errfinish(c"pg_jwt_keys".as_ptr(), 0, std::ptr::null());
+            errfinish(SOURCE_FILE.as_ptr(), 0, std::ptr::null());
+        }
+    }
+}
+
+/// A parallel leader reports its worker's error again, and forgets that the statement was to stay out of the log.
+pub fn hide_statements_of_workers_errors() {
+    // SAFETY: the hook is static, and the library is never unloaded.
+    EARLIER_LOG_HOOK.get_or_init(|| unsafe { std::ptr::replace(&raw mut pg_sys::emit_log_hook, Some(before_logging)) });
+}
+
+unsafe extern "C-unwind" fn before_logging(report: *mut pg_sys::ErrorData) {
+    // SAFETY: PostgreSQL passes the report that it is about to log. This frame holds nothing that an error could skip.
+    unsafe {
+        if !(*report).filename.is_null() && CStr::from_ptr((*report).filename) == SOURCE_FILE {
+            ((*report).hide_stmt, (*report).hide_ctx) = (true, true);
+        }
+        if let Some(Some(earlier)) = EARLIER_LOG_HOOK.get() {
+            earlier(report);
         }
     }
 }

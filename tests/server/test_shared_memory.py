@@ -36,7 +36,7 @@ def tables_in(cluster: Cluster) -> list[Path]:
 
 def in_a_worker(db: Database, sql: str) -> object:
     """Runs the query twice, each time in a new worker. The leader only passes the result on."""
-    setting = "force_parallel_mode" if db.connection.info.server_version < 160_000 else "debug_parallel_query"
+    setting = db.parallel_setting
     with db.connection.transaction():
         db.run(f"SET LOCAL {setting} = on")
         assert "Workers Launched: 1" in "".join(db.column(f"EXPLAIN ANALYZE {sql}"))

@@ -269,11 +269,8 @@ def test_what_it_logs_has_no_token_and_it_cannot_ask_for_the_statement(
 
 
 def test_it_may_call_a_function_with_a_search_path_in_a_parallel_plan(shop: Database, web: Database) -> None:
-    forced = "force_parallel_mode" if shop.connection.info.server_version < 160000 else "debug_parallel_query"
     shop.run("""CREATE FUNCTION path() RETURNS text LANGUAGE sql STABLE PARALLEL SAFE SET search_path = auth
         RETURN current_setting('search_path')""")
     body = "BEGIN RETURN (SELECT claims || jsonb_build_object('path', public.path()) FROM public.users LIMIT 1); END"
-    define(shop, body, PLPGSQL)
-    login = shop.login()
-    web.run(f"SET {forced} = on")
-    assert claims_of(web.refresh(login).access)["path"] == "auth, pg_temp"
+    define(shop, body, f"{PLPGSQL} SET {shop.parallel_setting} = on")
+    assert claims_of(web.refresh(shop.login()).access)["path"] == "auth, pg_temp"

@@ -144,6 +144,11 @@ class Database:
         self.run(self.one(sql, problem).removeprefix("Run: "))
         assert "critical" not in self.problems()
 
+    @property
+    def parallel_setting(self) -> str:
+        """The name of the setting that forces a parallel plan."""
+        return "force_parallel_mode" if self.connection.info.server_version < 160_000 else "debug_parallel_query"
+
     def wait_until_blocked(self, other: "Database") -> None:
         wait_for(lambda: self.one("SELECT pg_blocking_pids(%s)", other.pid))
 
