@@ -12,7 +12,7 @@ use super::tenant::{self, NO_TENANT};
 use crate::jose::Algorithm;
 use crate::lifecycle::Settings;
 use crate::pg::datum::Value;
-use crate::pg::error::{Error, Result, literal, quoted};
+use crate::pg::error::{Error, Result, quoted};
 use crate::pg::invalidation;
 use crate::pg::jsonb::{JsonPath, Jsonb};
 use crate::pg::role;
@@ -109,14 +109,12 @@ impl App {
             return Ok(());
         }
         let (user, privilege) = (role::name(role::current_user()), privilege.name());
-        let identifier = format!("\"{}\"", user.replace('"', "\"\""));
         Err(Error::denied(format!("permission denied for app {}", quoted(&self.name)))
             .detail(format!("Role {} does not have the {privilege} privilege.", quoted(&user)))
-            .hint(format!(
-                "An admin of the app can run: SELECT jwt.grant({}, '{privilege}', {});",
-                literal(&self.name),
-                literal(&identifier)
-            )))
+            .hint(
+                "Make this call from a SECURITY DEFINER function whose owner has the privilege, or as a separate role \
+                 that has it. An admin of the app gives it with jwt.grant(), but never to the role that serves requests.",
+            ))
     }
 
     /// Whether the claims meet the app's `claim_rule`, if it has one.

@@ -95,6 +95,13 @@ def test_a_view_shows_no_hidden_row_to_a_function_in_the_query(shop: Database) -
         assert nobody.rows(f"SELECT FROM jwt.{view} WHERE pg_temp.peek(app)") == []
 
 
+def test_the_hint_for_a_missing_privilege_does_not_offer_it_to_the_role_that_called(shop: Database) -> None:
+    role = shop.new_role()
+    hint = role.fails("42501", "sign", "shop").message_hint or ""
+    assert "SECURITY DEFINER" in hint
+    assert role.user not in hint
+
+
 def test_grant_all_on_both_schemas_lets_nobody_sign_read_a_key_or_plant_one(shop: Database) -> None:
     role = shop.new_role()
     for kind in ("FUNCTIONS", "TABLES"):
