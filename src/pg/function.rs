@@ -99,6 +99,9 @@ unsafe fn invoke(function: Oid, argument: Datum) -> Option<Datum> {
         let size = size_of::<pg_sys::FunctionCallInfoBaseData>() + size_of::<pg_sys::NullableDatum>();
         let call = pg_sys::palloc0(size).cast::<pg_sys::FunctionCallInfoBaseData>();
         ((*call).flinfo, (*call).nargs) = (site, 1);
+        // PL/pgSQL compiles a function once for each collation. A call from SQL has none, so this one does not get the
+        // strings and types that were read under that caller's settings.
+        (*call).fncollation = pg_sys::DEFAULT_COLLATION_OID;
         (*(*call).args.as_mut_ptr()).value = argument;
         let address = (*site).fn_addr.expect("every function has an address");
         let result = raised::pass_on(|| address(call));

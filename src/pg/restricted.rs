@@ -1,15 +1,20 @@
 //! Running one user's code for another, who must have no say in what it does.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::ffi::{CStr, CString, c_char};
 use std::sync::OnceLock;
 
-use pgrx::pg_sys::{self, Datum, FmgrHookEventType, GucAction, GucContext, GucSource, Oid};
+use pgrx::pg_sys::{self, Datum, FmgrHookEventType, Oid};
 
-/// The search path, and the settings that change what SQL means or how it prints a value.
-const PINNED: [(&CStr, &CStr); 11] = [
+use super::session_settings::{self, set_local};
+
+/// The settings that are the same on every server: the search path, and those that change what SQL means or how it
+/// prints a value.
+const PINNED: [(&CStr, &CStr); 12] = [
     (c"search_path", c"pg_catalog, pg_temp"),
     (c"TimeZone", c"UTC"),
+    (c"timezone_abbreviations", c"Default"),
     (c"DateStyle", c"ISO, MDY"),
     (c"IntervalStyle", c"postgres"),
     (c"extra_float_digits", c"1"),
@@ -24,6 +29,8 @@ const PINNED: [(&CStr, &CStr); 11] = [
 
 thread_local! {
     static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
+    /// The OIDs of the functions whose cached plans can only have been made inside a run.
+    static PLANNED_INSIDE: RefCell<BTreeSet<u32>> = const { RefCell::new(BTreeSet::new()) };
 }
 
 static EARLIER_HOOK: OnceLock<pg_sys::fmgr_hook_type> = OnceLock::new();
@@ -51,60 +58,75 @@ impl Drop for Running {
     }
 }
 
-/// Runs `work` with the rights of `role`, as a security-restricted operation, with fixed settings and those in `pinned`.
-/// Whatever it sets is undone.
-pub(super) fn run<T>(role: Oid, pinned: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -> T {
+/// Runs `work` with the rights of `role`, as a security-restricted operation, with none of the session's settings, and
+/// with those in `pinned`. Whatever it sets is undone.
+///
+/// If it loads a library one of whose settings the session had set, it has run with that value. So it is run again.
+pub(super) fn run<T>(role: Oid, pinned: &[(&CStr, &CStr)], work: impl Fn() -> T) -> T {
     // SAFETY: the hook is static, and the library is never unloaded.
-    EARLIER_HOOK.get_or_init(|| unsafe { std::ptr::replace(&raw mut pg_sys::fmgr_hook, Some(function_starts)) });
+    EARLIER_HOOK.get_or_init(|| unsafe { std::ptr::replace(&raw mut pg_sys::fmgr_hook, Some(on_function_event)) });
     let _running = Running::begin();
+    let pinned = || PINNED.iter().chain(pinned);
     super::role::run_as(role, || {
-        // SAFETY: this starts a level of settings, which is ended below, or after an error by the abort.
-        let level = unsafe { pg_sys::NewGUCNestLevel() };
-        for (name, value) in PINNED.iter().chain(pinned) {
-            if current(name).as_c_str() != *value {
-                set(name, value);
+        loop {
+            // SAFETY: this starts a level of settings, which is ended below, or after an error by the abort.
+            let level = unsafe { pg_sys::NewGUCNestLevel() };
+            let placeholders = session_settings::undo(|name| pinned().any(|&(other, _)| other == name));
+            for (name, value) in pinned().filter(|(name, value)| with_value(name, |current| current != *value)) {
+                set_local(name, Some(value));
+            }
+            let result = work();
+            // SAFETY: the level is the one from above.
+            unsafe { pg_sys::AtEOXact_GUC(false, level) };
+            if !placeholders.is_any_defined() {
+                return result;
             }
         }
-        let result = work();
-        // SAFETY: the level is the one from above.
-        unsafe { pg_sys::AtEOXact_GUC(false, level) };
-        result
     })
 }
 
-/// PostgreSQL calls this once it has applied a function's own `SET` clauses. A search path that does not name `pg_temp`
-/// has it first, where the caller's temporary tables and types would hide the real ones. So it is added at the end.
+/// PostgreSQL calls this around each function that is `SECURITY DEFINER` or has a `SET` clause, with those applied.
 #[pgrx::pg_guard]
-unsafe extern "C-unwind" fn function_starts(
+unsafe extern "C-unwind" fn on_function_event(
     event: FmgrHookEventType::Type,
     site: *mut pg_sys::FmgrInfo,
     kept: *mut Datum,
 ) {
-    if let Some(Some(earlier)) = EARLIER_HOOK.get() {
-        // SAFETY: it gets what PostgreSQL would have given it.
-        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| earlier(event, site, kept)) };
+    // SAFETY: the earlier hook gets what PostgreSQL would have given it, and the site is the running function's.
+    let function = unsafe {
+        if let Some(Some(earlier)) = EARLIER_HOOK.get() {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| earlier(event, site, kept));
+        }
+        (*site).fn_oid.to_u32()
+    };
+    if !IS_RUNNING.get() {
+        PLANNED_INSIDE.with_borrow_mut(|functions| functions.remove(&function));
+    } else if event == FmgrHookEventType::FHET_START {
+        discard_callers_plans(function);
+        search_temporary_schema_last();
     }
-    if event != FmgrHookEventType::FHET_START || !IS_RUNNING.get() {
-        return;
+}
+
+/// A cached plan keeps what the settings made of its constants, such as a time with no zone.
+fn discard_callers_plans(function: u32) {
+    if PLANNED_INSIDE.with_borrow_mut(|functions| functions.insert(function)) {
+        // SAFETY: `DISCARD PLANS`, which only marks plans as invalid.
+        unsafe { pg_sys::ResetPlanCache() };
     }
-    let path = current(c"search_path").into_bytes();
+}
+
+/// A search path that does not name `pg_temp` has it first, where the caller's temporary tables and types would hide the
+/// real ones.
+fn search_temporary_schema_last() {
+    let path = with_value(c"search_path", |path| path.to_bytes().to_vec());
     if !path.ends_with(b", pg_temp") {
         let before: &[u8] = if path.trim_ascii().is_empty() { b"pg_catalog" } else { &path };
-        set(c"search_path", &CString::new([before, b", pg_temp"].concat()).expect("a setting has no NUL"));
+        let path = CString::new([before, b", pg_temp"].concat()).expect("a setting has no NUL");
+        set_local(c"search_path", Some(&path));
     }
 }
 
-fn current(name: &CStr) -> CString {
-    // SAFETY: gives a terminated text, or fails.
-    unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }.into()
-}
-
-/// `SET LOCAL`, which [`run`] undoes.
-fn set(name: &CStr, value: &CStr) {
-    let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
-    // SAFETY: reads a global. A parallel plan allows only the action of a function's `SET` clause.
-    let action =
-        if unsafe { pg_sys::IsInParallelMode() } { GucAction::GUC_ACTION_SAVE } else { GucAction::GUC_ACTION_LOCAL };
-    // SAFETY: both strings are terminated, and the value is copied.
-    unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false) };
+fn with_value<T>(name: &CStr, read: impl FnOnce(&CStr) -> T) -> T {
+    // SAFETY: gives a terminated text, or fails. No caller's `read` changes a setting.
+    read(unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) })
 }

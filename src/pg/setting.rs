@@ -3,9 +3,9 @@
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 
-use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
+use pgrx::pg_sys::{self, GucContext};
 
-use super::size_limit;
+use super::{session_settings, size_limit};
 
 /// Who may set a server setting.
 pub enum Scope {
@@ -45,9 +45,9 @@ impl Setting {
         // The library can be loaded in the middle of a parallel query. Without this flag, the value that was set before
         // then could not be carried over, and would be lost.
         let flags = flags | pg_sys::GUC_ALLOW_IN_PARALLEL;
+        let was_overridden = matches!(scope, Scope::Server) && session_settings::is_overridden(self.name);
         // SAFETY: texts are terminated, and they, the variable and the hook are static.
         unsafe {
-            let had_placeholder = !pg_sys::GetConfigOption(self.name.as_ptr(), true, false).is_null();
             pg_sys::DefineCustomStringVariable(
                 self.name.as_ptr(),
                 description.as_ptr(),
@@ -60,8 +60,8 @@ impl Setting {
                 Some(assigned::<L>),
                 None,
             );
-            self.displaced.store(had_placeholder && self.value.load(Relaxed).is_null(), Relaxed);
         }
+        self.displaced.store(was_overridden && self.value.load(Relaxed).is_null(), Relaxed);
     }
 
     /// Before the library loads, a connection option can displace the server's value. PostgreSQL throws that option
@@ -80,11 +80,7 @@ impl Setting {
 
     /// `SET LOCAL`.
     pub fn set_local(&self, value: &[u8]) {
-        let (name, value) = (self.name.as_ptr(), CString::new(value).unwrap_or_default());
-        let (context, source, action) =
-            (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION, GucAction::GUC_ACTION_LOCAL);
-        // SAFETY: both strings are terminated, and the value is copied.
-        unsafe { pg_sys::set_config_option(name, value.as_ptr(), context, source, action, true, 0, false) };
+        session_settings::set_local(self.name, Some(&CString::new(value).unwrap_or_default()));
     }
 }
 

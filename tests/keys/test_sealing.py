@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.cluster import SERVER_USER, Cluster, new_master_key
 from tests.support.database import NO_GRACE, Database, wait_for
+from tests.support.signatures import entries
 from tests.support.tokens import unb64
 
 SETTING = "pg_jwt_keys.master_key_file"
@@ -145,6 +146,22 @@ def test_a_session_can_neither_change_the_setting_nor_hide_it(server: Cluster) -
         early.run(f"SET {SETTING} = ''")
         early.create_app()
         assert db.one("SELECT bool_and(sealed) FROM jwt.keys")
+
+
+def test_a_setting_that_was_removed_before_the_library_loaded_is_simply_gone(
+    new_cluster: Callable[[], Cluster],
+) -> None:
+    cluster, size = new_cluster().init().start(), "pg_jwt_keys.signature_cache_size"
+    with cluster.new_database() as admin:
+        for commands, expected in (((f"SET {SETTING} = '/gone'", f"SET {size} = 0"), "/gone"), (("RESET ALL",), "")):
+            for command in commands:
+                admin.run(f"ALTER SYSTEM {command}")
+            admin.run("SELECT pg_reload_conf()")
+            wait_for(lambda: admin.one(f"SHOW {SETTING}") == expected)  # noqa: B023
+        fresh = admin.another()
+        fresh.create_app()
+        assert fresh.reason(fresh.sign()) is None
+        assert entries(fresh) == 1
 
 
 def test_reseal_changes_the_master_key_with_no_downtime(server: Cluster, sealed: Database) -> None:

@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, GucContext, GucSource};
 
+use crate::pg::session_settings;
+
 const MAX_KILOBYTES: i32 = 4 * 1024 * 1024;
 
 static KILOBYTES: AtomicI32 = AtomicI32::new(0);
@@ -14,9 +16,9 @@ static IS_THE_SERVERS: AtomicBool = AtomicBool::new(false);
 
 pub fn define_size(setting: &'static CStr, description: &'static CStr, default_kilobytes: i32) {
     KILOBYTES.store(default_kilobytes, Relaxed);
+    let was_overridden = session_settings::is_overridden(setting);
     // SAFETY: texts are terminated, and they, the variable and the hook are static. The process has one thread.
     unsafe {
-        let had_placeholder = !pg_sys::GetConfigOption(setting.as_ptr(), true, false).is_null();
         let is_preloading = pg_sys::process_shared_preload_libraries_in_progress;
         // Later on, PostgreSQL refuses to define a setting that needs a restart.
         let context = if is_preloading { GucContext::PGC_POSTMASTER } else { GucContext::PGC_SIGHUP };
@@ -34,8 +36,8 @@ pub fn define_size(setting: &'static CStr, description: &'static CStr, default_k
             None,
             None,
         );
-        IS_THE_SERVERS.fetch_or(!had_placeholder, Relaxed);
     }
+    IS_THE_SERVERS.fetch_or(!was_overridden, Relaxed);
 }
 
 /// PostgreSQL calls this only for a value that comes from where the setting may be set.

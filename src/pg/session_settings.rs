@@ -1,0 +1,111 @@
+//! Where each of PostgreSQL's settings (GUCs) has its value from, and the undoing of those that the session chose.
+
+use std::ffi::{CStr, CString};
+
+use pgrx::pg_sys::{self, GucAction, GucContext, GucSource, config_generic, config_type};
+
+/// These stay as the session has them. The first two describe the connection, PostgreSQL refuses to change the third
+/// once it is in use, and changing the last would restart its timer.
+const NEVER_UNDONE: [&CStr; 4] = [c"application_name", c"client_encoding", c"temp_buffers", c"transaction_timeout"];
+
+/// `SET LOCAL`, or with `None`, `SET LOCAL ... TO DEFAULT`.
+pub(super) fn set_local(name: &CStr, value: Option<&CStr>) {
+    let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
+    let value = value.map_or(std::ptr::null(), CStr::as_ptr);
+    // SAFETY: both strings are terminated, and the value is copied.
+    unsafe {
+        // A parallel plan allows only the action of a function's `SET` clause.
+        let action = if pg_sys::IsInParallelMode() { GucAction::GUC_ACTION_SAVE } else { GucAction::GUC_ACTION_LOCAL };
+        pg_sys::set_config_option(name.as_ptr(), value, context, source, action, true, 0, false);
+    }
+}
+
+/// Whether anything but the server's configuration has set a name that no library has defined yet.
+pub(super) fn is_overridden(name: &CStr) -> bool {
+    // SAFETY: every setting has a terminated name, and none is defined meanwhile.
+    let has_name = |setting: &config_generic| unsafe { pg_sys::pg_strcasecmp(setting.name, name.as_ptr()) } == 0;
+    // SAFETY: the first call only looks the name up, which is quicker than the search.
+    unsafe {
+        !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null()
+            && all().iter().any(|&setting| (*setting).source > GucSource::PGC_S_ARGV && has_name(&*setting))
+    }
+}
+
+/// The custom settings that [`undo`] found. Their names lie in the memory context that was current then.
+pub(super) struct Placeholders(Vec<*const std::ffi::c_char>);
+
+impl Placeholders {
+    /// Whether a library has since defined one of them. PostgreSQL then gave it the session's value after all.
+    pub fn is_any_defined(&self) -> bool {
+        // SAFETY: the names are terminated, and `restricted::run` keeps their memory context.
+        let flags = |&name| unsafe { pg_sys::GetConfigOptionFlags(name, true) } as u32;
+        self.0.iter().any(|name| flags(name) & pg_sys::GUC_CUSTOM_PLACEHOLDER == 0)
+    }
+}
+
+/// Undoes, as by `SET LOCAL`, every setting that a plain role may change and that this one has changed: with `SET`,
+/// with `ALTER ROLE`, or as an option of its connection. The last two make PostgreSQL forget the server's value, so
+/// those go back to the built-in one.
+pub(super) fn undo(is_left_alone: impl Fn(&CStr) -> bool) -> Placeholders {
+    let is_the_roles = |source| source >= GucSource::PGC_S_USER && source != GucSource::PGC_S_OVERRIDE;
+    let mut placeholders = vec![];
+    // SAFETY: setting one of them defines no other. No reference to a setting is held while it is set.
+    unsafe {
+        for &setting in all() {
+            let config_generic { name, context, flags, source, reset_source, .. } = *setting;
+            if context != GucContext::PGC_USERSET || !is_the_roles(source) {
+                continue;
+            }
+            // What `RESET ALL` leaves is the role and the transaction's own mode.
+            let (name, flags) = (CStr::from_ptr(name), flags as u32);
+            if flags & pg_sys::GUC_NO_RESET_ALL != 0 || NEVER_UNDONE.contains(&name) || is_left_alone(name) {
+                continue;
+            }
+            set_local(name, is_the_roles(reset_source).then(|| built_in_value(setting)).as_deref());
+            if flags & pg_sys::GUC_CUSTOM_PLACEHOLDER != 0 {
+                placeholders.push(pg_sys::pstrdup(name.as_ptr()).cast_const());
+            }
+        }
+    }
+    Placeholders(placeholders)
+}
+
+/// # Safety
+/// The list holds only until a setting is next defined, or the current memory context is reset.
+unsafe fn all<'a>() -> &'a [*mut config_generic] {
+    // SAFETY: PostgreSQL gives a list of that length.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let (list, count) = (pg_sys::get_guc_variables(), pg_sys::GetNumConfigOptions());
+        #[cfg(not(feature = "pg15"))]
+        let (list, count) = {
+            let mut count = 0;
+            (pg_sys::get_guc_variables(&mut count), count)
+        };
+        std::slice::from_raw_parts(list, count as usize)
+    }
+}
+
+/// `pg_settings.boot_val`. That view would take a millisecond, and leaves out custom settings.
+///
+/// # Safety
+/// The setting must be one of [`all`].
+unsafe fn built_in_value(setting: *mut config_generic) -> CString {
+    let printed = |value: &dyn ToString| CString::new(value.to_string()).unwrap_or_default();
+    // SAFETY: `vartype` says which struct starts with this one.
+    unsafe {
+        match (*setting).vartype {
+            config_type::PGC_BOOL => printed(&(*setting.cast::<pg_sys::config_bool>()).boot_val),
+            config_type::PGC_INT => printed(&(*setting.cast::<pg_sys::config_int>()).boot_val),
+            config_type::PGC_REAL => printed(&(*setting.cast::<pg_sys::config_real>()).boot_val),
+            config_type::PGC_ENUM => {
+                let setting = setting.cast::<pg_sys::config_enum>();
+                CStr::from_ptr(pg_sys::config_enum_lookup_by_value(setting, (*setting).boot_val)).into()
+            }
+            _ => match (*setting.cast::<pg_sys::config_string>()).boot_val {
+                text if text.is_null() => CString::default(),
+                text => CStr::from_ptr(text).into(),
+            },
+        }
+    }
+}
