@@ -141,7 +141,8 @@ pub fn update(app: &str, id: &Uuid, claims: Jsonb) -> Result<()> {
     require_same_client(&app, session.claims.get(), claims)?;
     // Claims that cannot be signed must fail here, and not at every later refresh. The token is thrown away.
     if app.settings.claims_function.is_none() {
-        signing::access_token(&app, &app.settings, json, &session, now)?.ok_or_else(|| fails_rule(&app))?;
+        let settings = client::settings_for(&app, claims)?;
+        signing::access_token(&app, &settings, json, &session, now)?.ok_or_else(|| fails_rule(&app))?;
     }
     session.update_with_claims(row, claims)
 }
