@@ -74,7 +74,7 @@ def test_every_setting_that_a_plain_role_may_change_is_undone(shop: Database, we
     web.run("DO $$ BEGIN END $$")
     callers = "SELECT name, setting FROM pg_settings WHERE context = 'user' ORDER BY 1"
     before = web.rows(callers)
-    seen = seen_by(web, shop)
+    seen = {name: value.replace('"', "") for name, value in seen_by(web, shop).items()}
     assert web.rows(callers) == before
     # PostgreSQL forgets the server's value once a role's or a connection's has taken its place.
     allowed = {name: [untouched[name]] + [built_in[name]] * (way != "SET") for name in chosen.keys() - KEPT}
