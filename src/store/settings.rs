@@ -20,7 +20,10 @@ pub fn read(row: &Row) -> Result<Settings> {
     // NULL for an app from before 0.3.0.
     let earlier_token_lifetime: Option<Span> = row.get("earlier_token_lifetime")?;
     let later: JsonbBuffer = row.get("later_settings")?;
-    let damaged = |error: Error| Error::wrong_state(format!("jwt._app has damaged settings: {}", error.message()));
+    let damaged = |error: Error| {
+        Error::wrong_state(format!("jwt._app has settings that this library cannot read: {}", error.message()))
+            .hint("If they come from a newer release, through a dump or a subscription, install that release.")
+    };
     settings = app_settings::from_json(later.get()).map_err(damaged)?.applied_to(&settings);
     settings.history.earlier_token_lifetime = earlier_token_lifetime.unwrap_or(settings.max_token_lifetime).at_most();
     Ok(settings)
@@ -34,6 +37,8 @@ pub fn columns(settings: &Settings) -> Vec<Column> {
         columns.push((setting.name, app_settings::to_column((setting.get)(settings))));
     }
     columns.push(("earlier_token_lifetime", Box::new(Span { months: 0, micros: history.earlier_token_lifetime })));
-    columns.push(("later_settings", Box::new(settings.to_json(Settings::LATER))));
+    // Without the defaults, which the older library may not know, and which a later release may change.
+    let chosen = Settings::LATER.iter().filter(|setting| !settings.has_default(setting));
+    columns.push(("later_settings", Box::new(settings.to_json(chosen))));
     columns
 }

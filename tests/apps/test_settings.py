@@ -111,3 +111,21 @@ def test_a_configure_that_is_worked_out_from_an_old_snapshot_loses_no_change(sho
     shop.call("configure", "shop", {"issuer": "me"})
     late.fails("40001", "configure", "shop", stale | {"audience": "api"})
     assert settings_of(shop) == stale | {"issuer": "me"}
+
+
+def test_a_later_setting_is_stored_only_while_it_differs_from_its_default(shop: Database) -> None:
+    stored = "SELECT later_settings FROM jwt._app"
+    shop.run('SELECT jwt.configure(app, settings || \'{"issuer": "me"}\') FROM jwt.settings')
+    assert shop.one(stored) == {}
+    shop.call("configure", "shop", {"session_token_type": "at+jwt"})
+    assert shop.one(stored) == {"session_token_type": "at+jwt"}
+    shop.call("configure", "shop", {"session_token_type": None})
+    assert shop.one(stored) == {}
+
+
+def test_a_stored_setting_that_the_library_does_not_know_is_named_and_never_ignored(shop: Database) -> None:
+    token = shop.sign()
+    shop.run("""UPDATE jwt._app SET later_settings = '{"from_the_future": true}'""")
+    error = shop.fails("55000", "verify", "shop", token)
+    assert '"from_the_future"' in (error.message_primary or "")
+    assert "newer" in (error.message_hint or "")

@@ -110,6 +110,14 @@ def check_that_one_waits_for_the_other(first: Database, second: Database, watche
     assert watcher.rows("SELECT FROM jwt._session WHERE id = %s", login.id) == []
 
 
+def check_that_one_reads_the_settings_of_the_other(writer: Database, reader: Database) -> None:
+    for kind in ("at+jwt", None):
+        writer.call(
+            "configure", "blog", {"session_token_type": kind, "refresh_reuse_window": "1 day" if kind else None}
+        )
+        assert header_of(reader.refresh(reader.login(app="blog"), "blog").access)["typ"] == (kind or "JWT")
+
+
 def update(db: Database) -> bool:
     try:
         db.run(UPDATE)
@@ -152,6 +160,7 @@ def test_no_call_fails_and_no_revocation_is_missed(new_cluster: Callable[..., Cl
                     revoke()
                     assert [db.reason(token, "blog") for db in old + new] == [reason] * 4
             for pair in itertools.permutations((old[0], new[0])):
+                check_that_one_reads_the_settings_of_the_other(*pair)
                 check_that_one_waits_for_the_other(*pair, primary.another())
             for db, too_early in ((primary, UPDATE), (unused, "CREATE EXTENSION pg_jwt_keys")):
                 assert "Connect again" in (db.sql_fails("55000", too_early).message_hint or "")

@@ -1,6 +1,7 @@
 """Promise 8, from the files that each release left. test_live_upgrade.py has the part that needs the old library."""
 
 import base64
+import json
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -82,6 +83,14 @@ def test_the_library_serves_the_old_catalog_and_a_warm_connection_goes_on_after_
     assert {token: warm.reason(token) for token in scene.reasons} == scene.reasons
     scene.check_reading(old)
     scene.check_writing(warm)
+
+
+def test_nothing_is_stored_in_the_old_catalog_that_would_make_the_old_library_refuse_an_app(old: Database) -> None:
+    """It takes a name that it does not know for damage."""
+    known = json.loads(re.findall(r"\{\"claims_function\".*\}", dump_of("0.3.0"))[0])
+    Scene(old)
+    old.run('SELECT jwt.configure(app, settings || \'{"leeway": "9s"}\') FROM jwt.settings WHERE client IS NULL')
+    assert set() < old.one("SELECT later_settings FROM jwt._app").keys() <= known.keys()
 
 
 def test_every_table_of_the_old_catalog_can_be_written(old: Database) -> None:

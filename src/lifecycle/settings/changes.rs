@@ -64,8 +64,13 @@ impl Settings {
         differing.map(|setting| setting.name).collect()
     }
 
+    /// Whether the setting has the value that a new app would get.
+    pub fn has_default(&self, setting: &Setting) -> bool {
+        (setting.get)(self) == (setting.get)(&Self::defaults(self.history.created_at))
+    }
+
     /// The values of these settings, in the form that `configure` takes.
-    pub fn to_json(&self, settings: &[Setting]) -> Object<'static> {
+    pub fn to_json<'a>(&self, settings: impl IntoIterator<Item = &'a Setting>) -> Object<'static> {
         let (mut json, defaults) = (Object::default(), Self::defaults(self.history.created_at));
         for setting in settings {
             json.set(setting.name, (setting.get)(self).to_json(&(setting.get)(&defaults)));
