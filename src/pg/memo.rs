@@ -26,6 +26,8 @@ struct Moment {
     statement: pg_sys::TimestampTz,
     /// This changes when a revocation may have become visible.
     rows: Visibility,
+    /// The settings by which `claim_as` reads a date or time: `TimeZone`, `DateStyle` and `IntervalStyle`.
+    time_settings: (*const pg_sys::pg_tz, i32, i32),
 }
 
 /// What a call site remembers. It lies in the site's own memory.
@@ -59,7 +61,8 @@ pub unsafe fn run_or_recall(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arg
     unsafe {
         AcceptInvalidationMessages();
         let statement = GetCurrentStatementStartTimestamp();
-        let moment = Moment { epoch: epoch::ANYTHING.get(), statement, rows: Visibility::now() };
+        let time_settings = (pg_sys::session_timezone.cast_const(), pg_sys::DateOrder, pg_sys::IntervalStyle);
+        let moment = Moment { epoch: epoch::ANYTHING.get(), statement, rows: Visibility::now(), time_settings };
         let memo = (*(*fcinfo).flinfo).fn_extra.cast::<Memo>().as_ref();
         let Some(memo) = memo.filter(|memo| memo.moment == moment) else {
             return compute(fcinfo, moment, body);
@@ -101,7 +104,14 @@ unsafe fn result_type_if_constant(site: *mut pg_sys::FmgrInfo) -> Option<pg_sys:
         (*site).fn_expr.as_ref().filter(|node| node.type_ == NodeTag::T_FuncExpr)?;
         let call = &*(*site).fn_expr.cast::<pg_sys::FuncExpr>();
         let arguments = std::slice::from_raw_parts((*call.args).elements, (*call.args).length as usize);
-        let is_constant = |cell: &pg_sys::ListCell| (*cell.ptr_value.cast::<pg_sys::Node>()).type_ == NodeTag::T_Const;
+        let is_constant = |cell: &pg_sys::ListCell| {
+            let mut node = cell.ptr_value.cast::<pg_sys::Expr>();
+            // PostgreSQL never folds a cast to a domain that has a constraint.
+            while (*node).type_ == NodeTag::T_CoerceToDomain {
+                node = (*node.cast::<pg_sys::CoerceToDomain>()).arg;
+            }
+            (*node).type_ == NodeTag::T_Const
+        };
         arguments.iter().all(is_constant).then_some(call.funcresulttype)
     }
 }

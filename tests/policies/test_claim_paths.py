@@ -216,3 +216,36 @@ def test_the_manuals_lax_conditions_are_traps_and_its_other_forms_are_not(shop: 
         with web.connection.transaction():
             web.call("authenticate", "shop", shop.sign(claims))
             assert [web.call("claim_matches", "shop", path) for path in paths] == expected, claims
+
+
+def test_a_domain_with_a_constraint_is_converted_to_once_for_a_scan(shop: Database) -> None:
+    shop.run("""
+        CREATE FUNCTION noted(value text) RETURNS boolean IMMUTABLE STRICT LANGUAGE plpgsql
+            AS $$ BEGIN RAISE NOTICE 'checked'; RETURN true; END $$;
+        CREATE DOMAIN checked AS text CHECK (noted(VALUE));
+        CREATE DOMAIN twice AS checked CHECK (VALUE <> '')""")
+    shop.run("SELECT set_config('pg_jwt_keys.token', %s, false)", shop.sign({"sub": "7"}))
+    for domain in ("checked", "twice"):
+        shop.notices.clear()
+        scan = f"SELECT count(*) FROM generate_series(1, 1000) n WHERE n::text = shop.jwt_claim_as('$.sub', NULL::{domain})"
+        assert shop.one(scan) == 1
+        # Once more for each commit that another test makes meanwhile.
+        assert 1 <= len(shop.notices) < 100
+
+
+@pytest.mark.parametrize(
+    ("claim", "kind", "setting", "values"),
+    [
+        ("2026-01-01 00:00", "timestamptz", "TimeZone", ("UTC", "Asia/Tokyo")),
+        ("01/02/2026", "date", "DateStyle", ("ISO, MDY", "ISO, DMY")),
+        ("-1 2:00:00", "interval", "IntervalStyle", ("postgres", "sql_standard")),
+    ],
+)
+def test_a_time_follows_a_setting_that_changes_within_one_statement(
+    shop: Database, claim: str, kind: str, setting: str, values: tuple[str, str]
+) -> None:
+    shop.run(f"""CREATE FUNCTION under(value text) RETURNS {kind} LANGUAGE plpgsql AS $$ BEGIN
+        PERFORM set_config('{setting}', value, true);
+        RETURN jwt.claim_as('shop', '$.at', NULL::{kind}); END $$""")
+    shop.run("SELECT set_config('pg_jwt_keys.token', %s, false)", shop.sign({"at": claim}))
+    assert shop.one("SELECT under(%s) <> under(%s)", *values)
