@@ -112,7 +112,8 @@ CREATE FUNCTION jwt._overdue_after(rotation_interval interval) RETURNS interval
 COMMENT ON FUNCTION jwt._overdue_after IS 'internal: how late a rotation may be before jwt.health reports it';
 
 CREATE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity text, problem text, hint text)
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
+SET standard_conforming_strings = on AS $$
 DECLARE
     jobs bigint[];
     subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app AND NOT jwt._is_overwritten('_app', a.ctid));

@@ -57,6 +57,7 @@ $$;
 ALTER TABLE jwt._app ENABLE ROW LEVEL SECURITY;
 
 ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity';
+ALTER TABLE jwt._session_change ADD earlier_window interval;
 
 ALTER FUNCTION jwt.sign_with(jsonb, text, text, interval, jsonb) PARALLEL UNSAFE;
 ALTER FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) PARALLEL UNSAFE;
@@ -115,6 +116,57 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT 'critical', 'the extension is owned by a role that is not a superuser, which can read and plant keys',
            format('Run: REASSIGN OWNED BY %I TO CURRENT_USER;', r.rolname)
     FROM pg_extension e JOIN pg_roles r ON r.oid = e.extowner WHERE e.extname = 'pg_jwt_keys' AND NOT r.rolsuper
+$$;
+
+CREATE OR REPLACE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity text, problem text, hint text)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
+SET standard_conforming_strings = on AS $$
+DECLARE
+    jobs bigint[];
+    subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app AND NOT jwt._is_overwritten('_app', a.ctid));
+    -- An old snapshot may show two versions of this row.
+    ran_at timestamptz := (SELECT max(r.ran_at) FROM jwt._rotation r WHERE r.app_id = subject.id);
+BEGIN
+    -- An app that only verifies needs a job once there is something to prune.
+    IF subject.algorithms = '{}'
+        AND NOT EXISTS (SELECT FROM jwt._key k WHERE k.app_id = subject.id AND k.state = 'retired')
+        AND NOT EXISTS (SELECT FROM jwt._revoked_token t WHERE t.app_id = subject.id)
+    THEN
+        RETURN;
+    END IF;
+    IF jwt._cron_database() <> current_database() THEN
+        IF coalesce(ran_at, subject.created_at) < clock_timestamp() - jwt._overdue_after(subject.rotation_interval) THEN
+            RETURN QUERY VALUES ('warning', coalesce('rotate has not run since ' || ran_at, 'no run of rotate is on record'),
+                format('Look in cron.job and cron.job_run_details of database %I, or run: SELECT jwt.schedule_rotation(%L);',
+                       jwt._cron_database(), app));
+        ELSIF ran_at IS NULL THEN
+            RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
+                                 format('Look in cron.job of database %I.', jwt._cron_database()));
+        END IF;
+        RETURN;
+    END IF;
+    IF jwt._has_cron() THEN
+        -- Hand-written jobs count too.
+        SELECT array_agg(j.jobid) INTO jobs FROM cron.job j
+        WHERE j.active AND j.database = current_database() AND (
+            j.command ~* 'jwt\.rotate_all\s*\('
+            OR j.command ~* 'jwt\.rotate\s*\(' AND strpos(j.command, quote_literal(app)) > 0
+            OR strpos(regexp_replace(j.command, '\s+', ' ', 'g'), format(' %I.jwt_rotate', app)) > 0);
+    END IF;
+    IF jobs IS NULL THEN
+        RETURN QUERY VALUES ('warning', 'no rotation job is scheduled',
+                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    ELSIF NOT EXISTS (
+        SELECT FROM cron.job j JOIN pg_roles r ON r.rolname = j.username
+        WHERE j.jobid = ANY (jobs) AND r.rolcanlogin AND jwt._may_rotate(subject.id, r.oid))
+    THEN
+        RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
+                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    ELSIF (SELECT d.status FROM cron.job_run_details d WHERE d.jobid = ANY (jobs) AND d.status IN ('succeeded', 'failed')
+           ORDER BY d.runid DESC LIMIT 1) = 'failed' THEN
+        RETURN QUERY VALUES ('warning', 'the last run of the rotation job failed', 'See cron.job_run_details.');
+    END IF;
+END
 $$;
 
 CALL jwt._adopt_strays();

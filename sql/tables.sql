@@ -48,7 +48,7 @@ CREATE TABLE jwt._app (
     claim_rule           jsonpath,
     earlier_token_lifetime interval,                  -- the longest earlier one or client's; NULL if not known
     session_changes        bigint NOT NULL DEFAULT 0, -- the last number in jwt._session_change
-    later_settings         jsonb NOT NULL DEFAULT '{}'  -- those with no column, as jwt.configure takes them
+    later_settings         jsonb NOT NULL DEFAULT '{}'  -- those with no column, unless they have their default
 ) USING heap;
 COMMENT ON TABLE jwt._app IS 'internal: apps and their settings; see the view jwt.apps';
 
@@ -172,7 +172,7 @@ ALTER TABLE jwt._session
     ALTER claims SET STATISTICS 0, ALTER device SET STATISTICS 0;
 COMMENT ON TABLE jwt._session IS 'internal: login sessions, with hashes of their refresh tokens; see the view jwt.sessions';
 
--- A row has either the timeouts or the tenant. See src/lifecycle/session_change.rs.
+-- A row has the timeouts, the tenant or the window. See src/lifecycle/session_change.rs.
 CREATE TABLE jwt._session_change (
     app_id       bigint,
     number       bigint,
@@ -182,6 +182,7 @@ CREATE TABLE jwt._session_change (
     lifetime     interval,
     tenant       text,
     tenant_claim text,
+    earlier_window interval,        -- the refresh_reuse_window before the change
     PRIMARY KEY (app_id, number, client)
 ) USING heap;
 COMMENT ON TABLE jwt._session_change IS 'internal: new timeouts and dropped tenants that sessions may have yet to see';

@@ -28,22 +28,23 @@ pub(super) fn change(edit: &mut Edit, effect: Effect) -> Result<()> {
     verification::keep_identity(app);
     let number = app.session_changes + 1;
     let change = SessionChange { number, made_at: backend::now(), effect };
-    session::each(app.id, |session| {
-        if is_cut_short(app, &session, &change)? {
-            REVOKED_TOKENS.add(app.id, &session_id(session.id), Timestamp::MAX)?;
-        }
-        Ok(())
-    })?;
+    if !matches!(change.effect, Effect::EarlierWindows(_)) {
+        session::each(app.id, |session| {
+            if is_cut_short(app, &session, &change)? {
+                REVOKED_TOKENS.add(app.id, &session_id(session.id), Timestamp::MAX)?;
+            }
+            Ok(())
+        })?;
+    }
     app.session_changes = number;
     session_change::insert(app.id, &change)
 }
 
 fn is_cut_short(app: &App, session: &Session, change: &SessionChange) -> Result<bool> {
-    if let Effect::TenantDropped(tenant) = &change.effect {
-        return Ok(!session.timeline.ended && session.belongs_to(tenant));
-    }
-    if change.timeouts_for(session).is_none() {
-        return Ok(false);
+    match &change.effect {
+        Effect::TenantDropped(tenant) => return Ok(!session.timeline.ended && session.belongs_to(tenant)),
+        Effect::Timeouts(new) if new.for_session(session).is_some() => {}
+        _ => return Ok(false),
     }
     let mut session = session.clone();
     catch_up(app, &mut session)?;

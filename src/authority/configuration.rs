@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use super::edit::Edit;
 use super::{all_sessions, claims_function};
-use crate::jose::Timestamp;
+use crate::jose::{Span, Timestamp};
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::session::Timeouts;
-use crate::lifecycle::session_change::Effect;
+use crate::lifecycle::session_change::{Effect, PerClient};
 use crate::lifecycle::settings::Overrides;
 use crate::lifecycle::{Changes, Origin, Settings, State, publish};
 use crate::pg::backend;
@@ -15,7 +15,7 @@ use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
 use crate::store::key::KeyRow;
 use crate::store::tenant::NO_TENANT;
-use crate::store::{client, key_change};
+use crate::store::{catalog, client, key_change};
 
 const MAX_CLIENTS: usize = 1000;
 
@@ -37,7 +37,11 @@ pub fn alter_app(mut edit: Edit, changes: &Changes) -> Result<()> {
         key_change::record(edit.app.id, now)?;
     }
     if Timeouts::of(&settings) != Timeouts::of(&edit.app.settings) {
-        all_sessions::change(&mut edit, new_timeouts(&settings, &clients))?;
+        all_sessions::change(&mut edit, Effect::Timeouts(of_all(&settings, &clients, Timeouts::of)))?;
+    }
+    if settings.refresh_reuse_window != edit.app.settings.refresh_reuse_window {
+        let earlier = of_all(&edit.app.settings, &clients, |settings| settings.refresh_reuse_window);
+        keep_closed_windows_closed(&mut edit, earlier)?;
     }
     edit.app.settings = settings;
     edit.app.write(Some(edit.row))?;
@@ -62,8 +66,10 @@ pub fn alter_client(mut edit: Edit, name: &str, changes: &Changes) -> Result<()>
     }
     let (before, after) = (old.over(&edit.app.settings), new.over(&edit.app.settings));
     if Timeouts::of(&after) != Timeouts::of(&before) {
-        let of_clients = BTreeMap::from([(name.into(), Timeouts::of(&after))]);
-        all_sessions::change(&mut edit, Effect::Timeouts { of_app: None, of_clients })?;
+        all_sessions::change(&mut edit, Effect::Timeouts(of_one(name, Timeouts::of(&after))))?;
+    }
+    if after.refresh_reuse_window != before.refresh_reuse_window {
+        keep_closed_windows_closed(&mut edit, of_one(name, before.refresh_reuse_window))?;
     }
     // An ending must outlast this client's tokens too.
     edit.app.settings.history.earlier_token_lifetime = after.longest_token_lifetime();
@@ -76,11 +82,26 @@ fn check_client(name: &str, overrides: &Overrides, app: &Settings) -> Result<()>
     overrides.check(app).map_err(|invalid| Error::from(invalid).about(&format!("client {}", quoted(name))))
 }
 
-/// A client that overrides only one of the two timeouts takes the other from the app.
-fn new_timeouts(app: &Settings, clients: &[(String, Overrides)]) -> Effect {
-    let of_app = Timeouts::of(app);
-    let each = clients.iter().map(|(name, overrides)| (name.clone(), Timeouts::of(&overrides.over(app))));
-    Effect::Timeouts { of_app: Some(of_app), of_clients: each.filter(|&(_, own)| own != of_app).collect() }
+/// A value for the app, and for each client whose settings give another.
+fn of_all<T: Copy + PartialEq>(
+    app: &Settings,
+    clients: &[(String, Overrides)],
+    value_in: fn(&Settings) -> T,
+) -> PerClient<T> {
+    let of_app = value_in(app);
+    let each = clients.iter().map(|(name, overrides)| (name.clone(), value_in(&overrides.over(app))));
+    PerClient { of_app: Some(of_app), of_clients: each.filter(|&(_, own)| own != of_app).collect() }
+}
+
+fn of_one<T>(client: &str, value: T) -> PerClient<T> {
+    PerClient { of_app: None, of_clients: BTreeMap::from([(client.into(), value)]) }
+}
+
+fn keep_closed_windows_closed(edit: &mut Edit, earlier: PerClient<Span>) -> Result<()> {
+    if catalog::current()?.has_earlier_windows() {
+        all_sessions::change(edit, Effect::EarlierWindows(earlier))?;
+    }
+    Ok(())
 }
 
 fn check_alteration(edit: &Edit, new: &Settings) -> Result<()> {

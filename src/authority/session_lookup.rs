@@ -105,6 +105,9 @@ pub(super) fn catch_up(app: &App, session: &mut Session) -> Result<()> {
             timeline.ended = REVOKED_TOKENS.reaches(app.id, &session_id(session.id), Timestamp::MAX, Revokers::All)?;
         }
         session.timeline = timeline;
+        if kept.iter().any(|change| change.number > session.changes_seen && change.closes_window(&timeline, session)) {
+            session.chain.forget_parent();
+        }
     }
     if session.changes_seen != ALL_CHANGES {
         session.changes_seen = app.session_changes;

@@ -113,6 +113,11 @@ impl Chain {
         child
     }
 
+    /// From now on the parent token counts as an older one.
+    pub fn forget_parent(&mut self) {
+        self.salt = [0; 32];
+    }
+
     pub fn current_from(&self, parent: &RefreshToken) -> RefreshToken {
         parent.child(&self.salt)
     }

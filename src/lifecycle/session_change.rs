@@ -1,4 +1,4 @@
-//! Changes that reach many sessions: new timeouts, and a dropped tenant.
+//! Changes that reach many sessions: new timeouts, a new reuse window, and a dropped tenant.
 //!
 //! Writing such a change into every session's row would make all their refreshes wait for it. So an app's changes are
 //! numbered and kept, and a session goes through those that it has missed when it is next looked at.
@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::session::{Timeline, Timeouts};
-use crate::jose::Timestamp;
+use crate::jose::{Span, Timestamp};
 
 /// One change that an app's sessions have to go through.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,12 +20,30 @@ pub struct SessionChange {
 /// What a change does to the sessions that it reaches.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Effect {
-    /// A session takes the timeouts that are listed for its client, or else the app's. With neither, it keeps its own.
-    Timeouts {
-        of_app: Option<Timeouts>,
-        of_clients: BTreeMap<String, Timeouts>,
-    },
+    /// The new timeouts.
+    Timeouts(PerClient<Timeouts>),
+    /// The reuse windows from before the change. One that had closed by then stays closed.
+    EarlierWindows(PerClient<Span>),
     TenantDropped(Tenant),
+}
+
+/// A session gets the value that is listed for its client, or else the app's. With neither, it is left alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PerClient<T> {
+    pub of_app: Option<T>,
+    pub of_clients: BTreeMap<String, T>,
+}
+
+impl<T> Default for PerClient<T> {
+    fn default() -> Self {
+        Self { of_app: None, of_clients: BTreeMap::new() }
+    }
+}
+
+impl<T: Copy> PerClient<T> {
+    pub fn for_session(&self, session: &impl Membership) -> Option<T> {
+        session.client().and_then(|client| self.of_clients.get(&client).copied()).or(self.of_app)
+    }
 }
 
 /// A tenant, and the claim that named it. The app may take another `tenant_claim` once its tenants are gone.
@@ -50,15 +68,16 @@ impl SessionChange {
             return timeline;
         }
         match &self.effect {
-            Effect::Timeouts { .. } => self.timeouts_for(session).map_or(timeline, |timeouts| timeline.under(timeouts)),
+            Effect::Timeouts(new) => new.for_session(session).map_or(timeline, |timeouts| timeline.under(timeouts)),
+            Effect::EarlierWindows(_) => timeline,
             Effect::TenantDropped(tenant) => Timeline { ended: session.belongs_to(tenant), ..timeline },
         }
     }
 
-    /// The timeouts that the change gives this session, if it gives it any.
-    pub fn timeouts_for(&self, session: &impl Membership) -> Option<Timeouts> {
-        let Effect::Timeouts { of_app, of_clients } = &self.effect else { return None };
-        session.client().and_then(|client| of_clients.get(&client).copied()).or(*of_app)
+    /// Whether the session's reuse window had closed when this change gave it another.
+    pub fn closes_window(&self, timeline: &Timeline, session: &impl Membership) -> bool {
+        let Effect::EarlierWindows(earlier) = &self.effect else { return false };
+        earlier.for_session(session).is_some_and(|window| timeline.refreshed_at.after(window) <= self.made_at)
     }
 }
 
@@ -76,7 +95,7 @@ pub fn replay(timeline: Timeline, seen: i64, kept: &[SessionChange], session: &i
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::jose::{DAY, Span};
+    use crate::jose::DAY;
     use crate::lifecycle::Settings;
 
     const START: Timestamp = Timestamp(0);
@@ -99,7 +118,7 @@ mod tests {
     }
 
     fn idle(number: i64, on_day: i64, days: i64) -> SessionChange {
-        let effect = Effect::Timeouts { of_app: Some(idle_for(days)), of_clients: BTreeMap::new() };
+        let effect = Effect::Timeouts(PerClient { of_app: Some(idle_for(days)), of_clients: BTreeMap::new() });
         SessionChange { number, made_at: START.plus(on_day * DAY), effect }
     }
 
@@ -121,7 +140,7 @@ mod tests {
     fn a_session_takes_its_own_clients_timeouts_before_the_apps_and_never_anothers() {
         let last_day = |of_app: Option<i64>, client: &str| {
             let of_clients = BTreeMap::from([(client.into(), idle_for(5))]);
-            let effect = Effect::Timeouts { of_app: of_app.map(idle_for), of_clients };
+            let effect = Effect::Timeouts(PerClient { of_app: of_app.map(idle_for), of_clients });
             replayed(0, &[SessionChange { number: 1, made_at: START, effect }]).expires_at.0 / DAY
         };
         assert_eq!([last_day(None, "web"), last_day(Some(90), "web")], [5, 5]);

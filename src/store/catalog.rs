@@ -27,6 +27,11 @@ impl Catalog {
     pub fn has_commit_times(self) -> bool {
         self >= Self::V0_4
     }
+
+    /// Whether `jwt._session_change` has `earlier_window`.
+    pub fn has_earlier_windows(self) -> bool {
+        self >= Self::V0_4
+    }
 }
 
 /// The catalog as last committed, or an error if it is not served. An update locks every table, so a lock on any of them keeps the answer true.

@@ -1,16 +1,16 @@
 //! The changes that an app's sessions may have yet to see. Writers hold the app's lock.
 //!
-//! New timeouts take a row for the app, if its own change, and one for each client that has others.
+//! New timeouts or a new reuse window take a row for the app, if its own change, and one for each client that differs.
 
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::app::App;
 use super::cache::Cache;
+use super::catalog;
 use super::schema::{SESSION_CHANGE, SESSION_CHANGE_BY_NUMBER};
 use crate::jose::Timestamp;
 use crate::lifecycle::session::Timeouts;
-use crate::lifecycle::session_change::{Effect, SessionChange, Tenant};
+use crate::lifecycle::session_change::{Effect, PerClient, SessionChange, Tenant};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::Int;
 use crate::pg::table::{Row, Values};
@@ -45,20 +45,22 @@ pub fn insert(app_id: i64, change: &SessionChange) -> Result<()> {
         let key: Values = &[("app_id", &app_id), ("number", &change.number), ("client", &client)];
         SESSION_CHANGE.insert(&[key, &[("made_at", &change.made_at)], effect].concat())
     };
-    let insert_timeouts = |client: &str, timeouts: &Timeouts| {
-        insert_row(client, &[("idle_timeout", &timeouts.idle), ("lifetime", &timeouts.lifetime)])
-    };
     match &change.effect {
-        Effect::Timeouts { of_app, of_clients } => {
-            if let Some(timeouts) = of_app {
-                insert_timeouts(NO_CLIENT, timeouts)?;
-            }
-            of_clients.iter().try_for_each(|(client, timeouts)| insert_timeouts(client, timeouts))
+        Effect::Timeouts(new) => rows_of(new).try_for_each(|(client, timeouts)| {
+            insert_row(client, &[("idle_timeout", &timeouts.idle), ("lifetime", &timeouts.lifetime)])
+        }),
+        Effect::EarlierWindows(earlier) => {
+            rows_of(earlier).try_for_each(|(client, window)| insert_row(client, &[("earlier_window", window)]))
         }
         Effect::TenantDropped(Tenant { name, claim }) => {
             insert_row(NO_CLIENT, &[("tenant", name), ("tenant_claim", claim)])
         }
     }
+}
+
+fn rows_of<T>(values: &PerClient<T>) -> impl Iterator<Item = (&str, &T)> {
+    let of_clients = values.of_clients.iter().map(|(client, value)| (client.as_str(), value));
+    values.of_app.iter().map(|value| (NO_CLIENT, value)).chain(of_clients)
 }
 
 /// Deletes the oldest changes, as far as they were made before the time and every session has seen them.
@@ -77,22 +79,29 @@ pub fn delete_all(app_id: i64) -> Result<()> {
 /// Adds the row to the changes that have been read so far.
 fn read_into(changes: &mut Vec<SessionChange>, row: &Row) -> Result<()> {
     let (number, client, made_at) = (row.get("number")?, row.get::<String>("client")?, row.get("made_at")?);
-    if let Some(name) = row.get("tenant")? {
-        let effect = Effect::TenantDropped(Tenant { name, claim: row.get("tenant_claim")? });
-        changes.push(SessionChange { number, made_at, effect });
-        return Ok(());
-    }
+    let window = if catalog::current()?.has_earlier_windows() { row.get("earlier_window")? } else { None };
     if changes.last().is_none_or(|last| last.number != number) {
-        let effect = Effect::Timeouts { of_app: None, of_clients: BTreeMap::new() };
+        let effect = match (row.get("tenant")?, window) {
+            (Some(name), _) => Effect::TenantDropped(Tenant { name, claim: row.get("tenant_claim")? }),
+            (None, Some(_)) => Effect::EarlierWindows(PerClient::default()),
+            (None, None) => Effect::Timeouts(PerClient::default()),
+        };
         changes.push(SessionChange { number, made_at, effect });
     }
-    let timeouts = Timeouts { idle: row.get("idle_timeout")?, lifetime: row.get("lifetime")? };
-    if let Some(SessionChange { effect: Effect::Timeouts { of_app, of_clients }, .. }) = changes.last_mut() {
-        if client == NO_CLIENT {
-            *of_app = Some(timeouts);
-        } else {
-            of_clients.insert(client, timeouts);
+    match (changes.last_mut().map(|change| &mut change.effect), window) {
+        (Some(Effect::EarlierWindows(earlier)), Some(window)) => put(earlier, client, window),
+        (Some(Effect::Timeouts(new)), _) => {
+            put(new, client, Timeouts { idle: row.get("idle_timeout")?, lifetime: row.get("lifetime")? });
         }
+        _ => {}
     }
     Ok(())
+}
+
+fn put<T>(values: &mut PerClient<T>, client: String, value: T) {
+    if client == NO_CLIENT {
+        values.of_app = Some(value);
+    } else {
+        values.of_clients.insert(client, value);
+    }
 }

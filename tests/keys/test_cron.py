@@ -133,3 +133,17 @@ def test_the_hints_lead_from_a_server_without_pg_cron_to_a_job(cron_cluster: Clu
         assert db.fails("55000", "schedule_rotation", "shop").message_hint == f"Run: {create};"
         db.run(create)
         assert db.call("schedule_rotation", "shop") == 1
+
+
+def test_nothing_depends_on_how_the_session_reads_strings(cron_cluster: Cluster) -> None:
+    odd = "-c standard_conforming_strings=off -c backslash_quote=off -c array_nulls=off -c transform_null_equals=on"
+    with cron_cluster.connect(options=odd) as db:
+        db.run("CREATE EXTENSION pg_cron; CREATE EXTENSION pg_jwt_keys")
+        for app in ("shop", "it's \\ odd"):
+            db.create_app(app)
+            assert "no rotation job" in db.problems(app)
+            db.call("schedule_rotation", app)
+            assert db.problems(app) == "warning: private keys are stored unsealed"
+            db.call("drop_app", app)
+        assert db.one("SELECT count(*) FROM pg_proc WHERE proname = 'jwt_claim_as'") == 0
+        assert db.notices == []

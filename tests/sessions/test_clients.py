@@ -129,3 +129,45 @@ def test_an_ending_outlasts_a_token_of_a_client_that_is_gone(shop: Database) -> 
     configure(shop, "web", token_lifetime=None)
     shop.call("end_session", "shop", login.id)
     assert shop.one("SELECT expires_at FROM jwt._revoked_token").timestamp() >= expiry
+
+
+def test_update_session_tests_the_rule_on_a_token_with_the_clients_lifetime(shop: Database) -> None:
+    configure(shop, "web", token_lifetime="5 minutes")
+    configure(shop, None, claim_rule="$.exp - $.iat <= 300")
+    login = log_in(shop, "web")
+    shop.call("update_session", "shop", login.id, {"sub": "ann", "client_id": "web", "n": 1})
+    assert claims_of(shop.refresh(login).access)["n"] == 1
+
+
+def used_ago(db: Database, client: str, age: timedelta) -> tuple[Login, Login]:
+    """The used token of a session that was refreshed so long ago, and the current one."""
+    used = log_in(db, client)
+    current = db.refresh(used)
+    db.run("UPDATE jwt._session SET refreshed_at = refreshed_at - %s WHERE id = %s", age, used.id)
+    return used, current
+
+
+# The app's window is two hours. These are that of the client `web`, and then the changes, each to a client or the app.
+RAISES: dict[str, tuple[str | None, list[tuple[str | None, str | None]]]] = {
+    "of the app": (None, [(None, "7 days")]),
+    "of a new client": (None, [("web", "7 days")]),
+    "of a client": ("2 hours", [("web", "7 days")]),
+    "by a client's end": ("2 hours", [(None, "7 days"), ("web", None)]),
+    "after a lowering": ("5 days", [("web", "2 hours"), ("web", "7 days")]),
+}
+
+
+@pytest.mark.parametrize("way", RAISES)
+def test_a_raised_reuse_window_reaches_the_windows_that_are_open_and_reopens_none(shop: Database, way: str) -> None:
+    own, changes = RAISES[way]
+    configure(shop, None, refresh_reuse_window="2 hours")
+    configure(shop, "web", refresh_reuse_window=own)
+    configure(shop, "phone", refresh_reuse_window="30 days")
+    closed, updated, honest, still_open = (used_ago(shop, "web", hours * HOUR) for hours in (3, 3, 3, 1))
+    phone = used_ago(shop, "phone", 10 * DAY)
+    for client, window in changes:
+        configure(shop, client, refresh_reuse_window=window)
+    shop.call("update_session", "shop", updated[0].id, {"sub": "ann", "client_id": "web"})
+    assert [shop.try_refresh(used.refresh) for used, _ in (closed, updated)] == ["reused"] * 2
+    assert [shop.refresh(used).refresh for used, _ in (still_open, phone)] == [still_open[1].refresh, phone[1].refresh]
+    assert shop.refresh(honest[1]).refresh == shop.refresh(honest[1]).refresh
