@@ -73,7 +73,7 @@ CREATE TABLE jwt._key (
     -- These are for other issuers' keys.
     issuer           text,              -- the only iss that it vouches for
     x5t              text[],            -- thumbprints of its certificate
-    shared_kid       text,              -- its real kid, if a key of another type has that too
+    shared_kid       text,              -- its real kid, if another entry of its set has that too
     PRIMARY KEY (app_id, kid)
 ) USING heap;
 CREATE INDEX _key_by_state ON jwt._key (app_id, tenant, state);

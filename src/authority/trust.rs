@@ -1,7 +1,5 @@
 //! The foreign key set that an app trusts.
 
-use std::collections::HashMap;
-
 use super::edit::Edit;
 use super::import;
 use crate::jose::Algorithm;
@@ -34,17 +32,13 @@ pub fn trust(edit: &Edit, text: &str, algorithm: Option<Algorithm>) -> Result<Ve
     }
     let entries =
         read_set(text, algorithm.map_or(Unstated::Usual, Unstated::WhereItFits), &backend::check_for_interrupts)?;
-    let (old, own): (Vec<_>, Vec<_>) = KeyRow::of_tenant(&edit.app, NO_TENANT)?.into_iter().partition(is_in_set);
-    let mut old: HashMap<String, KeyRow> = old.into_iter().map(|key| (key.kid.clone(), key)).collect();
+    let (mut old, own): (Vec<_>, Vec<_>) = KeyRow::of_tenant(&edit.app, NO_TENANT)?.into_iter().partition(is_in_set);
+    let names: Vec<_> = entries.iter().filter_map(Entry::name).collect();
 
     let mut outcomes = vec![];
     for entry in &entries {
-        outcomes.push(match row_for(edit, entry, &entries, &own)? {
-            Ok(row) => EntryOutcome {
-                action: put(edit, old.remove(&row.kid), &row)?,
-                kid: Some(row.name().into()),
-                reason: None,
-            },
+        outcomes.push(match row_for(edit, entry, &names, &own)? {
+            Ok(row) => EntryOutcome { action: put(edit, &mut old, &row)?, kid: Some(row.name().into()), reason: None },
             Err(reason) => {
                 let kid = entry.kid.clone().filter(|kid| encoding::to_database(kid).is_some());
                 EntryOutcome { kid, action: "skipped", reason: Some(reason) }
@@ -55,9 +49,8 @@ pub fn trust(edit: &Edit, text: &str, algorithm: Option<Algorithm>) -> Result<Ve
         let reasons = outcomes.into_iter().filter_map(|outcome| outcome.reason);
         return Err(no_usable_key(reasons));
     }
-    let mut withdrawn: Vec<_> = old.into_values().collect();
-    withdrawn.sort_by(|a, b| a.kid.cmp(&b.kid));
-    for key in withdrawn {
+    old.sort_by(|a, b| a.kid.cmp(&b.kid));
+    for key in old {
         key.delete()?;
         edit.log(None, Some(key.name()), "removed")?;
         outcomes.push(EntryOutcome { kid: Some(key.name().into()), action: "removed", reason: None });
@@ -65,8 +58,8 @@ pub fn trust(edit: &Edit, text: &str, algorithm: Option<Algorithm>) -> Result<Ve
     Ok(outcomes)
 }
 
-/// The row that an entry would be, or the reason to skip it.
-fn row_for(edit: &Edit, entry: &Entry, set: &[Entry], own: &[KeyRow]) -> Result<Result<KeyRow, String>> {
+/// The row that an entry would be, or the reason to skip it. `names` are those of the set's usable entries.
+fn row_for(edit: &Edit, entry: &Entry, names: &[String], own: &[KeyRow]) -> Result<Result<KeyRow, String>> {
     let (key, labels) = match &entry.key {
         Ok(usable) => usable,
         Err(error) => return Ok(Err(error.to_string())),
@@ -77,11 +70,10 @@ fn row_for(edit: &Edit, entry: &Entry, set: &[Entry], own: &[KeyRow]) -> Result<
     let mut row = KeyRow::new(&edit.app, NO_TENANT, name.clone(), key, life)?;
     row.matches_no_kid = entry.serves_no_kid && !own.iter().any(|key| key.serves_no_kid(algorithm));
 
-    let is_shared = entry.kid.is_some() && set.iter().filter(|e| e.kid == entry.kid && e.key.is_ok()).count() > 1;
     row.labels = labels.clone();
-    if is_shared {
+    if names.iter().filter(|&other| *other == name).count() > 1 {
         row.shared_kid = Some(name.clone());
-        row.kid = format!("{name} {}", row.thumbprint);
+        row.kid = format!("{name} {} {algorithm}", row.thumbprint);
     }
 
     let stored = KeyRow::find(&edit.app, &name)?.filter(|other| !is_in_set(other));
@@ -97,11 +89,18 @@ fn row_for(edit: &Edit, entry: &Entry, set: &[Entry], own: &[KeyRow]) -> Result<
     Ok(obstacle.map_or(Ok(row), |reason| Err(reason.into())))
 }
 
-fn put(edit: &Edit, old: Option<KeyRow>, new: &KeyRow) -> Result<&'static str> {
-    let content = |key: &KeyRow| (key.thumbprint.clone(), key.life.algorithm, key.matches_no_kid, key.labels.clone());
-    let action = match old {
-        Some(old) if content(&old) == content(new) => return Ok("unchanged"),
-        Some(old) => old.delete().map(|()| "replaced")?,
+/// Stores the row unless the old set has it, and takes its counterpart out of `old`.
+fn put(edit: &Edit, old: &mut Vec<KeyRow>, new: &KeyRow) -> Result<&'static str> {
+    let is_same = |key: &KeyRow| {
+        (key.name(), &key.thumbprint, key.life.algorithm) == (new.name(), &new.thumbprint, new.life.algorithm)
+            && (key.matches_no_kid, &key.labels) == (new.matches_no_kid, &new.labels)
+    };
+    if let Some(index) = old.iter().position(is_same) {
+        old.swap_remove(index);
+        return Ok("unchanged");
+    }
+    let action = match old.iter().position(|key| key.kid == new.kid) {
+        Some(index) => old.swap_remove(index).delete().map(|()| "replaced")?,
         None => "added",
     };
     new.clone().write()?;

@@ -60,6 +60,13 @@ impl Algorithm {
         }
     }
 
+    /// An unknown name in quotes, for a message. `None` unless it looks like an algorithm's, so that no other text from
+    /// a token or key reaches a log.
+    pub fn quote(name: &str) -> Option<String> {
+        let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-_".contains(&byte));
+        (is_plain && name.len() <= 24).then(|| format!("\"{name}\""))
+    }
+
     /// Whether the secret that signs is also what verifies.
     pub fn is_symmetric(self) -> bool {
         matches!(self.scheme(), Scheme::Hmac(_))

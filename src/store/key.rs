@@ -30,7 +30,7 @@ pub struct KeyRow {
     pub secret: Option<Secret>,
     /// What another issuer's key says about itself.
     pub labels: Labels,
-    /// Another issuer's real `kid` for it, if a key of another type has that too. The row's own `kid` must be unique.
+    /// Another issuer's real `kid` for it, if another of its set's entries has that too. The row's own `kid` must be unique.
     pub shared_kid: Option<String>,
 }
 

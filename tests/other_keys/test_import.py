@@ -117,7 +117,7 @@ def test_an_unfit_key_is_refused_with_its_cause_and_nothing_is_stored(shop: Data
         ("does not fit", rsa | {"alg": "RS256"}, {"algorithm": "PS256"}),
         *(
             ("encryption key", rsa | mark, {})
-            for mark in ({"use": "enc"}, {"alg": "RSA-OAEP"}, {"key_ops": ["decrypt"]}, {"key_ops": []})
+            for mark in ({"use": "enc"}, {"alg": "RSA-OAEP"}, {"key_ops": ["decrypt"]})
         ),
         ("encryption key", text("x25519.pem"), {}),
         ("unsupported key type", text("k1.pem"), {}),

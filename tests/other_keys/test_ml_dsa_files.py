@@ -92,7 +92,7 @@ def test_a_trusted_set_may_have_them_beside_other_keys(db: Database) -> None:
     unfit = {
         "private key in a public key set": jwk_of(keys["ML-DSA-44"], private=True),
         "key is an encryption key, not a signing key": jwk_of(keys["ML-DSA-44"], alg="ML-KEM-768"),
-        "key is for an unsupported algorithm": jwk_of(keys["ML-DSA-44"], alg="SLH-DSA-SHA2-128s"),
+        'key is for the unsupported algorithm "SLH-DSA-SHA2-128s"': jwk_of(keys["ML-DSA-44"], alg="SLH-DSA-SHA2-128s"),
     }
     entries = [jwk_of(key, kid="shared") for key in keys.values()] + list(unfit.values())
     entries[3]["priv"] = "means nothing in a key of this type"

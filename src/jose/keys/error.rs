@@ -18,13 +18,19 @@ pub enum KeyError {
     PrivateKeyAsSecret,
     NoKeyInPem,
     NotASet,
+    InvalidJson {
+        what: &'static str,
+        /// The parser's words and position, which quote nothing of the text.
+        fault: String,
+    },
     SeveralKeys,
     /// What could not be decoded.
     Damaged(&'static str),
     BadMember(&'static str),
     BadKid,
     UnsupportedType,
-    UnsupportedAlgorithm,
+    /// Its name in quotes, if that can be shown.
+    UnsupportedAlgorithm(Option<String>),
     UnsupportedPss,
     WrongAlgorithm {
         algorithm: Algorithm,
@@ -101,12 +107,14 @@ impl fmt::Display for KeyError {
             Self::SecretInKeystore => "keystore entry is an HMAC secret, which needs its algorithm named",
             Self::Ssh2Public => "key is in the SSH2 format of RFC 4716",
             Self::NotASet => "key set is neither a JWKS nor a map of kid to certificate",
+            Self::InvalidJson { what, fault } => return write!(f, "{what} is not valid JSON: {fault}"),
             Self::SeveralKeys => "input holds more than one key",
             Self::Damaged(what) => return write!(f, "{what} is damaged or incomplete"),
             Self::BadMember(name) => return write!(f, "JWK member \"{name}\" is missing or invalid"),
             Self::BadKid => "kid must have 1 to 512 bytes and no NUL",
             Self::UnsupportedType => "unsupported key type or curve",
-            Self::UnsupportedAlgorithm => "key is for an unsupported algorithm",
+            Self::UnsupportedAlgorithm(Some(name)) => return write!(f, "key is for the unsupported algorithm {name}"),
+            Self::UnsupportedAlgorithm(None) => "key is for an unsupported algorithm",
             Self::WrongAlgorithm { algorithm, kind } => {
                 return write!(f, "algorithm {algorithm} does not fit {kind}");
             }
@@ -148,6 +156,12 @@ impl fmt::Display for KeyError {
 }
 
 impl KeyError {
+    /// `None` if the text is valid JSON.
+    pub(super) fn invalid_json(what: &'static str, text: &str) -> Option<Self> {
+        let fault = serde_json::from_str::<serde::de::IgnoredAny>(text).err()?;
+        Some(Self::InvalidJson { what, fault: fault.to_string() })
+    }
+
     /// What mends it.
     pub fn hint(&self) -> Option<&'static str> {
         Some(match self {

@@ -4,7 +4,8 @@
 //! secret.
 
 use base64::Engine as _;
-use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use base64::alphabet::URL_SAFE;
+use base64::engine::general_purpose::{GeneralPurpose, NO_PAD, STANDARD, URL_SAFE_NO_PAD};
 use zeroize::Zeroizing;
 
 use super::der::{Structure, first_value};
@@ -175,6 +176,15 @@ fn openssh_public(text: &str) -> Option<KeyError> {
 
 /// Decodes base64 in either alphabet, padded or not, with any line breaks.
 pub fn from_base64(text: &str) -> Option<Secret> {
+    decode_base64(&URL_SAFE_NO_PAD, text)
+}
+
+/// Like [`from_base64`], but drops any spare bits of the last character, which a secret that was typed by hand has.
+pub fn from_typed_base64(text: &str) -> Option<Secret> {
+    decode_base64(&GeneralPurpose::new(&URL_SAFE, NO_PAD.with_decode_allow_trailing_bits(true)), text)
+}
+
+fn decode_base64(engine: &GeneralPurpose, text: &str) -> Option<Secret> {
     let line = pem::on_one_line(text);
     let unpadded = line.iter().rposition(|byte| !b"= ".contains(byte)).map_or(&[][..], |last| &line[..=last]);
     let url_safe = unpadded.iter().filter(|&&byte| byte != b' ').map(|&byte| match byte {
@@ -182,7 +192,7 @@ pub fn from_base64(text: &str) -> Option<Secret> {
         b'/' => b'_',
         other => other,
     });
-    URL_SAFE_NO_PAD.decode(Zeroizing::new(url_safe.collect::<Vec<u8>>())).ok().map(Zeroizing::new)
+    engine.decode(Zeroizing::new(url_safe.collect::<Vec<u8>>())).ok().map(Zeroizing::new)
 }
 
 /// Decodes hexadecimal, also with the `\x` of a `bytea` that was cast to text.

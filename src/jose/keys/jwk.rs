@@ -8,7 +8,7 @@ use rsa::pkcs1;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use super::form::from_base64;
+use super::form::{from_base64, from_typed_base64};
 use super::kind::Kind;
 use super::material::{Material, left_padded};
 use super::ml_dsa::seed_and_expanded;
@@ -26,30 +26,37 @@ pub fn read(jwk: &Object, asked: Option<Algorithm>) -> Result<NamedKey, KeyError
     NamedKey::new(Material { labels: Labels::of_jwk(jwk)?, ..material(jwk)? }, algorithm, kid)
 }
 
-/// Fails if `use`, `key_ops` or `alg` say that the key is not for signatures.
+/// Whether `alg` names an algorithm. Some exporters leave it empty, or write the key's type there.
+pub fn states_algorithm(jwk: &Object) -> bool {
+    let says_nothing =
+        |alg: &Json| *alg == Json::Null || matches!(alg.as_str(), Some("" | "RSA" | "EC" | "OKP" | "oct"));
+    jwk.get("alg").is_some_and(|alg| !says_nothing(alg))
+}
+
+/// Fails if `use`, `key_ops` or `alg` say that the key is not for signatures. An empty one says nothing.
 fn own_algorithm(jwk: &Object) -> Result<Option<Algorithm>, KeyError> {
     let signs = |op: &Json| matches!(op.as_str(), Some("sign" | "verify"));
-    let usage = text(jwk, "use")?;
-    // Some exporters write an empty list for a public key, which then leaves it to `use`.
-    let allow = |ops: &[Json]| if ops.is_empty() { usage.is_some() } else { ops.iter().any(signs) };
-    let other_operations = matches!(jwk.get("key_ops"), Some(Json::Array(ops)) if !allow(ops));
+    let usage = text(jwk, "use")?.filter(|usage| !usage.is_empty());
+    let other_operations =
+        matches!(jwk.get("key_ops"), Some(Json::Array(ops)) if !ops.is_empty() && !ops.iter().any(signs));
     match usage {
         // The second is SPIFFE's name for a key that signs tokens.
         None | Some("sig" | "jwt-svid") if !other_operations => {}
         None | Some("sig" | "jwt-svid" | "enc") => return Err(KeyError::ForEncryption),
         Some(_) => return Err(KeyError::OtherUse),
     }
-    let Some(name) = text(jwk, "alg")? else { return Ok(None) };
+    let Some(name) = text(jwk, "alg")?.filter(|_| states_algorithm(jwk)) else { return Ok(None) };
     let encrypts = ["RSA", "ECDH", "ML-KEM", "A1", "A2", "PBES2", "dir"].iter().any(|prefix| name.starts_with(prefix));
-    let otherwise = if encrypts { KeyError::ForEncryption } else { KeyError::UnsupportedAlgorithm };
-    Algorithm::from_name(name).map(Some).ok_or(otherwise)
+    let otherwise =
+        || if encrypts { KeyError::ForEncryption } else { KeyError::UnsupportedAlgorithm(Algorithm::quote(name)) };
+    Algorithm::from_name(name).map(Some).ok_or_else(otherwise)
 }
 
 fn material(jwk: &Object) -> Result<Material, KeyError> {
     let required = |name| bytes(jwk, name)?.ok_or(KeyError::BadMember(name));
     let d = bytes(jwk, "d")?;
     let (public, private) = match (text(jwk, "kty")?.ok_or(KeyError::BadMember("kty"))?, text(jwk, "crv")?) {
-        ("oct", _) => return Ok(Material::from_secret(&required("k")?)),
+        ("oct", _) => return Ok(Material::from_secret(&secret(jwk)?)),
         ("RSA", _) => {
             let primes = bytes(jwk, "p")?.zip(bytes(jwk, "q")?);
             let primes: Vec<&[u8]> = primes.iter().flat_map(|(p, q)| [&p[..], &q[..]]).collect();
@@ -92,6 +99,10 @@ fn text<'a>(jwk: &'a Object, name: &'static str) -> Result<Option<&'a str>, KeyE
 /// Providers do publish padded and standard base64. Either means only one thing, so both are taken.
 fn bytes(jwk: &Object, name: &'static str) -> Result<Option<Secret>, KeyError> {
     text(jwk, name)?.map(|encoded| from_base64(encoded).ok_or(KeyError::BadMember(name))).transpose()
+}
+
+fn secret(jwk: &Object) -> Result<Secret, KeyError> {
+    text(jwk, "k")?.and_then(from_typed_base64).ok_or(KeyError::BadMember("k"))
 }
 
 type Members = Vec<(&'static str, Zeroizing<String>)>;

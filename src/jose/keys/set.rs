@@ -20,6 +20,30 @@ pub struct Entry {
     pub serves_no_kid: bool,
 }
 
+impl Entry {
+    /// What a usable entry goes by: its `kid`, or else its key's thumbprint (RFC 7638).
+    pub fn name(&self) -> Option<String> {
+        let (key, _) = self.key.as_ref().ok()?;
+        self.kid.clone().or_else(|| key.thumbprint().ok())
+    }
+
+    fn algorithm(&self) -> Option<Algorithm> {
+        self.key.as_ref().ok().map(|(key, _)| key.algorithm)
+    }
+
+    /// Takes over the ways in which a token may pick a later entry of the same key and algorithm, which is skipped.
+    fn absorb(&mut self, later: &mut Self) {
+        if let (Ok((_, labels)), Ok((_, more))) = (&mut self.key, &mut later.key) {
+            labels.thumbprints.append(&mut more.thumbprints);
+            labels.thumbprints.sort();
+            labels.thumbprints.dedup();
+        }
+        self.kid = self.kid.take().or_else(|| later.kid.clone());
+        self.serves_no_kid |= later.serves_no_kid;
+        later.key = Err(KeyError::Duplicate);
+    }
+}
+
 /// The algorithm of keys that state none.
 #[derive(Clone, Copy)]
 pub enum Unstated {
@@ -54,9 +78,8 @@ pub enum KeyOrSet {
 /// Reads a JSON object other than a single key as [`read_set`] does, and anything else as one key.
 pub fn read_key_or_set(text: &str, algorithm: Option<Algorithm>, tick: &dyn Fn()) -> Result<KeyOrSet, KeyError> {
     let form = guarded("key", || Form::of(text.as_bytes()))?;
-    if let Form::Json(text) = &form
-        && let Ok(json) = Object::parse(text.as_bytes())
-    {
+    if let Form::Json(text) = &form {
+        let json = parse_json("key or key set", text)?;
         if is_single_key(&json) {
             return guarded("key", || key_in_json(&json, algorithm, None)).map(KeyOrSet::Key);
         }
@@ -65,14 +88,21 @@ pub fn read_key_or_set(text: &str, algorithm: Option<Algorithm>, tick: &dyn Fn()
     guarded("key", || key_in_form(form, algorithm, None)).map(KeyOrSet::Key)
 }
 
-/// Reads a JWKS, or a map of `kid` to PEM certificate. Usable entries of one type have distinct ids.
+/// Reads a JWKS, or a map of `kid` to PEM certificate. Usable entries that share a `kid` differ in their type, or
+/// are one key for different algorithms.
 ///
 /// `tick` is called for each entry, and may unwind to cancel.
 pub fn read_set(text: &str, algorithm: Unstated, tick: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
     check_size(text.as_bytes())?;
-    let Ok(Form::Json(text)) = Form::of(text.as_bytes()) else { return Err(KeyError::NotASet) };
-    let json = Object::parse(text.as_bytes()).map_err(|_| KeyError::NotASet)?;
+    let Ok(Form::Json(unwrapped)) = Form::of(text.as_bytes()) else {
+        return Err(KeyError::invalid_json("key set", text).unwrap_or(KeyError::NotASet));
+    };
+    let json = parse_json("key set", &unwrapped)?;
     entries_of(&json, algorithm, tick)
+}
+
+fn parse_json<'a>(what: &'static str, text: &'a str) -> Result<Object<'a>, KeyError> {
+    Object::parse(text.as_bytes()).map_err(|_| KeyError::invalid_json(what, text).unwrap_or(KeyError::NotASet))
 }
 
 fn entries_of(json: &Object, algorithm: Unstated, tick: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
@@ -95,14 +125,11 @@ fn entries_of(json: &Object, algorithm: Unstated, tick: &dyn Fn()) -> Result<Vec
             (Some(kid), Json::String(text)) => (name, check_kid(kid).and_then(|()| public_pem(text, algorithm))),
             _ => (name, Err(KeyError::NotAKey)),
         };
-        entries.push(Entry {
-            kid: kid.filter(|kid| check_kid(kid).is_ok()).map(Into::into),
-            key: key.map(|read| (read.key, read.labels)),
-            serves_no_kid: false,
-        });
+        let kid: Option<String> = kid.filter(|kid| check_kid(kid).is_ok()).map(Into::into);
+        entries.push(Entry { serves_no_kid: kid.is_none(), kid, key: key.map(|read| (read.key, read.labels)) });
     }
     skip_repeats(&mut entries);
-    mark_those_for_no_kid(&mut entries);
+    unmark_rivals_for_no_kid(&mut entries);
     Ok(entries)
 }
 
@@ -114,7 +141,7 @@ fn public_jwk(jwk: &Object, algorithm: Unstated) -> Result<NamedKey, KeyError> {
     if ["d", "p", "q", "dp", "dq", "qi"].into_iter().any(has) || (is_akp(jwk) && has("priv")) {
         return Err(KeyError::PrivateInSet);
     }
-    algorithm.read(|algorithm| jwk::read(jwk, algorithm.filter(|_| !has("alg"))))
+    algorithm.read(|algorithm| jwk::read(jwk, algorithm.filter(|_| !jwk::states_algorithm(jwk))))
 }
 
 fn public_pem(text: &str, algorithm: Unstated) -> Result<NamedKey, KeyError> {
@@ -124,35 +151,38 @@ fn public_pem(text: &str, algorithm: Unstated) -> Result<NamedKey, KeyError> {
     })
 }
 
-/// A repeated entry counts once. If different keys of one type share a `kid`, it selects none of them.
+/// A key counts once for each algorithm. If different keys of one type share a name, it selects none of them.
 fn skip_repeats(entries: &mut [Entry]) {
-    let mut sharing: HashMap<_, Vec<usize>> = HashMap::new();
-    for (i, entry) in entries.iter().enumerate() {
-        if let Ok((key, _)) = &entry.key {
-            let id = entry.kid.clone().ok_or_else(|| key.public.clone());
-            sharing.entry((id, Kind::of(key.algorithm).name())).or_default().push(i);
+    let mut sharing: HashMap<_, Vec<&mut Entry>> = HashMap::new();
+    for entry in entries {
+        if let Some((name, algorithm)) = entry.name().zip(entry.algorithm()) {
+            sharing.entry((name, Kind::of(algorithm).name())).or_default().push(entry);
         }
     }
     for group in sharing.into_values() {
-        let content =
-            |i: usize| entries[i].key.as_ref().ok().map(|(key, labels)| (key.algorithm, &key.public, &labels.issuer));
-        let (skipped, reason) = if group.iter().all(|&i| content(i) == content(group[0])) {
-            (&group[1..], KeyError::Duplicate)
-        } else {
-            (&group[..], KeyError::AmbiguousKid)
-        };
-        for &i in skipped {
-            entries[i].key = Err(reason.clone());
+        let is_one_key = group.windows(2).all(|two| key_and_issuer(two[0]) == key_and_issuer(two[1]));
+        let mut kept: Vec<&mut Entry> = vec![];
+        for entry in group {
+            match kept.iter_mut().find(|earlier| earlier.algorithm() == entry.algorithm()) {
+                _ if !is_one_key => entry.key = Err(KeyError::AmbiguousKid),
+                Some(earlier) => earlier.absorb(entry),
+                None => kept.push(entry),
+            }
         }
     }
 }
 
-fn mark_those_for_no_kid(entries: &mut [Entry]) {
+fn key_and_issuer(entry: &Entry) -> Option<(Option<&[u8]>, Option<&str>)> {
+    entry.key.as_ref().ok().map(|(key, labels)| (key.public(), labels.issuer.as_deref()))
+}
+
+/// Keys are never tried in turn, so of several for one algorithm that have no `kid`, none serves.
+fn unmark_rivals_for_no_kid(entries: &mut [Entry]) {
     for algorithm in Algorithm::ALL {
-        let has_algorithm = |entry: &Entry| entry.key.as_ref().is_ok_and(|(key, _)| key.algorithm == algorithm);
-        let mut nameless = entries.iter_mut().filter(|entry| entry.kid.is_none() && has_algorithm(entry));
-        if let (Some(only), None) = (nameless.next(), nameless.next()) {
-            only.serves_no_kid = true;
+        let rivals = entries.iter_mut().filter(|entry| entry.serves_no_kid && entry.algorithm() == Some(algorithm));
+        let rivals: Vec<_> = rivals.collect();
+        if rivals.len() > 1 {
+            rivals.into_iter().for_each(|entry| entry.serves_no_kid = false);
         }
     }
 }
