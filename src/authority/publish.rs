@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use crate::jose::claims::TENANT_ID;
 use crate::jose::json::Object;
 use crate::lifecycle::State;
 use crate::lifecycle::publish::{self, KeySet};
@@ -44,6 +45,11 @@ pub fn discovery(app: &App, jwks_uri: Option<&str>) -> Result<Object<'static>> {
         Error::wrong_state(format!("app {} has no issuer to discover", quoted(&app.name)))
             .hint("Set one with jwt.alter_app().")
     })?;
+    if jwks_uri.is_none() && issuer.contains(TENANT_ID) {
+        return Err(Error::wrong_state(format!("the issuer of app {} is not one address", quoted(&app.name)))
+            .detail(format!("It has the placeholder {TENANT_ID}."))
+            .hint("Pass jwks_uri, the address at which you serve the key set."));
+    }
     // A dropped algorithm stays for as long as its keys do, because clients accept only those that are listed.
     let keys = KeyRow::of_tenant(app, NO_TENANT)?.into_iter().filter(|key| State::PUBLISHED.contains(&key.life.state));
     let mut algorithms = vec![];

@@ -208,21 +208,29 @@ impl Terms {
 
     /// Checks `iss` against the one issuer, if any, that the token's key is bound to.
     pub fn check_issuer_of_key(&self, issuer: Option<&str>) -> Result<(), Rejection> {
-        let other = |_| Reason::WrongIssuer.because("The token's key serves another issuer than its \"iss\".");
-        self.check_issuer(issuer, &[]).map_err(other)
+        self.require_issuer(issuer, &[], "The token's key serves another issuer than its \"iss\".")
     }
 
     pub fn check_issuer(&self, issuer: Option<&str>, aliases: &[String]) -> Result<(), Rejection> {
-        if accepts_issuer(issuer, aliases, self.iss.as_deref(), self.tid.as_deref()) {
-            Ok(())
-        } else {
-            Err(Reason::WrongIssuer.because("The token's \"iss\" is absent or not the expected issuer."))
+        self.require_issuer(issuer, aliases, "The token's \"iss\" is absent or not the expected issuer.")
+    }
+
+    fn require_issuer(&self, issuer: Option<&str>, aliases: &[String], detail: &'static str) -> Result<(), Rejection> {
+        let accepts = |iss| accepts_issuer(issuer, aliases, iss, self.tid.as_deref());
+        if accepts(self.iss.as_deref()) {
+            return Ok(());
         }
+        let twin = self.iss.as_deref().map(|iss| iss.strip_suffix('/').map_or_else(|| format!("{iss}/"), Into::into));
+        Err(Reason::WrongIssuer.because(if accepts(twin.as_deref()) {
+            "The token's \"iss\" differs from the expected issuer only by a trailing slash, and must match exactly."
+        } else {
+            detail
+        }))
     }
 }
 
 /// In an issuer, this stands for the token's `tid` claim, as Microsoft Entra publishes it.
-const TENANT_ID: &str = "{tenantid}";
+pub const TENANT_ID: &str = "{tenantid}";
 
 /// The `iss` that an issuer means for a token with this `tid`. `None` if it needs one and there is none.
 pub(super) fn issuer_for<'a>(issuer: &'a str, tid: Option<&str>) -> Option<Cow<'a, str>> {

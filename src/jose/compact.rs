@@ -22,20 +22,25 @@ pub fn without_padding(input: &[u8]) -> &[u8] {
     input.strip_prefix("\u{feff}".as_bytes()).map_or(input, <[u8]>::trim_ascii_start)
 }
 
-/// Drops padding and a `Bearer ` prefix, and refuses what is empty or too long.
+/// Drops padding and a `Bearer ` prefix, and refuses what is empty, too long or of another scheme.
 pub fn trim(input: &[u8]) -> Result<&[u8], Rejection> {
     let input = without_padding(input);
-    let token = match input.split_at_checked(6) {
-        Some((scheme, rest)) if scheme.eq_ignore_ascii_case(b"bearer") && rest.first().is_none_or(|&b| b == b' ') => {
-            without_padding(rest)
-        }
-        _ => input,
-    };
+    let token = after_scheme(input, "Bearer").unwrap_or(input);
+    if let Some(scheme) = ["DPoP", "Basic"].into_iter().find(|scheme| after_scheme(input, scheme).is_some()) {
+        return Err(Reason::Malformed.because(format!("The authorization scheme is \"{scheme}\", and not \"Bearer\".")));
+    }
     match token.len() {
         0 => Err(Reason::Missing.because("No token was given.")),
         1..=MAX_TOKEN_BYTES => Ok(token),
         _ => Err(Reason::TooLarge.because("The token is longer than 256 KiB.")),
     }
+}
+
+/// What follows an HTTP authorization scheme, if the input starts with that one.
+fn after_scheme<'a>(input: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
+    let (start, rest) = input.split_at_checked(scheme.len())?;
+    (rest.first().is_none_or(|&b| b == b' ') && start.eq_ignore_ascii_case(scheme.as_bytes()))
+        .then(|| without_padding(rest))
 }
 
 pub fn sign(header: &[u8], payload: &[u8], signer: &Signer) -> Result<String, KeyError> {
@@ -78,7 +83,9 @@ impl Header {
         };
         let alg = text("alg")?.ok_or_else(|| Reason::Malformed.because("The header has no \"alg\"."))?;
         let algorithm = Algorithm::from_name(alg).ok_or_else(|| {
-            Reason::UnsupportedAlgorithm.because("The header's \"alg\" is not a supported signature algorithm.")
+            let name = Algorithm::quote(alg).map_or(String::new(), |name| format!(", {name},"));
+            Reason::UnsupportedAlgorithm
+                .because(format!("The header's \"alg\"{name} is not a supported signature algorithm."))
         })?;
         if header.get("crit").is_some() || header.get("b64").is_some() {
             return Err(Reason::Malformed.because("Header extensions (\"crit\", \"b64\") are not supported."));

@@ -65,6 +65,16 @@ def test_the_response_follows_the_settings_and_if_none_match(shop: Database) -> 
     assert shop.call("jwks_response", "shop")[1]["Cache-Control"] == "public, max-age=3600, must-revalidate"
 
 
+def test_discovery_needs_an_address_for_the_key_set_of_an_issuer_with_a_placeholder(db: Database) -> None:
+    db.create_app(issuer="https://{tenantid}.auth.example")
+    assert "jwks_uri" in (db.fails("55000", "discovery", "shop").message_hint or "")
+    document = db.call("discovery", "shop", "https://auth.example/keys")
+    assert (document["issuer"], document["jwks_uri"]) == (
+        "https://{tenantid}.auth.example",
+        "https://auth.example/keys",
+    )
+
+
 def test_discovery_names_the_issuer_the_key_set_and_the_algorithms_and_no_endpoint(shop: Database) -> None:
     shop.fails("55000", "discovery", "shop")
     shop.call("alter_app", "shop", issuer="https://auth.example/", algorithms="{ES256,HS256}")

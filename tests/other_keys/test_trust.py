@@ -1,5 +1,6 @@
 """Other issuers' key sets."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import jwt
 import pytest
 
 from tests.support.database import Database
-from tests.support.tokens import SECRET, PrivateKey, b64, jwk_of, new_key, private_pem, soon, tool, unb64
+from tests.support.tokens import SECRET, PrivateKey, b64, hs256, jwk_of, new_key, private_pem, soon, tool, unb64
 
 ISSUER = "https://accounts.example"
 RSA = new_key("RS256")
@@ -23,7 +24,7 @@ def trust(db: Database, *keys: Any) -> list[Any]:
     return db.table("trust_jwks", "shop", {"keys": list(keys)})
 
 
-def theirs(kid: str | None, key: PrivateKey = RSA, algorithm: str = "RS256", **claims: Any) -> str:
+def theirs(kid: str | None, key: PrivateKey | bytes = RSA, algorithm: str = "RS256", **claims: Any) -> str:
     header = {"typ": None} | ({"kid": kid} if kid else {})
     return jwt.encode({"iss": ISSUER, "exp": soon()} | claims, key, algorithm, header)
 
@@ -172,7 +173,7 @@ def test_two_apps_whose_tokens_have_no_kid_share_a_policy(app: Database) -> None
 def test_keys_that_share_a_kid_are_listed_replaced_and_revoked_by_it(app: Database) -> None:
     both, tokens = [jwk_of(RSA, kid="a"), jwk_of(EC, kid="a")], [theirs("a"), theirs("a", EC, "ES256")]
     trust(app, both[0])
-    assert trust(app, *both) == [("a", "added", None)] * 2 + [("a", "removed", None)]
+    assert trust(app, *both) == [("a", "unchanged", None), ("a", "added", None)]
     assert trust(app, *reversed(both)) == [("a", "unchanged", None)] * 2
     assert app.rows("SELECT kid, public_jwk ->> 'kid' FROM jwt.keys") == [("a", "a")] * 2
     app.fails("42710", "import_secret", "shop", SECRET, kid="a")
@@ -191,3 +192,91 @@ def test_no_usable_key_says_why_each_was_skipped(app: Database) -> None:
         detail = app.fails("22023", *call, {"keys": keys}).message_detail or ""
         assert detail.count("encryption key") == 6
         assert 'entry 7: symmetric key in a public key set; entry 8: key\'s "use" is not' in detail
+
+
+def reasons_in_both(app: Database, keys: list[Any], *tokens: str) -> list[str | None]:
+    """With the set trusted, and with it given to verify_with."""
+    trust(app, *keys)
+    reasons = [app.reason(token) for token in tokens]
+    for token, reason in zip(tokens, reasons, strict=True):
+        if reason:
+            assert app.fails("28000", "verify_with", token, {"keys": keys}).constraint_name == reason
+        else:
+            assert app.call("verify_with", token, {"keys": keys})["iss"] == ISSUER
+    return reasons
+
+
+@pytest.mark.parametrize("kid", ["a", None])
+def test_one_key_that_is_listed_for_several_algorithms_verifies_exactly_those(app: Database, kid: str | None) -> None:
+    keys = [jwk_of(RSA, kid=kid, alg=algorithm) for algorithm in ("RS256", "RS384", "RS512")]
+    tokens = [theirs(kid, RSA, algorithm) for algorithm in ("RS256", "RS384", "RS512", "PS256")]
+    unlisted = "algorithm_mismatch" if kid else "unknown_key"
+    trust(app, keys[0])
+    assert [action for _, action, _ in trust(app, *keys)] == ["unchanged", "added", "added"]
+    assert reasons_in_both(app, keys, *tokens) == [None, None, None, unlisted]
+    assert [action for _, action, _ in trust(app, *keys[1:])] == ["unchanged", "unchanged", "removed"]
+    assert reasons_in_both(app, keys[1:], *tokens) == [unlisted, None, None, unlisted]
+    app.call("revoke_key", "shop", app.column("SELECT kid FROM jwt.keys")[0])
+    assert [app.reason(token) for token in tokens[1:3]] == ["key_revoked"] * 2
+
+
+def test_different_keys_under_one_kid_stay_refused_whatever_their_algorithms(app: Database) -> None:
+    keys = [jwk_of(RSA, kid="a", alg="RS256"), jwk_of(OTHER_RSA, kid="a", alg="RS384"), jwk_of(EC, kid="b")]
+    tokens = theirs("a"), theirs("a", OTHER_RSA, "RS384"), theirs("b", EC, "ES256")
+    assert reasons_in_both(app, keys, *tokens) == ["unknown_key", "unknown_key", None]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_key_may_be_listed_with_no_kid_and_with_its_thumbprint(app: Database, order: int) -> None:
+    ((thumbprint, *_),) = trust(app, jwk_of(RSA))
+    keys = [jwk_of(RSA), jwk_of(RSA, kid=thumbprint), jwk_of(OTHER_RSA, kid="other")][::order]
+    assert reasons_in_both(app, keys, theirs(None), theirs(thumbprint), theirs("other", OTHER_RSA)) == [None] * 3
+    assert app.one("SELECT count(*) FROM jwt.keys") == 2
+
+
+@pytest.mark.parametrize("member", [{"key_ops": []}, {"use": ""}, {"alg": ""}, {"alg": "RSA"}, {"alg": "EC"}], ids=str)
+def test_a_member_that_says_nothing_is_read_as_absent(app: Database, member: dict[str, Any]) -> None:
+    encrypting = [jwk_of(OTHER_RSA, kid="e") | member | mark for mark in ({"use": "enc"}, {"alg": "RSA-OAEP"})]
+    keys = [jwk_of(RSA, kid="r") | member, jwk_of(EC, kid="c") | member, *encrypting]
+    tokens = theirs("r"), theirs("c", EC, "ES256"), theirs("e", OTHER_RSA)
+    assert reasons_in_both(app, keys, *tokens) == [None, None, "unknown_key"]
+    app.table("trust_jwks", "shop", {"keys": keys}, "PS256")
+    assert app.reason(theirs("r", algorithm="PS256")) is None
+    assert app.call("verify_with", theirs("r", algorithm="PS256"), {"keys": keys}, "PS256")
+
+
+def test_a_secret_that_was_typed_into_a_jwk_is_read_as_pyjwt_reads_it(app: Database) -> None:
+    jwk = {"kty": "oct", "kid": "typed", "k": "till-secret-typed-by-hand-0123456789-abcdef"}
+    token = theirs("typed", jwt.PyJWK(jwk).key, "HS256")
+    app.call("import_key", "shop", jwk, state="trusted")
+    assert app.call("verify_with", token, jwk) == app.call("verify", "shop", token)
+    # The last character of a signature has spare bits too.
+    assert app.reason(token[:-1] + chr(ord(token[-1]) + 1)) == "malformed"
+
+
+def test_a_set_that_is_not_json_or_has_an_unknown_algorithm_says_so(app: Database) -> None:
+    cut_short, es256k = json.dumps({"keys": [jwk_of(RSA)]})[:-9], {"keys": [jwk_of(EC, alg="ES256K")]}
+    for call in (("trust_jwks", "shop"), ("verify_with", "a.b.c")):
+        for text in (cut_short, "{'keys': []}"):
+            assert "not valid JSON" in (app.fails("22023", *call, text).message_primary or "")
+        assert 'unsupported algorithm "ES256K"' in (app.fails("22023", *call, es256k).message_detail or "")
+    assert "not valid JSON" in (app.fails("22023", "trust_jwks", "shop", "<html>").message_primary or "")
+
+
+def test_a_refusal_names_the_algorithm_the_slash_or_the_scheme(app: Database) -> None:
+    def detail(token: str, reason: str, issuer: str = ISSUER) -> str:
+        errors = [app.fails("28000", "verify", "shop", token)]
+        errors += [app.fails("28000", "verify_with", token, jwk_of(RSA), issuer=issuer)]
+        ((name, text),) = {(error.constraint_name, error.message_detail or "") for error in errors}
+        assert name == reason
+        return text
+
+    trust(app, jwk_of(RSA))
+    assert '"ES256K"' in detail(hs256({}, {"alg": "ES256K"}), "unsupported_algorithm")
+    assert "secret" not in detail(hs256({}, {"alg": "a secret\n"}), "unsupported_algorithm")
+    assert "trailing slash" in detail(theirs(None, iss=ISSUER + "/"), "wrong_issuer")
+    assert "trailing slash" not in detail(theirs(None, iss=ISSUER + "/a"), "wrong_issuer")
+    app.call("alter_app", "shop", issuer=ISSUER + "/")
+    assert "trailing slash" in detail(theirs(None), "wrong_issuer", ISSUER + "/")
+    assert '"DPoP"' in detail(f"dpop {theirs(None)}", "malformed")
+    assert '"Basic"' in detail("Basic YW5uOnNlY3JldA==", "malformed")

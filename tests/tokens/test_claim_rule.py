@@ -83,3 +83,10 @@ def test_mending_a_mistaken_rule_brings_every_session_back(db: Database) -> None
     db.call("alter_app", "shop", claim_rule="true")
     assert db.refresh(parent).refresh == current.refresh
     assert [db.reason(db.refresh(login).access) for login in (plain, current)] == [None] * 2
+
+
+def test_a_token_that_is_bound_to_a_key_passes_as_a_bearer_token_unless_the_rule_refuses_it(shop: Database) -> None:
+    bound, plain = shop.sign({"cnf": {"jkt": "thumbprint"}}), shop.sign()
+    assert shop.reason(bound) is None
+    shop.call("alter_app", "shop", claim_rule="!exists($.cnf)")
+    assert (shop.reason(bound), shop.reason(plain)) == ("claim_mismatch", None)

@@ -106,3 +106,8 @@ def test_claims_past_a_limit_are_refused(shop: Database) -> None:
     assert shop.reason(shop.sign({"a": "x" * 190_000})) is None
     for claims in (nested(65), {"a": "x" * 200_000}, {"a": "x" * 5_000_000}, '{"a": [' + "1e131000," * 9999 + "1]}"):
         shop.fails("54000", "sign", "shop", claims)
+
+
+def test_a_negative_lifetime_makes_an_expired_token_only_beyond_the_leeway(shop: Database) -> None:
+    shop.call("alter_app", "shop", leeway="5 minutes")
+    assert [shop.reason(shop.sign(expires_in=f"-{minutes} minutes")) for minutes in (1, 6)] == [None, "expired"]
