@@ -227,8 +227,8 @@ def test_a_domain_with_a_constraint_is_converted_to_once_for_a_scan(shop: Databa
     shop.run("SELECT set_config('pg_jwt_keys.token', %s, false)", shop.sign({"sub": "7"}))
     for domain in ("checked", "twice"):
         shop.notices.clear()
-        scan = f"SELECT count(*) FROM generate_series(1, 1000) n WHERE n::text = shop.jwt_claim_as('$.sub', NULL::{domain})"
-        assert shop.one(scan) == 1
+        claim = f"shop.jwt_claim_as('$.sub', NULL::{domain})"
+        assert shop.one(f"SELECT count(*) FROM generate_series(1, 1000) n WHERE n::text = {claim}") == 1
         # Once more for each commit that another test makes meanwhile.
         assert 1 <= len(shop.notices) < 100
 

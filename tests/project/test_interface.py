@@ -57,7 +57,7 @@ def test_nothing_that_the_first_release_offered_is_gone() -> None:
 
 
 def listing_of(release: str) -> list[str]:
-    """The functions that take a key are no longer parallel safe, which changes the plan of a call and not its result."""
+    """The functions that take a key are no longer parallel safe, which changes a call's plan and not its result."""
     lines = (ROOT / "tests/released" / release / "interface.txt").read_text().splitlines()
     return [re.sub(r"^(function jwt\.\w+_with\(.*)parallel s$", r"\1parallel u", line) for line in lines]
 

@@ -141,9 +141,8 @@ def test_nor_are_strings_that_were_read_by_the_callers_rules(shop: Database, web
 
 
 def test_a_refresh_leaves_the_callers_prepared_statements_their_plans(shop: Database, web: Database) -> None:
-    shop.run(
-        "CREATE FUNCTION planned() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE 'planned'; RETURN 1; END $$"
-    )
+    shop.run("""CREATE FUNCTION planned() RETURNS int IMMUTABLE LANGUAGE plpgsql
+        AS $$ BEGIN RAISE NOTICE 'planned'; RETURN 1; END $$""")
     login = web.refresh(shop.login())
     web.run("PREPARE q AS SELECT planned()")
     for _ in range(20):
