@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys::Oid;
 
-use crate::authority::edit::Edit;
-use crate::authority::{apps, configuration, grants, tenants};
+use crate::authority::apps::{configuration, creation, grants, tenants};
+use crate::authority::keys::edit::Edit;
 use crate::jose::engine;
 use crate::lifecycle::Changes;
 use crate::pg::app_settings;
@@ -30,7 +30,7 @@ fn version() -> Result<String> {
 }
 
 fn create_app(app: &str, settings: Changes, if_not_exists: Option<bool>) -> Result<()> {
-    apps::create_app(app, &settings, if_not_exists.unwrap_or(false))
+    creation::create_app(app, &settings, if_not_exists.unwrap_or(false))
 }
 
 fn alter_app(app: &str, settings: Changes) -> Result<()> {
@@ -47,11 +47,11 @@ fn configure(app: &str, settings: Jsonb, client: Option<&str>) -> Result<()> {
 }
 
 fn drop_app(app: &str, if_exists: Option<bool>) -> Result<()> {
-    apps::drop_app(app, if_exists.unwrap_or(false))
+    creation::drop_app(app, if_exists.unwrap_or(false))
 }
 
 fn repair_app(app: &str) -> Result<()> {
-    apps::repair_app(&Edit::begin(app, Privilege::Admin, "repair_app")?)
+    creation::repair_app(&Edit::begin(app, Privilege::Admin, "repair_app")?)
 }
 
 fn grant(app: &str, privilege: &str, role: Oid) -> Result<()> {

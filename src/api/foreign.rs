@@ -3,10 +3,10 @@
 use zeroize::Zeroizing;
 
 use super::tokens::request;
-use crate::authority::edit::Edit;
-use crate::authority::given_key::{GivenKey, Source};
-use crate::authority::import::{self, Placement};
-use crate::authority::trust;
+use crate::authority::keys::edit::Edit;
+use crate::authority::keys::import::{self, Placement};
+use crate::authority::keys::trust;
+use crate::authority::tokens::given_key::{GivenKey, Source};
 use crate::jose::claims::Expected;
 use crate::jose::keys::{Key, read_key, read_keystore};
 use crate::jose::{Algorithm, Span, Timestamp};

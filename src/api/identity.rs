@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use super::tokens::{VerificationRow, verification_row};
-use crate::authority::verification::{self, Verified};
+use crate::authority::tokens::verification::{self, Verified};
 use crate::jose::claims::has;
 use crate::jose::json::Json;
 use crate::pg::arguments::RawText;

@@ -1,7 +1,8 @@
 //! Rotating and publishing keys.
 
-use crate::authority::edit::{Change, Edit};
-use crate::authority::{publish, reseal, rotation, schedule};
+use crate::authority::apps::rotation_job;
+use crate::authority::keys::edit::{Change, Edit};
+use crate::authority::keys::{publish, reseal, rotation};
 use crate::jose::Algorithm;
 use crate::jose::json::Object;
 use crate::pg::arguments::RawText;
@@ -29,12 +30,12 @@ sql_functions! {
 type Rotated = (String, Option<String>, Option<Algorithm>, Option<String>, String);
 
 fn rotate(app: &str, force: bool) -> Result<Vec<Rotated>> {
-    Ok(rows(app, rotation::rotate(app, force)?).collect())
+    Ok(rows(app, rotation_job::rotate(app, force)?).collect())
 }
 
 fn rotate_all() -> Result<Vec<Rotated>> {
     let mut all = vec![];
-    for (app, outcome) in rotation::rotate_all()? {
+    for (app, outcome) in rotation_job::rotate_all()? {
         match outcome {
             Ok(changes) if changes.is_empty() => all.push((app, None, None, None, "unchanged".into())),
             Ok(changes) => all.extend(rows(&app, changes)),
@@ -53,11 +54,11 @@ fn rows(app: &str, changes: Vec<Change>) -> impl Iterator<Item = Rotated> {
 }
 
 fn schedule_rotation(app: &str, schedule: &str) -> Result<i64> {
-    schedule::schedule(&Edit::begin(app, Privilege::Rotate, "schedule_rotation")?, schedule)
+    rotation_job::schedule(&Edit::begin(app, Privilege::Rotate, "schedule_rotation")?, schedule)
 }
 
 fn unschedule_rotation(app: &str) -> Result<()> {
-    schedule::unschedule(&Edit::begin(app, Privilege::Rotate, "unschedule_rotation")?)
+    rotation_job::unschedule(&Edit::begin(app, Privilege::Rotate, "unschedule_rotation")?)
 }
 
 fn add_static_key(app: &str, algorithm: Option<Algorithm>) -> Result<String> {

@@ -1,7 +1,8 @@
 //! Revoking tokens.
 
-use crate::authority::revocation;
-use crate::authority::verification::{Demands, Verified};
+use crate::authority::sessions::ending;
+use crate::authority::tokens::revocation;
+use crate::authority::tokens::verification::{Demands, Verified};
 use crate::jose::Timestamp;
 use crate::pg::arguments::RawText;
 use crate::pg::error::Result;
@@ -25,7 +26,7 @@ fn revoke_jti(app: &str, jti: &str, expires_at: Timestamp) -> Result<()> {
 }
 
 fn revoke_subject(app: &str, subject: &str) -> Result<()> {
-    revocation::revoke_subject(&*App::get(app)?, subject)
+    ending::revoke_subject(&*App::get(app)?, subject)
 }
 
 fn consume(app: &str, token: RawText, demands: Demands) -> Result<JsonbBuffer> {

@@ -2,9 +2,9 @@
 
 use uuid::Uuid;
 
-use crate::authority::ending::{self, end_sessions};
-use crate::authority::sessions::{self, Tokens};
-use crate::authority::stale_claims::revoke_access_tokens;
+use crate::authority::sessions::access_tokens::revoke_access_tokens;
+use crate::authority::sessions::ending::{self, end_sessions};
+use crate::authority::sessions::login::{self, Tokens};
 use crate::pg::arguments::RawText;
 use crate::pg::error::Result;
 use crate::pg::export::sql_functions;
@@ -21,7 +21,7 @@ sql_functions! {
 }
 
 fn start_session(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Vec<(Uuid, String, String, i32)>> {
-    let Tokens { session_id, access, refresh, expires_in } = sessions::start(app, claims, device)?;
+    let Tokens { session_id, access, refresh, expires_in } = login::start(app, claims, device)?;
     Ok(vec![(session_id, access, refresh, expires_in)])
 }
 
@@ -29,7 +29,7 @@ fn start_session(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Vec<
 type Refreshed = (bool, Option<&'static str>, Option<Uuid>, Option<String>, Option<String>, Option<i32>);
 
 fn refresh(app: &str, token: RawText) -> Result<Vec<Refreshed>> {
-    Ok(vec![match sessions::refresh(app, token.0)? {
+    Ok(vec![match login::refresh(app, token.0)? {
         Ok(it) => (true, None, Some(it.session_id), Some(it.access), Some(it.refresh), Some(it.expires_in)),
         Err(refusal) => (false, Some(refusal.name()), None, None, None, None),
     }])
@@ -40,7 +40,7 @@ fn logout(app: &str, token: RawText) -> Result<bool> {
 }
 
 fn update_session(app: &str, id: Uuid, claims: Jsonb) -> Result<()> {
-    sessions::update(app, &id, claims)
+    login::update(app, &id, claims)
 }
 
 fn end_session(app: &str, id: Uuid) -> Result<bool> {

@@ -1,7 +1,7 @@
 //! Minting and verifying.
 
-use crate::authority::signing;
-use crate::authority::verification::{self, Demands, Verified};
+use crate::authority::tokens::signing;
+use crate::authority::tokens::verification::{self, Demands, Verified};
 use crate::jose::compact::{self, Unverified};
 use crate::jose::json::Object;
 use crate::jose::mint::Request;

@@ -3,7 +3,8 @@
 use pgrx::pg_sys::Oid;
 use uuid::Uuid;
 
-use crate::authority::{health, session_lookup};
+use crate::authority::apps::health;
+use crate::authority::sessions::lookup;
 use crate::jose::json::Object;
 use crate::jose::keys::Key;
 use crate::jose::{Algorithm, Span, Timestamp};
@@ -41,7 +42,7 @@ fn sees_sessions(app_id: i64) -> Result<bool> {
 fn session_end(app: &str, session_id: Uuid) -> Result<Option<Timestamp>> {
     // An old snapshot can show the sessions of an app that has been dropped since.
     let Some(app) = App::get_if_exists(app)? else { return Ok(None) };
-    if grant::sees_sessions(app.id)? { session_lookup::end_of(&app, &session_id) } else { Ok(None) }
+    if grant::sees_sessions(app.id)? { lookup::end_of(&app, &session_id) } else { Ok(None) }
 }
 
 fn settings(app: &str) -> Result<Vec<(Option<String>, Object<'static>)>> {

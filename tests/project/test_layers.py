@@ -8,7 +8,8 @@ from pathlib import Path
 from tests.support.cluster import ROOT
 
 SOURCE = ROOT / "src"
-LAYERS = ["api", "authority", "store", "pg", "lifecycle", "jose"]
+FEATURES = [f"authority/{name}" for name in ("apps", "sessions", "tokens", "keys")]
+LAYERS = ["api", *FEATURES, "authority", "store", "pg", "lifecycle", "jose"]
 FILES = [path for path in SOURCE.rglob("*.rs") if path.parent != SOURCE]
 
 
@@ -48,7 +49,9 @@ def test_imports_point_down_the_layers_and_go_round_no_circle() -> None:
     assert SOURCE / "pg/table/index.rs" in graph[SOURCE / "store/tenant.rs"]
 
     def depth(file: Path) -> int:
-        return LAYERS.index(file.relative_to(SOURCE).parts[0])
+        return next(depth for depth, layer in enumerate(LAYERS) if file.is_relative_to(SOURCE / layer))
+
+    assert {f"authority/{folder.name}" for folder in (SOURCE / "authority").iterdir() if folder.is_dir()} == set(FEATURES)
 
     assert [(file, other) for file in graph for other in graph[file] if depth(other) < depth(file)] == []
     TopologicalSorter(graph).prepare()

@@ -5,30 +5,30 @@
 
 use uuid::Uuid;
 
-use super::session_lookup::{self, Access, Found, app_for_sessions};
-use super::verification;
+use super::lookup::{self, Access, Found, app_for_sessions};
+use crate::authority::tokens::{revocation, verification};
 use crate::jose::Timestamp;
-use crate::jose::identity::session_id;
+use crate::jose::identity::{session_id, subject_id};
 use crate::lifecycle::refresh_token::RefreshToken;
 use crate::lifecycle::retention;
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::app::App;
 use crate::store::grant::Privilege;
-use crate::store::revocation::REVOKED_TOKENS;
+use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
 use crate::store::session::{self, ALL_CHANGES, Session};
 
 /// Ends the session that any of its refresh tokens names, and says whether it was live.
 pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
     let app = app_for_sessions(app, None)?;
     let Some(token) = RefreshToken::parse(token) else { return Ok(false) };
-    let found = session_lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
+    let found = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
     found.map_or(Ok(false), end_keeping_identity)
 }
 
 pub fn end_session(app: &str, id: &Uuid) -> Result<bool> {
     let app = app_for_sessions(app, Some(Privilege::Revoke))?;
-    session_lookup::lock(&app, id, |_| true)?.map_or(Ok(false), end_keeping_identity)
+    lookup::lock(&app, id, |_| true)?.map_or(Ok(false), end_keeping_identity)
 }
 
 /// Ends all the subject's sessions but `keep`, and says how many were live.
@@ -39,7 +39,7 @@ pub fn end_sessions(app: &str, subject: &str, keep: Option<Uuid>) -> Result<i64>
     loop {
         let mut was_overtaken = false;
         for id in session::not_ended(app.id, subject)?.into_iter().filter(|&id| Some(id) != keep) {
-            match backend::with_scratch_memory(|| session_lookup::lock(&app, &id, |_| true))? {
+            match backend::with_scratch_memory(|| lookup::lock(&app, &id, |_| true))? {
                 None | Some(Found { access: Access::Ended, .. }) => was_overtaken = true,
                 Some(found) => count += i64::from(backend::with_scratch_memory(|| end(found))?),
             }
@@ -49,6 +49,17 @@ pub fn end_sessions(app: &str, subject: &str, keep: Option<Uuid>) -> Result<i64>
             return Ok(count);
         }
     }
+}
+
+pub fn revoke_subject(app: &App, subject: &str) -> Result<()> {
+    revocation::begin(app)?;
+    let id = subject_id(subject);
+    session::keep_app(app.id)?;
+    let starting = session::lock_subject(&id)?;
+    let now = backend::now();
+    starting.release();
+    end_sessions(&app.name, subject, None)?;
+    REVOKED_SUBJECTS.extend(app.id, &id, now)
 }
 
 pub(super) fn end_keeping_identity(found: Found) -> Result<bool> {

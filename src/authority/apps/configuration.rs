@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::edit::Edit;
-use super::{all_sessions, claims_function};
+use crate::authority::keys::edit::Edit;
+use crate::authority::sessions::{bulk, claims_function};
 use crate::jose::{Span, Timestamp};
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::session::Timeouts;
@@ -37,7 +37,7 @@ pub fn alter_app(mut edit: Edit, changes: &Changes) -> Result<()> {
         key_change::record(edit.app.id, now)?;
     }
     if Timeouts::of(&settings) != Timeouts::of(&edit.app.settings) {
-        all_sessions::change(&mut edit, Effect::Timeouts(of_all(&settings, &clients, Timeouts::of)))?;
+        bulk::change(&mut edit, Effect::Timeouts(of_all(&settings, &clients, Timeouts::of)))?;
     }
     if settings.refresh_reuse_window != edit.app.settings.refresh_reuse_window {
         let earlier = of_all(&edit.app.settings, &clients, |settings| settings.refresh_reuse_window);
@@ -66,7 +66,7 @@ pub fn alter_client(mut edit: Edit, name: &str, changes: &Changes) -> Result<()>
     }
     let (before, after) = (old.over(&edit.app.settings), new.over(&edit.app.settings));
     if Timeouts::of(&after) != Timeouts::of(&before) {
-        all_sessions::change(&mut edit, Effect::Timeouts(of_one(name, Timeouts::of(&after))))?;
+        bulk::change(&mut edit, Effect::Timeouts(of_one(name, Timeouts::of(&after))))?;
     }
     if after.refresh_reuse_window != before.refresh_reuse_window {
         keep_closed_windows_closed(&mut edit, of_one(name, before.refresh_reuse_window))?;
@@ -99,7 +99,7 @@ fn of_one<T>(client: &str, value: T) -> PerClient<T> {
 
 fn keep_closed_windows_closed(edit: &mut Edit, earlier: PerClient<Span>) -> Result<()> {
     if catalog::current()?.has_earlier_windows() {
-        all_sessions::change(edit, Effect::EarlierWindows(earlier))?;
+        bulk::change(edit, Effect::EarlierWindows(earlier))?;
     }
     Ok(())
 }

@@ -6,8 +6,8 @@
 
 use uuid::Uuid;
 
-use super::session_lookup::{self, app_for_sessions};
-use super::verification;
+use super::lookup::{self, app_for_sessions};
+use crate::authority::tokens::verification;
 use crate::jose::identity::{sessions_of, subject_id};
 use crate::pg::backend;
 use crate::pg::error::Result;
@@ -37,7 +37,7 @@ pub fn revoke_access_tokens(app: &str, subject: &str) -> Result<i64> {
 fn lock_sessions(app: &App, subject: &str) -> Result<i64> {
     let mut live = 0;
     for id in session::not_ended(app.id, subject)? {
-        let found = backend::with_scratch_memory(|| session_lookup::lock(app, &id, |_| true))?;
+        let found = backend::with_scratch_memory(|| lookup::lock(app, &id, |_| true))?;
         live += i64::from(found.is_some_and(|found| found.session.timeline.is_live(found.now)));
     }
     Ok(live)

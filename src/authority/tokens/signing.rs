@@ -93,7 +93,7 @@ pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_ke
 }
 
 /// The token, after a warning if its expiry is likely a mistake.
-pub(super) fn checked(minted: Minted) -> String {
+pub(in crate::authority) fn checked(minted: Minted) -> String {
     if minted.seems_to_expire_in_milliseconds() {
         Report::warning("claim \"exp\" seems to be in milliseconds, so the token will never expire".into())
             .hint("Give it in seconds, or use expires_in.")
@@ -103,7 +103,7 @@ pub(super) fn checked(minted: Minted) -> String {
 }
 
 /// A session's access token.
-pub(super) struct AccessToken {
+pub(in crate::authority) struct AccessToken {
     pub minted: Minted,
     /// The tenant whose key signed it.
     pub tenant: Option<String>,
@@ -111,7 +111,7 @@ pub(super) struct AccessToken {
 
 /// Mints a session's token by its client's `settings`, or gives `None` if that would fail the app's `claim_rule`.
 /// Checks no privilege. `now` was read before this call.
-pub(super) fn access_token(
+pub(in crate::authority) fn access_token(
     app: &App,
     settings: &Settings,
     claims: Object,

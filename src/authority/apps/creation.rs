@@ -1,7 +1,8 @@
 //! Creating, repairing and dropping apps.
 
-use super::edit::Edit;
-use super::{all_sessions, grants};
+use super::grants;
+use crate::authority::keys::edit::Edit;
+use crate::authority::sessions::bulk;
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::{Changes, Settings};
 use crate::pg::error::{Error, Result, quoted};
@@ -79,7 +80,7 @@ fn complete(edit: &Edit) -> Result<()> {
 fn delete(edit: Edit) -> Result<()> {
     edit.app.require_unchanged_since_snapshot(edit.row)?;
     spi::query_as(APP.owner()?, c"SELECT jwt._drop_functions($1), jwt._unschedule($1)", &[&edit.app.name])?;
-    all_sessions::delete(&edit)?;
+    bulk::delete(&edit)?;
     client::delete_all(&edit.app)?;
     rotation::forget(&edit.app)?;
     for index in [&KEY_BY_KID, &GRANT_BY_APP, &TENANT_BY_NAME, &REVOKED_TOKEN_BY_ID, &REVOKED_SUBJECT_BY_ID] {

@@ -34,8 +34,8 @@ thread_local! {
 pub struct SignedToken {
     app_id: i64,
     token: Box<[u8]>,
-    pub(super) terms: Terms,
-    pub(super) identity: Identity,
+    pub(in crate::authority) terms: Terms,
+    pub(in crate::authority) identity: Identity,
     /// Whether its key may sign for its issuer and tenant.
     within_its_key: Result<(), Rejection>,
     claims: JsonbBuffer,
@@ -101,14 +101,14 @@ pub fn identity(app: &App) -> Result<Option<Verified>> {
 
 /// Call this before any revocation. If that ends this transaction's own identity, the triggers and policies that run
 /// afterwards must not fail, and so undo the logout.
-pub(super) fn keep_identity(app: &App) {
+pub(in crate::authority) fn keep_identity(app: &App) {
     if let Ok(Some(token)) = identity(app) {
         config::keep_identity(&token.identity.token);
     }
 }
 
 /// A token that the app stands behind, whether or not it is valid now.
-pub(super) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
+pub(in crate::authority) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
     let signed_token = recognise(app, token)?;
     signed_token.terms.check_issuer(app.settings.issuer.as_deref(), &app.settings.issuer_aliases)?;
     signed_token.check_admitted_by(app)?;
@@ -149,7 +149,7 @@ fn judge(app: &App, token: &[u8], demands: &Demands, purpose: Use) -> Result<Ver
     Ok(Verified(signed_token))
 }
 
-pub(super) fn token_revoked() -> Error {
+pub(in crate::authority) fn token_revoked() -> Error {
     Reason::Revoked.because("The token was revoked or has been used.").into()
 }
 

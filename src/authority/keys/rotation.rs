@@ -2,57 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use super::edit::{Action, Change, Edit};
-use super::{all_sessions, grants};
+use super::edit::{Action, Edit};
 use crate::jose::Algorithm;
 use crate::lifecycle::plan::{Goal, plan};
-use crate::lifecycle::{Life, Origin, State, retention};
+use crate::lifecycle::{Life, Origin, State};
+use crate::pg::backend;
 use crate::pg::error::Result;
-use crate::pg::{backend, subtransaction};
-use crate::store::app::App;
-use crate::store::grant::{self, Privilege};
 use crate::store::key::KeyRow;
-use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
 use crate::store::tenant::NO_TENANT;
-use crate::store::{event, rotation};
-
-pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
-    let mut edit = Edit::begin(name, Privilege::Rotate, "rotate")?;
-    edit.restart_uncommitted_clocks()?;
-    if force {
-        require_every_line_ready(&edit)?;
-    }
-    let (goal, now) = (if force { Goal::RotateNow } else { Goal::RotateDue }, backend::now());
-    let mut subjects = retention::settings_horizon(&edit.app.settings, now);
-    let changes = edit.update_all_keys(goal, |key| subjects = subjects.min(retention::key_horizon(key, now)))?;
-    all_sessions::prune(&edit)?;
-    REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(now))?;
-    REVOKED_SUBJECTS.prune(edit.app.id, subjects)?;
-    REVOKED_SUBJECTS.drop_overtaken(edit.app.id)?;
-    event::prune_of_sessions(&edit.app, now)?;
-    grants::forget_dropped_roles(&edit)?;
-    rotation::record(&edit.app, now)?;
-    Ok(changes)
-}
-
-/// An app's changes, or the message of its failure.
-pub type Outcome = Result<Vec<Change>, String>;
-
-/// Rotates every app that the caller may. A failure undoes that app alone.
-pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
-    backend::require_writable()?;
-    let mut outcomes = vec![];
-    for app in App::all()? {
-        if grant::caller_has(app.id, Privilege::Rotate)? {
-            let outcome = subtransaction::attempt(|| rotate(&app.name, false))?;
-            outcomes.push((app.name, outcome));
-        }
-    }
-    Ok(outcomes)
-}
 
 /// Fails with the time at which the last line will be ready, before any key is made.
-fn require_every_line_ready(edit: &Edit) -> Result<()> {
+pub fn require_every_line_ready(edit: &Edit) -> Result<()> {
     let mut latest = None;
     for tenant in edit.app.scopes()? {
         let keys = backend::with_scratch_memory(|| KeyRow::of_tenant(&edit.app, &tenant))?;

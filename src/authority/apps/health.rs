@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::claims_function;
+use crate::authority::sessions::claims_function;
 use crate::jose::keys::is_public_key;
 use crate::lifecycle::health::{Problem, problems};
 use crate::pg::error::{Result, literal, quoted};

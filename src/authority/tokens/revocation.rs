@@ -1,18 +1,16 @@
-//! Revoked tokens and subjects.
+//! Revoking single tokens.
 //!
 //! Entries are only ever inserted, or pruned under the app's lock, so revoking waits for no rotation.
 
-use super::ending;
 use super::verification::{self, Demands, Verified, token_revoked};
 use crate::jose::Timestamp;
 use crate::jose::compact::{self, Unverified};
-use crate::jose::identity::{subject_id, token_id};
+use crate::jose::identity::token_id;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::store::app::App;
 use crate::store::grant::Privilege;
-use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
-use crate::store::session;
+use crate::store::revocation::REVOKED_TOKENS;
 
 pub fn revoke_token(app: &App, token: &[u8]) -> Result<()> {
     begin(app)?;
@@ -31,17 +29,6 @@ pub fn revoke_jti(app: &App, jti: &str, expires_at: Timestamp) -> Result<()> {
     REVOKED_TOKENS.extend(app.id, &token_id(jti), expires_at)
 }
 
-pub fn revoke_subject(app: &App, subject: &str) -> Result<()> {
-    begin(app)?;
-    let id = subject_id(subject);
-    session::keep_app(app.id)?;
-    let starting = session::lock_subject(&id)?;
-    let now = backend::now();
-    starting.release();
-    ending::end_sessions(&app.name, subject, None)?;
-    REVOKED_SUBJECTS.extend(app.id, &id, now)
-}
-
 /// Verifies a token and revokes it. Of concurrent callers one gets it, and the others wait to see whether it commits.
 pub fn consume(app: &App, token: &[u8], demands: &Demands) -> Result<Verified> {
     begin(app)?;
@@ -53,7 +40,7 @@ pub fn consume(app: &App, token: &[u8], demands: &Demands) -> Result<Verified> {
     }
 }
 
-fn begin(app: &App) -> Result<()> {
+pub fn begin(app: &App) -> Result<()> {
     app.require(Privilege::Revoke)?;
     backend::require_writable()?;
     verification::keep_identity(app);

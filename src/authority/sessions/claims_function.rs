@@ -2,7 +2,7 @@
 //!
 //! Whoever writes it can mint any claims. So it must run as its owner, and that owner must have `sign`.
 
-use super::stale_claims;
+use super::access_tokens;
 use crate::jose::identity::subject_id;
 use crate::jose::json::{Json, Object};
 use crate::pg::error::{Error, Result, quoted};
@@ -15,16 +15,16 @@ use crate::store::grant::{self, Privilege};
 use crate::store::session::Session;
 
 /// The claims that only signing sets, besides `sid`.
-pub(super) const SET_BY_SIGNING: [&str; 4] = ["exp", "nbf", "iat", "jti"];
+pub(in crate::authority) const SET_BY_SIGNING: [&str; 4] = ["exp", "nbf", "iat", "jti"];
 
 /// Why a function cannot be called.
-pub(super) struct Fault {
+pub(in crate::authority) struct Fault {
     pub problem: String,
     pub hint: &'static str,
 }
 
 /// The function of this name, if it is fit to give the app's claims at present.
-pub(super) fn find(app: &App, name: &str) -> Result<Result<JsonbFunction, Fault>> {
+pub(in crate::authority) fn find(app: &App, name: &str) -> Result<Result<JsonbFunction, Fault>> {
     const SHAPE: &str = "It must be a function (claims jsonb) RETURNS jsonb, and not a temporary one.";
     let (problem, hint) = match JsonbFunction::find(name) {
         Err(Unusable::NotQualified) => ("is not a name with its schema".into(), "Write it as in: auth.claims_for"),
@@ -43,7 +43,7 @@ pub(super) fn find(app: &App, name: &str) -> Result<Result<JsonbFunction, Fault>
 }
 
 /// Checks a function that an admin is about to set, who must not gain a way to call it by that.
-pub(super) fn check_choice(app: &App, name: &str) -> Result<()> {
+pub(in crate::authority) fn check_choice(app: &App, name: &str) -> Result<()> {
     let function = find(app, name)?.map_err(|fault| Error::bad_argument(fault.problem).hint(fault.hint))?;
     if !function.is_callable_by_current_user()? {
         return Err(Error::denied(format!("permission denied for claims_function {}", quoted(name)))
@@ -53,13 +53,13 @@ pub(super) fn check_choice(app: &App, name: &str) -> Result<()> {
 }
 
 /// The claims for the session's next access token. `None` if the function denies it one.
-pub(super) fn claims_for(app: &App, session: &Session) -> Result<Option<JsonbBuffer>> {
+pub(in crate::authority) fn claims_for(app: &App, session: &Session) -> Result<Option<JsonbBuffer>> {
     let Some(name) = &app.settings.claims_function else { return Ok(Some(session.claims.clone())) };
     let function = find(app, name)?.map_err(|fault| Error::wrong_state(fault.problem).hint(fault.hint))?;
     let mut given = session.claims.get().to_object("claims")?;
     given.set("sid", Json::string(session.id.to_string()));
     let subject = given.get("sub").and_then(Json::as_str).unwrap_or_default();
-    stale_claims::require_fresh_snapshot(app, subject_id(subject))?;
+    access_tokens::require_fresh_snapshot(app, subject_id(subject))?;
     let result = function.call(JsonbBuffer::of(&given)?.get(), &[config::NO_IDENTITY])?;
     let Some(claims) = result.filter(|claims| !claims.get().is_null()) else { return Ok(None) };
     check_result(claims.get().object("the result of claims_function")?, &given)?;

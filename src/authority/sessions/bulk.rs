@@ -4,10 +4,10 @@
 //! tokens of those that it ends are refused at once. A refresh may mint more of those until the change commits, so
 //! their entry in the list of revoked tokens has no end, until `rotate` deletes the session.
 
-use super::edit::Edit;
 use super::ending::refuse_access_tokens;
-use super::session_lookup::catch_up;
-use super::verification;
+use super::lookup::catch_up;
+use crate::authority::keys::edit::Edit;
+use crate::authority::tokens::verification;
 use crate::jose::identity::session_id;
 use crate::jose::{DAY, Timestamp};
 use crate::lifecycle::session_change::{Effect, Membership, SessionChange};
@@ -23,7 +23,7 @@ use crate::store::session_change;
 const KEPT_FOR_OPEN_LOGINS: i64 = DAY;
 
 /// Counts the change in the app, whose row the caller must then write.
-pub(super) fn change(edit: &mut Edit, effect: Effect) -> Result<()> {
+pub(in crate::authority) fn change(edit: &mut Edit, effect: Effect) -> Result<()> {
     let app = &mut edit.app;
     verification::keep_identity(app);
     let number = app.session_changes + 1;
@@ -53,7 +53,7 @@ fn is_cut_short(app: &App, session: &Session, change: &SessionChange) -> Result<
 }
 
 /// Deletes the sessions that are over, but for those that another transaction holds. It waits for none.
-pub(super) fn prune(edit: &Edit) -> Result<()> {
+pub(in crate::authority) fn prune(edit: &Edit) -> Result<()> {
     let (app, now) = (&edit.app, backend::now());
     let mut seen_by_all = app.session_changes;
     session::delete_chosen(app.id, |mut session, row| {
@@ -74,7 +74,7 @@ pub(super) fn prune(edit: &Edit) -> Result<()> {
 }
 
 /// Waits for every call that is using one of the app's sessions, and keeps new ones out until the transaction ends.
-pub(super) fn delete(edit: &Edit) -> Result<()> {
+pub(in crate::authority) fn delete(edit: &Edit) -> Result<()> {
     session::keep_out(edit.app.id)?;
     session::delete_all(edit.app.id)?;
     session_change::delete_all(edit.app.id)

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::edit::Edit;
+use crate::authority::keys::edit::Edit;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
 use crate::pg::role;

@@ -1,7 +1,7 @@
 //! Tenants: organisations with key lines of their own.
 
-use super::all_sessions;
-use super::edit::Edit;
+use crate::authority::keys::edit::Edit;
+use crate::authority::sessions::bulk;
 use crate::lifecycle::State;
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::session_change::{Effect, Tenant};
@@ -30,7 +30,7 @@ pub fn add_tenant(edit: &Edit, tenant: &str) -> Result<()> {
 pub fn drop_tenant(mut edit: Edit, tenant: &str) -> Result<()> {
     edit.app.require_tenant(tenant)?;
     let claim = edit.app.settings.tenant_claim.clone().unwrap_or_default();
-    all_sessions::change(&mut edit, Effect::TenantDropped(Tenant { name: tenant.into(), claim }))?;
+    bulk::change(&mut edit, Effect::TenantDropped(Tenant { name: tenant.into(), claim }))?;
     edit.app.write(Some(edit.row))?;
     // Revoked keys stay on record, so that they can never be imported.
     let keys = KeyRow::of_tenant(&edit.app, tenant)?;

@@ -1,8 +1,11 @@
-//! A change to one app: its lock, and the carrying out of a plan.
+//! A change to one app: its lock, and the carrying out of a plan for its keys.
+//!
+//! Grace periods and retention count from the commit, however long the transaction stays open. A change dates its keys
+//! at the call, and leaves a [`KeyChange`]. The next transaction that locks the app dates them again, at the commit,
+//! before it plans anything. See `Life::waits_for_commit`.
 
 use std::cell::OnceCell;
 
-use super::clocks;
 use crate::jose::Algorithm;
 use crate::jose::keys::Key;
 use crate::lifecycle::plan::{Goal, NotBefore, Step, plan};
@@ -15,7 +18,7 @@ use crate::store::app::App;
 use crate::store::event::Event;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
-use crate::store::key_change;
+use crate::store::key_change::{self, KeyChange};
 use crate::store::seal::Vault;
 use crate::store::tenant::{self, NO_TENANT};
 
@@ -72,7 +75,7 @@ impl Edit {
         let (mut app, mut row) = App::lock(name)?.ok_or_else(|| App::unknown(name))?;
         let last_change = key_change::find(app.id)?.filter(|change| !change.is_uncommitted);
         if let Some(change) = &last_change {
-            clocks::restart(&mut app, &mut row, change)?;
+            restart_clocks(&mut app, &mut row, change)?;
         }
         let has_started_wait = last_change.is_some_and(|change| change.committed_at.is_none());
         Ok(Self { app, row, action, vault: OnceCell::new(), has_started_wait })
@@ -80,7 +83,7 @@ impl Edit {
 
     /// Dates this transaction's earlier changes to keys now, because other connections have yet to see them.
     pub fn restart_uncommitted_clocks(&mut self) -> Result<()> {
-        key_change::find(self.app.id)?.map_or(Ok(()), |change| clocks::restart(&mut self.app, &mut self.row, &change))
+        key_change::find(self.app.id)?.map_or(Ok(()), |change| restart_clocks(&mut self.app, &mut self.row, &change))
     }
 
     fn vault(&self) -> Result<&Vault> {
@@ -196,4 +199,23 @@ impl Edit {
             .detail("Until then, verifiers may hold a key set without the next key.")
             .hint(hint)
     }
+}
+
+/// Dates the keys and the lowered grace period of a change at its commit, or now if that time is not known. `row` is
+/// the app's locked row, and is kept up to date.
+fn restart_clocks(app: &mut App, row: &mut RowId, change: &KeyChange) -> Result<()> {
+    let now = backend::now();
+    let start = change.committed_at.map_or(now, |committed_at| committed_at.min(now));
+    if app.settings.delay_lowered_grace(change.made_at, start) {
+        *row = app.update(*row)?;
+    }
+    KeyRow::each_changed_since(app, change.made_at, |mut key| {
+        if !key.life.waits_for_commit() {
+            return Ok(());
+        }
+        key.life = key.life.entering(key.life.state, &app.settings, start.max(key.life.since));
+        key.write()
+    })?;
+    change.delete()?;
+    if change.is_uncommitted { key_change::record(app.id, start.max(change.made_at)) } else { Ok(()) }
 }

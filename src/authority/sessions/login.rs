@@ -2,11 +2,11 @@
 
 use uuid::Uuid;
 
+use super::access_tokens;
 use super::claims_function::{self, SET_BY_SIGNING};
 use super::ending::end_keeping_identity;
-use super::session_lookup::{self, Access, Found, app_for_sessions};
-use super::signing::{self, AccessToken};
-use super::stale_claims;
+use super::lookup::{self, Access, Found, app_for_sessions};
+use crate::authority::tokens::signing::{self, AccessToken};
 use crate::jose::compact::without_padding;
 use crate::jose::identity::{new_id, subject_id};
 use crate::jose::json::{Json, Object};
@@ -43,7 +43,7 @@ pub fn start(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Tokens> 
     if device.is_some_and(|device| !device.fits_in(MAX_DEVICE_BYTES)) {
         return Err(Error::limit("device must have at most 8 KiB, and nest at most 64 levels deep"));
     }
-    let starting = stale_claims::lock_for_login(&app, subject_id(subject))?;
+    let starting = access_tokens::lock_for_login(&app, subject_id(subject))?;
     // Both are read after any wait, and in this order: see `Found::new`.
     let (now, app) = (backend::now(), App::get(&app.name)?);
     let settings = client::settings_for(&app, claims)?;
@@ -77,7 +77,7 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
         return Ok(Err(Refusal::Missing));
     }
     let Some(token) = RefreshToken::parse(token) else { return Ok(Err(Refusal::UnknownSession)) };
-    let found = session_lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
+    let found = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
     let Some((presented, found)) = found.and_then(|found| Some((found.session.chain.recognise(&token)?, found))) else {
         return Ok(Err(Refusal::UnknownSession));
     };
@@ -131,7 +131,7 @@ pub fn update(app: &str, id: &Uuid, claims: Jsonb) -> Result<()> {
     let app = app_for_sessions(app, Some(Privilege::Sign))?;
     let json = claims.to_object("claims")?;
     let subject = checked_subject(&json)?;
-    let found = session_lookup::lock(&app, id, |_| true)?.filter(|found| found.session.timeline.is_live(found.now));
+    let found = lookup::lock(&app, id, |_| true)?.filter(|found| found.session.timeline.is_live(found.now));
     let Some(Found { session, access: Access::Locked(row), now, app }) = found else {
         return Err(Error::unknown(format!("app {} has no live session {id}", quoted(&app.name))));
     };

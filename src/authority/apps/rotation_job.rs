@@ -1,0 +1,66 @@
+//! `jwt.rotate`, which rotates an app's keys and prunes its tables, and the pg_cron job that calls it.
+//!
+//! pg_cron keeps each role's jobs apart, but an app has one job whoever scheduled it, so the helpers run as the
+//! extension's owner. The job itself runs as the caller.
+
+use super::grants;
+use crate::authority::keys::edit::{Change, Edit};
+use crate::authority::keys::rotation::require_every_line_ready;
+use crate::authority::sessions::bulk;
+use crate::lifecycle::plan::Goal;
+use crate::lifecycle::retention;
+use crate::pg::error::Result;
+use crate::pg::{backend, role, spi, subtransaction};
+use crate::store::app::App;
+use crate::store::grant::{self, Privilege};
+use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
+use crate::store::schema::APP;
+use crate::store::{event, rotation};
+
+pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
+    let mut edit = Edit::begin(name, Privilege::Rotate, "rotate")?;
+    edit.restart_uncommitted_clocks()?;
+    if force {
+        require_every_line_ready(&edit)?;
+    }
+    let (goal, now) = (if force { Goal::RotateNow } else { Goal::RotateDue }, backend::now());
+    let mut subjects = retention::settings_horizon(&edit.app.settings, now);
+    let rotated = edit.update_all_keys(goal, |key| subjects = subjects.min(retention::key_horizon(key, now)))?;
+    bulk::prune(&edit)?;
+    REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(now))?;
+    REVOKED_SUBJECTS.prune(edit.app.id, subjects)?;
+    REVOKED_SUBJECTS.drop_overtaken(edit.app.id)?;
+    event::prune_of_sessions(&edit.app, now)?;
+    grants::forget_dropped_roles(&edit)?;
+    rotation::record(&edit.app, now)?;
+    Ok(rotated)
+}
+
+/// An app's changes, or the message of its failure.
+pub type Outcome = Result<Vec<Change>, String>;
+
+/// Rotates every app that the caller may. A failure undoes that app alone.
+pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
+    backend::require_writable()?;
+    let mut outcomes = vec![];
+    for app in App::all()? {
+        if grant::caller_has(app.id, Privilege::Rotate)? {
+            let outcome = subtransaction::attempt(|| rotate(&app.name, false))?;
+            outcomes.push((app.name, outcome));
+        }
+    }
+    Ok(outcomes)
+}
+
+/// Gives the job's id.
+pub fn schedule(edit: &Edit, schedule: &str) -> Result<i64> {
+    let caller = u32::from(role::current_user()).to_string();
+    let rows = spi::query_as(APP.owner()?, c"SELECT jwt._schedule($1, $2, $3)", &[&edit.app.name, schedule, &caller])?;
+    edit.log(None, None, schedule)?;
+    Ok(rows[0][0].parse().expect("the helper returns a bigint"))
+}
+
+pub fn unschedule(edit: &Edit) -> Result<()> {
+    let rows = spi::query_as(APP.owner()?, c"SELECT jwt._unschedule($1, insist => true)", &[&edit.app.name])?;
+    if rows[0][0] == "0" { Ok(()) } else { edit.log(None, None, "") }
+}
