@@ -6,7 +6,7 @@ use pg_jwt_keys::jose::engine::Signer;
 use pg_jwt_keys::jose::json::Object;
 use pg_jwt_keys::jose::keys::Key;
 use pg_jwt_keys::jose::mint::{Issuer, Request, mint};
-use pg_jwt_keys::jose::{Span, Timestamp};
+use pg_jwt_keys::jose::{Interval, Timestamp};
 use serde_json::Value;
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
@@ -24,9 +24,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         name: Some("a"),
         aliases: &[],
         audience: Some("a"),
-        lifetime: Span::seconds(60),
+        lifetime: Interval::seconds(60),
         latest_expiry: Timestamp::MAX,
-        needs_stamp: false,
+        needs_iat_micros: false,
         keeps_iat: false,
         session: None,
     };

@@ -3,7 +3,7 @@
 #![no_main]
 
 use base64::Engine as _;
-use pg_jwt_keys::jose::keys::{Unstated, read_key, read_keystore, read_set};
+use pg_jwt_keys::jose::keys::{DefaultAlgorithm, read_key, read_keystore, read_set};
 
 const LABELS: [&str; 7] = [
     "PRIVATE KEY",
@@ -29,7 +29,7 @@ fn read(text: &str) {
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     if let Ok(text) = str::from_utf8(data) {
         read(text);
-        _ = read_set(text, Unstated::Usual, &|| {});
+        _ = read_set(text, DefaultAlgorithm::Usual, &|| {});
     } else {
         _ = read_keystore(data, "password", None, None);
         let body = base64::engine::general_purpose::STANDARD.encode(data);

@@ -19,7 +19,7 @@ fn read(token: &[u8]) -> Option<()> {
     let header = unverified.header().ok()?;
     let signed = unverified.verify(&header, &Verifier::new(&KEY).unwrap()).ok()?;
     if let Ok(claims) = Claims::of(&signed)
-        && let Ok((terms, registered)) = claims.terms(&header)
+        && let Ok((validity, registered)) = claims.validity(&header)
     {
         Identity::of(&signed, &header, &registered, false);
         let (now, name) = (Timestamp(1_800_000_000_000_000), Some("a"));
@@ -33,7 +33,7 @@ fn read(token: &[u8]) -> Option<()> {
             audience_aliases: &[],
             typ: name,
         };
-        _ = terms.check(&expected);
+        _ = validity.check(&expected);
     }
     Some(())
 }

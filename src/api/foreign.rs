@@ -4,12 +4,12 @@ use zeroize::Zeroizing;
 
 use super::tokens::request;
 use crate::authority::keys::edit::Edit;
-use crate::authority::keys::import::{self, Placement};
+use crate::authority::keys::import::{self, ImportOptions};
 use crate::authority::keys::trust;
 use crate::authority::tokens::given_key::{GivenKey, Source};
 use crate::jose::claims::Expected;
 use crate::jose::keys::{Key, read_key, read_keystore};
-use crate::jose::{Algorithm, Span, Timestamp};
+use crate::jose::{Algorithm, Interval, Timestamp};
 use crate::lifecycle::Settings;
 use crate::pg::arguments::{RawText, argument_group};
 use crate::pg::backend;
@@ -53,7 +53,7 @@ fn import_key_file(
     matches_no_kid: bool,
 ) -> Result<String> {
     let edit = Edit::begin(app, Privilege::Admin, "import_key")?;
-    import::import(&edit, read_key(key, algorithm, password)?, &Placement { state, kid, matches_no_kid })
+    import::import(&edit, read_key(key, algorithm, password)?, &ImportOptions { state, kid, matches_no_kid })
 }
 
 struct Entry<'a> {
@@ -69,7 +69,7 @@ fn import_keystore(app: &str, keystore: &[u8], password: &str, alias: Option<&st
     let Entry { state, kid, algorithm, matches_no_kid } = entry;
     let edit = Edit::begin(app, Privilege::Admin, "import_keystore")?;
     let key = read_keystore(keystore, password, alias, algorithm)?;
-    import::import(&edit, key, &Placement { state, kid, matches_no_kid: matches_no_kid.unwrap_or(false) })
+    import::import(&edit, key, &ImportOptions { state, kid, matches_no_kid: matches_no_kid.unwrap_or(false) })
 }
 
 fn import_secret(
@@ -81,7 +81,7 @@ fn import_secret(
     matches_no_kid: bool,
 ) -> Result<String> {
     let edit = Edit::begin(app, Privilege::Admin, "import_secret")?;
-    import::import(&edit, Key::from_secret(secret, algorithm)?.into(), &Placement { state, kid, matches_no_kid })
+    import::import(&edit, Key::from_secret(secret, algorithm)?.into(), &ImportOptions { state, kid, matches_no_kid })
 }
 
 fn export_key(app: &str, kid: &str, format: &str) -> Result<Zeroizing<String>> {
@@ -101,7 +101,7 @@ fn sign_with(
     claims: Jsonb,
     key: &str,
     algorithm: Option<Algorithm>,
-    expires_in: Option<Span>,
+    expires_in: Option<Interval>,
     headers: Option<Jsonb>,
 ) -> Result<String> {
     GivenKey { source: Source::Text(key), algorithm }.sign(request(claims, expires_in, headers)?)
@@ -111,31 +111,41 @@ fn sign_with_secret(
     claims: Jsonb,
     key: &[u8],
     algorithm: Option<Algorithm>,
-    expires_in: Option<Span>,
+    expires_in: Option<Interval>,
     headers: Option<Jsonb>,
 ) -> Result<String> {
     GivenKey { source: Source::Secret(key), algorithm }.sign(request(claims, expires_in, headers)?)
 }
 
-struct Wanted<'a> {
+struct VerifyWithOptions<'a> {
     issuer: Option<&'a str>,
     audience: Option<&'a str>,
     as_of: Option<Timestamp>,
 }
 
-argument_group!('a, Wanted<'a> { issuer, audience, as_of });
+argument_group!('a, VerifyWithOptions<'a> { issuer, audience, as_of });
 
-impl<'a> From<Wanted<'a>> for Expected<'a> {
-    fn from(Wanted { issuer, audience, as_of }: Wanted<'a>) -> Self {
+impl<'a> From<VerifyWithOptions<'a>> for Expected<'a> {
+    fn from(VerifyWithOptions { issuer, audience, as_of }: VerifyWithOptions<'a>) -> Self {
         let (now, leeway) = (as_of.unwrap_or_else(backend::now), Settings::DEFAULT_LEEWAY.micros);
         Self { now, alive_at: now, leeway, issuer, issuer_aliases: &[], audience, audience_aliases: &[], typ: None }
     }
 }
 
-fn verify_with(token: RawText, key: &str, algorithm: Option<Algorithm>, wanted: Wanted) -> Result<JsonbBuffer> {
+fn verify_with(
+    token: RawText,
+    key: &str,
+    algorithm: Option<Algorithm>,
+    wanted: VerifyWithOptions,
+) -> Result<JsonbBuffer> {
     GivenKey { source: Source::Text(key), algorithm }.verify(token.0, &wanted.into())
 }
 
-fn verify_with_secret(token: RawText, key: &[u8], algorithm: Option<Algorithm>, wanted: Wanted) -> Result<JsonbBuffer> {
+fn verify_with_secret(
+    token: RawText,
+    key: &[u8],
+    algorithm: Option<Algorithm>,
+    wanted: VerifyWithOptions,
+) -> Result<JsonbBuffer> {
     GivenKey { source: Source::Secret(key), algorithm }.verify(token.0, &wanted.into())
 }

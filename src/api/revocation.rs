@@ -2,7 +2,7 @@
 
 use crate::authority::sessions::ending;
 use crate::authority::tokens::revocation;
-use crate::authority::tokens::verification::{Demands, Verified};
+use crate::authority::tokens::verification::{Verified, VerifyOptions};
 use crate::jose::Timestamp;
 use crate::pg::arguments::RawText;
 use crate::pg::error::Result;
@@ -29,6 +29,6 @@ fn revoke_subject(app: &str, subject: &str) -> Result<()> {
     ending::revoke_subject(&*App::get(app)?, subject)
 }
 
-fn consume(app: &str, token: RawText, demands: Demands) -> Result<JsonbBuffer> {
+fn consume(app: &str, token: RawText, demands: VerifyOptions) -> Result<JsonbBuffer> {
     revocation::consume(&*App::get(app)?, token.0, &demands).map(Verified::into_claims)
 }

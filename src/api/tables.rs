@@ -4,11 +4,11 @@ use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys::Oid;
 
-use crate::pg::arguments::{Fired, Trigger};
+use crate::pg::arguments::{Trigger, TriggerResult};
 use crate::pg::error::{Result, quoted};
 use crate::pg::export::sql_functions;
 use crate::pg::report::Report;
-use crate::pg::wire::{Received, Sent};
+use crate::pg::wire::{RecvText, SendText};
 use crate::pg::{encoding, invalidation, role};
 
 sql_functions! {
@@ -36,16 +36,16 @@ fn role_out(role: Oid) -> Result<CString> {
 }
 
 /// The binary form is the name too: an OID means nothing in another cluster.
-fn role_recv(Received(name): Received) -> Result<Oid> {
+fn role_recv(RecvText(name): RecvText) -> Result<Oid> {
     role_in(name)
 }
 
-fn role_send(role: Oid) -> Result<Sent> {
-    role_out(role).map(Sent)
+fn role_send(role: Oid) -> Result<SendText> {
+    role_out(role).map(SendText)
 }
 
 /// The row trigger, for writes that do not come through this library: logical replication, restores, superusers.
-fn changed(trigger: Trigger) -> Result<Fired> {
+fn changed(trigger: Trigger) -> Result<TriggerResult> {
     invalidation::send(trigger.table);
-    Ok(Fired)
+    Ok(TriggerResult)
 }

@@ -1,11 +1,11 @@
 //! Minting and verifying.
 
 use crate::authority::tokens::signing;
-use crate::authority::tokens::verification::{self, Demands, Verified};
+use crate::authority::tokens::verification::{self, Verified, VerifyOptions};
 use crate::jose::compact::{self, Unverified};
 use crate::jose::json::Object;
 use crate::jose::mint::Request;
-use crate::jose::{Algorithm, Rejection, Span};
+use crate::jose::{Algorithm, Interval, Rejection};
 use crate::pg::arguments::{RawText, argument_group};
 use crate::pg::error::{Error, Result};
 use crate::pg::export::sql_functions;
@@ -19,17 +19,17 @@ sql_functions! {
     reads decode_unverified(token);
 }
 
-pub fn request<'a>(claims: Jsonb<'a>, expires_in: Option<Span>, headers: Option<Jsonb<'a>>) -> Result<Request<'a>> {
+pub fn request<'a>(claims: Jsonb<'a>, expires_in: Option<Interval>, headers: Option<Jsonb<'a>>) -> Result<Request<'a>> {
     let headers = headers.map_or(Ok(Object::default()), |headers| headers.to_object("headers"))?;
     Ok(Request { claims: claims.to_object("claims")?, headers, expires_in })
 }
 
-argument_group!('a, Demands<'a> { audience, require, typ });
+argument_group!('a, VerifyOptions<'a> { audience, require, typ });
 
 fn sign(
     app: &str,
     claims: Jsonb,
-    expires_in: Option<Span>,
+    expires_in: Option<Interval>,
     algorithm: Option<Algorithm>,
     static_key: bool,
     headers: Option<Jsonb>,
@@ -37,11 +37,11 @@ fn sign(
     signing::sign(&*App::get(app)?, request(claims, expires_in, headers)?, algorithm, static_key)
 }
 
-fn verify(app: &str, token: RawText, demands: Demands) -> Result<JsonbBuffer> {
+fn verify(app: &str, token: RawText, demands: VerifyOptions) -> Result<JsonbBuffer> {
     verification::verify(&*App::get(app)?, token.0, &demands).map(Verified::into_claims)
 }
 
-fn try_verify(app: &str, token: RawText, demands: Demands) -> Result<VerificationRow> {
+fn try_verify(app: &str, token: RawText, demands: VerifyOptions) -> Result<VerificationRow> {
     verification_row(verify(app, token, demands))
 }
 

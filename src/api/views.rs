@@ -7,12 +7,11 @@ use crate::authority::apps::health;
 use crate::authority::sessions::lookup;
 use crate::jose::json::Object;
 use crate::jose::keys::Key;
-use crate::jose::{Algorithm, Span, Timestamp};
-use crate::lifecycle::Settings;
-use crate::lifecycle::health::patience;
+use crate::jose::{Algorithm, Interval, Timestamp};
+use crate::lifecycle::{self, Settings};
 use crate::pg::error::{Error, Result};
 use crate::pg::export::sql_functions;
-use crate::pg::table::Place;
+use crate::pg::table::Ctid;
 use crate::store::app::App;
 use crate::store::client;
 use crate::store::grant::{self, Privilege};
@@ -55,7 +54,7 @@ fn settings(app: &str) -> Result<Vec<(Option<String>, Object<'static>)>> {
     Ok(rows)
 }
 
-fn is_overwritten(relation: &str, place: Place) -> Result<bool> {
+fn is_overwritten(relation: &str, place: Ctid) -> Result<bool> {
     let table = [&APP, &KEY, &SESSION].into_iter().find(|table| table.name.text.to_bytes() == relation.as_bytes());
     table.ok_or_else(|| Error::bad_argument("relation must be _app, _key or _session"))?.is_overwritten(place)
 }
@@ -79,6 +78,6 @@ fn may_rotate(app_id: i64, role: Oid) -> Result<bool> {
     grant::role_has(role, app_id, Privilege::Rotate)
 }
 
-fn overdue_after(rotation_interval: Span) -> Result<Span> {
-    Ok(patience(rotation_interval))
+fn overdue_after(rotation_interval: Interval) -> Result<Interval> {
+    Ok(lifecycle::health::overdue_after(rotation_interval))
 }

@@ -20,7 +20,7 @@ pub struct Candidate {
 
 /// Why a key was picked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Basis {
+pub enum KeyMatch {
     /// The token names the key, or both are nameless.
     Named,
     /// Nothing but its algorithm says that the token is for this key.
@@ -28,41 +28,45 @@ pub enum Basis {
 }
 
 /// Gives the position, among `keys`, of the key that must have signed a token with this header.
-pub fn choose(keys: &[&Candidate], header: &Header) -> Result<(usize, Basis), Rejection> {
+pub fn choose(keys: &[&Candidate], header: &Header) -> Result<(usize, KeyMatch), Rejection> {
     match &header.kid {
         Some(kid) => by_kid(keys, header.algorithm, kid),
         None => without_kid(keys, header.algorithm, &header.thumbprints),
     }
 }
 
-fn by_kid(keys: &[&Candidate], algorithm: Algorithm, kid: &str) -> Result<(usize, Basis), Rejection> {
-    if let Some(place) = best_fit(keys, algorithm, |key| key.kid.as_deref() == Some(kid)) {
-        return Ok((place, Basis::Named));
+fn by_kid(keys: &[&Candidate], algorithm: Algorithm, kid: &str) -> Result<(usize, KeyMatch), Rejection> {
+    if let Some(index) = best_fit(keys, algorithm, |key| key.kid.as_deref() == Some(kid)) {
+        return Ok((index, KeyMatch::Named));
     }
-    if let Some(place) = only_one_in_set(keys, algorithm, |key| key.serves_no_kid) {
-        return Ok((place, Basis::Inferred));
+    if let Some(index) = only_one_in_set(keys, algorithm, |key| key.serves_no_kid) {
+        return Ok((index, KeyMatch::Inferred));
     }
     Err(Reason::UnknownKey.because("No key has the token's kid."))
 }
 
-fn without_kid(keys: &[&Candidate], algorithm: Algorithm, thumbprints: &[String]) -> Result<(usize, Basis), Rejection> {
+fn without_kid(
+    keys: &[&Candidate],
+    algorithm: Algorithm,
+    thumbprints: &[String],
+) -> Result<(usize, KeyMatch), Rejection> {
     let has_thumbprint =
         |key: &Candidate| thumbprints.iter().any(|x5t| key.thumbprints.contains(x5t) || key.kid.as_ref() == Some(x5t));
-    if let Some(place) = best_fit(keys, algorithm, has_thumbprint) {
-        return Ok((place, Basis::Named));
+    if let Some(index) = best_fit(keys, algorithm, has_thumbprint) {
+        return Ok((index, KeyMatch::Named));
     }
     let marked = best_fit(keys, algorithm, |key| key.serves_no_kid && key.algorithm == algorithm);
-    if let Some(place) = marked
-        && !keys[place].revoked
+    if let Some(index) = marked
+        && !keys[index].revoked
     {
-        return Ok((place, Basis::Named));
+        return Ok((index, KeyMatch::Named));
     }
-    if let Some(place) = only_one_in_set(keys, algorithm, |_| true) {
-        return Ok((place, Basis::Inferred));
+    if let Some(index) = only_one_in_set(keys, algorithm, |_| true) {
+        return Ok((index, KeyMatch::Inferred));
     }
     // A revoked key is picked last, so that the token is refused with that reason.
-    if let Some(place) = marked {
-        return Ok((place, Basis::Named));
+    if let Some(index) = marked {
+        return Ok((index, KeyMatch::Named));
     }
     Err(Reason::UnknownKey.because("The token has no kid, and no single key serves such tokens."))
 }
@@ -70,18 +74,18 @@ fn without_kid(keys: &[&Candidate], algorithm: Algorithm, thumbprints: &[String]
 /// Keys of different types may share a name (RFC 7517, 4.5). One that does not fit gives `algorithm_mismatch`.
 fn best_fit(keys: &[&Candidate], algorithm: Algorithm, is_wanted: impl Fn(&Candidate) -> bool) -> Option<usize> {
     let fit = |key: &Candidate| (key.algorithm == algorithm, same_type(key.algorithm, algorithm), !key.revoked);
-    (0..keys.len()).filter(|&place| is_wanted(keys[place])).max_by_key(|&place| fit(keys[place]))
+    (0..keys.len()).filter(|&index| is_wanted(keys[index])).max_by_key(|&index| fit(keys[index]))
 }
 
 /// The wanted key of this algorithm in a trusted key set, if there is exactly one.
 fn only_one_in_set(keys: &[&Candidate], algorithm: Algorithm, is_wanted: impl Fn(&Candidate) -> bool) -> Option<usize> {
     let is_usable = |key: &Candidate| key.in_set && !key.revoked && key.algorithm == algorithm && is_wanted(key);
-    let mut usable = (0..keys.len()).filter(|&place| is_usable(keys[place]));
+    let mut usable = (0..keys.len()).filter(|&index| is_usable(keys[index]));
     let first = usable.next();
     if usable.next().is_none() { first } else { None }
 }
 
-impl Basis {
+impl KeyMatch {
     /// Under a key that was only inferred, a signature that does not hold says that the token is somebody else's.
     pub fn explain(self, failure: Rejection) -> Rejection {
         match self {
@@ -95,7 +99,7 @@ impl Basis {
 #[cfg(test)]
 mod tests {
     use super::Algorithm::{ES256, PS256, RS256};
-    use super::Basis::{Inferred, Named};
+    use super::KeyMatch::{Inferred, Named};
     use super::*;
 
     fn in_set(kid: Option<&str>, algorithm: Algorithm) -> Candidate {
@@ -104,10 +108,10 @@ mod tests {
     }
 
     fn header(kid: Option<&str>, algorithm: Algorithm) -> Header {
-        Header { algorithm, kid: kid.map(Into::into), typ: None, stamp: None, thumbprints: vec![] }
+        Header { algorithm, kid: kid.map(Into::into), typ: None, iat_micros: None, thumbprints: vec![] }
     }
 
-    fn chosen(keys: &[Candidate], header: &Header) -> Option<(usize, Basis)> {
+    fn chosen(keys: &[Candidate], header: &Header) -> Option<(usize, KeyMatch)> {
         choose(&keys.iter().collect::<Vec<_>>(), header).ok()
     }
 

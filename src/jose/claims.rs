@@ -121,11 +121,11 @@ impl<'a> Claims<'a> {
     }
 
     /// The terms to judge on every use, and the claims they were read from.
-    pub fn terms(&self, header: &Header) -> Result<(Terms, Registered<'_>), Rejection> {
+    pub fn validity(&self, header: &Header) -> Result<(Validity, Registered<'_>), Rejection> {
         let registered = Registered::read(&self.0).map_err(|WrongType { claim, expected }| {
             Reason::InvalidClaim.because(format!("Claim \"{claim}\" is not {expected}."))
         })?;
-        let terms = Terms {
+        let validity = Validity {
             exp: registered.exp.ok_or_else(|| {
                 Reason::InvalidClaim.because("The token has no \"exp\" claim, and so would never expire.")
             })?,
@@ -135,12 +135,12 @@ impl<'a> Claims<'a> {
             aud: registered.aud.iter().flatten().map(|&one| one.into()).collect(),
             typ: header.typ.clone(),
         };
-        Ok((terms, registered))
+        Ok((validity, registered))
     }
 }
 
 /// When, by whom and for whom a signed token says it is valid. Small and owned, so that it can be cached.
-pub struct Terms {
+pub struct Validity {
     exp: Timestamp,
     not_before: Option<Timestamp>,
     iss: Option<Box<str>>,
@@ -165,7 +165,7 @@ pub struct Expected<'a> {
     pub typ: Option<&'a str>,
 }
 
-impl Terms {
+impl Validity {
     pub fn expires_at(&self) -> Timestamp {
         self.exp
     }
@@ -277,9 +277,13 @@ mod tests {
     /// Why a token with these claims, and the type `at+jwt`, is refused.
     fn refusal(claims: &str, expected: Expected) -> Option<Reason> {
         let typ = Some("at+jwt".into());
-        let header = Header { algorithm: Algorithm::HS256, kid: None, typ, stamp: None, thumbprints: vec![] };
+        let header = Header { algorithm: Algorithm::HS256, kid: None, typ, iat_micros: None, thumbprints: vec![] };
         let claims = Claims(Object::parse(claims.as_bytes()).unwrap());
-        claims.terms(&header).and_then(|(terms, _)| terms.check(&expected)).err().map(|rejection| rejection.reason)
+        claims
+            .validity(&header)
+            .and_then(|(validity, _)| validity.check(&expected))
+            .err()
+            .map(|rejection| rejection.reason)
     }
 
     #[test]

@@ -14,17 +14,17 @@ use super::{Algorithm, Reason, Rejection, SECOND};
 pub const MAX_TOKEN_BYTES: usize = 256 * 1024;
 
 /// A private header parameter: the microsecond within `iat` at which a token was minted. See `identity`.
-pub const STAMP: &str = "iat_us";
+pub const IAT_MICROS: &str = "iat_us";
 
 /// Drops what a file may have around its text: white space, and a byte-order mark in front.
-pub fn without_padding(input: &[u8]) -> &[u8] {
+pub fn trim_whitespace_and_bom(input: &[u8]) -> &[u8] {
     let input = input.trim_ascii();
     input.strip_prefix("\u{feff}".as_bytes()).map_or(input, <[u8]>::trim_ascii_start)
 }
 
 /// Drops padding and a `Bearer ` prefix, and refuses what is empty, too long or of another scheme.
 pub fn trim(input: &[u8]) -> Result<&[u8], Rejection> {
-    let input = without_padding(input);
+    let input = trim_whitespace_and_bom(input);
     let token = after_scheme(input, "Bearer").unwrap_or(input);
     if let Some(scheme) = ["DPoP", "Basic"].into_iter().find(|scheme| after_scheme(input, scheme).is_some()) {
         return Err(Reason::Malformed.because(format!("The authorization scheme is \"{scheme}\", and not \"Bearer\".")));
@@ -40,7 +40,7 @@ pub fn trim(input: &[u8]) -> Result<&[u8], Rejection> {
 fn after_scheme<'a>(input: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
     let (start, rest) = input.split_at_checked(scheme.len())?;
     (rest.first().is_none_or(|&b| b == b' ') && start.eq_ignore_ascii_case(scheme.as_bytes()))
-        .then(|| without_padding(rest))
+        .then(|| trim_whitespace_and_bom(rest))
 }
 
 pub fn sign(header: &[u8], payload: &[u8], signer: &Signer) -> Result<String, KeyError> {
@@ -69,7 +69,7 @@ pub struct Header {
     pub algorithm: Algorithm,
     pub kid: Option<Rc<str>>,
     pub typ: Option<Rc<str>>,
-    pub stamp: Option<i64>,
+    pub iat_micros: Option<i64>,
     /// `x5t` and `x5t#S256`, with no padding.
     pub thumbprints: Vec<String>,
 }
@@ -90,12 +90,12 @@ impl Header {
         if header.get("crit").is_some() || header.get("b64").is_some() {
             return Err(Reason::Malformed.because("Header extensions (\"crit\", \"b64\") are not supported."));
         }
-        let stamp = match header.get(STAMP) {
+        let iat_micros = match header.get(IAT_MICROS) {
             Some(Json::Number(micros)) => micros.parse().ok().filter(|micros| (0..SECOND).contains(micros)),
             _ => None,
         };
         let (kid, typ) = (text("kid")?.map(Into::into), text("typ")?.map(Into::into));
-        Ok(Self { algorithm, kid, typ, stamp, thumbprints: stated_thumbprints(header) })
+        Ok(Self { algorithm, kid, typ, iat_micros, thumbprints: stated_thumbprints(header) })
     }
 }
 

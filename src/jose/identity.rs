@@ -29,34 +29,41 @@ impl Identity {
         let uuid = claims.jti.and_then(canonical_uuid);
         let issued_at = claims.iat.map_or(Timestamp::MIN, |iat| {
             let second = iat.start_of_second();
-            let stamped = header.stamp.map(|micros| second.plus(micros));
+            let stamped = header.iat_micros.map(|micros| second.plus(micros));
             let exact = stamped.or_else(|| time_in_uuid(uuid?, second));
             exact.filter(|_| !foreign).unwrap_or(second)
         });
         // Never the signature: an ECDSA signature has a twin that anyone can compute.
-        let token = uuid.or_else(|| claims.jti.map(token_id)).unwrap_or_else(|| digest(b"jws", token.signing_input()));
+        let token = uuid
+            .or_else(|| claims.jti.map(token_revocation_id))
+            .unwrap_or_else(|| digest(b"jws", token.signing_input()));
         let sid = claims.sid.and_then(canonical_uuid).filter(|&sid| !foreign && for_session(token, sid) == token);
-        Self { token, subject: claims.sub.map(subject_id), session: sid.map(session_id), issued_at }
+        Self {
+            token,
+            subject: claims.sub.map(subject_revocation_id),
+            session: sid.map(session_revocation_id),
+            issued_at,
+        }
     }
 }
 
 /// A UUID stands for itself, which keeps recent tokens together in the index. Anything else is hashed.
-pub fn token_id(jti: &str) -> Uuid {
+pub fn token_revocation_id(jti: &str) -> Uuid {
     canonical_uuid(jti).unwrap_or_else(|| digest(b"jti", jti.as_bytes()))
 }
 
-pub fn subject_id(subject: &str) -> Uuid {
+pub fn subject_revocation_id(subject: &str) -> Uuid {
     digest(b"sub", subject.as_bytes())
 }
 
 /// The id under which the list of revoked subjects names only the tokens of a subject's sessions. It differs from the
 /// subject's own id in the last bit, so one probe of the index finds both.
-pub fn sessions_of(subject: Uuid) -> Uuid {
+pub fn access_tokens_revocation_id(subject: Uuid) -> Uuid {
     Uuid::from_u128(subject.as_u128() ^ 1)
 }
 
 /// The id under which the list of revoked tokens names all the tokens of a session.
-pub fn session_id(sid: Uuid) -> Uuid {
+pub fn session_revocation_id(sid: Uuid) -> Uuid {
     digest(b"sid", sid.as_bytes())
 }
 

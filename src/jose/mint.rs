@@ -3,18 +3,18 @@
 use uuid::Uuid;
 
 use super::claims::{Registered, WrongType, accepts_issuer, issuer_for};
-use super::compact::{self, MAX_TOKEN_BYTES, STAMP};
+use super::compact::{self, IAT_MICROS, MAX_TOKEN_BYTES};
 use super::engine::Signer;
 use super::identity::{for_session, new_id, time_within};
 use super::json::{Json, Object};
 use super::keys::KeyError;
-use super::{Span, Timestamp};
+use super::{Interval, Timestamp};
 
 /// What the caller asks for.
 pub struct Request<'a> {
     pub claims: Object<'a>,
     pub headers: Object<'a>,
-    pub expires_in: Option<Span>,
+    pub expires_in: Option<Interval>,
 }
 
 /// What the signing side lays down.
@@ -24,11 +24,11 @@ pub struct Issuer<'a> {
     pub name: Option<&'a str>,
     pub aliases: &'a [String],
     pub audience: Option<&'a str>,
-    pub lifetime: Span,
+    pub lifetime: Interval,
     /// No token expires later than this.
     pub latest_expiry: Timestamp,
     /// The subject was revoked earlier in this second, and the token's own `jti` cannot show that it came after.
-    pub needs_stamp: bool,
+    pub needs_iat_micros: bool,
     /// A caller's `iat` is kept. Not for an app, whose `revoke_subject` depends on the true time.
     pub keeps_iat: bool,
     /// The session whose access token this is.
@@ -88,7 +88,7 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
         return Err(MintError::ExpiryOutOfRange);
     }
     // A caller's own time-ordered jti was made by another clock, and must not be read as ours.
-    let stamped = issuer.needs_stamp || given.jti.is_some_and(|jti| time_within(jti, iat).is_some());
+    let stamped = issuer.needs_iat_micros || given.jti.is_some_and(|jti| time_within(jti, iat).is_some());
     let header = header(headers, issuer, stamped.then(|| now.0 - iat.0))?;
 
     let new_jti = || issuer.session.into_iter().fold(new_id(now), for_session);
@@ -119,9 +119,9 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
     })
 }
 
-fn header<'a>(extra: Object<'a>, issuer: &Issuer<'a>, stamp: Option<i64>) -> Result<Vec<u8>, MintError> {
+fn header<'a>(extra: Object<'a>, issuer: &Issuer<'a>, iat_micros: Option<i64>) -> Result<Vec<u8>, MintError> {
     // A key with no id of its own leaves `kid` to the caller.
-    let mut reserved = ["alg", "crit", "b64", STAMP].into_iter().chain(issuer.kid.map(|_| "kid"));
+    let mut reserved = ["alg", "crit", "b64", IAT_MICROS].into_iter().chain(issuer.kid.map(|_| "kid"));
     if let Some(name) = reserved.find(|name| extra.get(name).is_some()) {
         return Err(MintError::ReservedHeader(name));
     }
@@ -137,8 +137,8 @@ fn header<'a>(extra: Object<'a>, issuer: &Issuer<'a>, stamp: Option<i64>) -> Res
     if extra.get("typ").is_none() {
         header.set("typ", Json::string("JWT"));
     }
-    if let Some(micros) = stamp {
-        header.set(STAMP, Json::integer(micros));
+    if let Some(micros) = iat_micros {
+        header.set(IAT_MICROS, Json::integer(micros));
     }
     header.0.extend(extra.0);
     let mut text = Vec::with_capacity(128);
@@ -156,7 +156,7 @@ mod tests {
     const NOW: Timestamp = Timestamp(1000 * SECOND + 250);
 
     /// By an issuer whose tokens last a minute, and until second 5000 at the latest.
-    fn minted(claims: &str, headers: &str, expires_in: Option<Span>) -> Result<Minted, MintError> {
+    fn minted(claims: &str, headers: &str, expires_in: Option<Interval>) -> Result<Minted, MintError> {
         let signer = Signer::new(&Key::from_secret(&[7; 32], Some(Algorithm::HS256)).unwrap()).unwrap();
         let issuer = Issuer {
             signer: &signer,
@@ -164,9 +164,9 @@ mod tests {
             name: Some("me"),
             aliases: &[],
             audience: Some("api"),
-            lifetime: Span::seconds(60),
+            lifetime: Interval::seconds(60),
             latest_expiry: Timestamp(5000 * SECOND),
-            needs_stamp: false,
+            needs_iat_micros: false,
             keeps_iat: false,
             session: None,
         };
@@ -188,7 +188,7 @@ mod tests {
     #[test]
     fn an_expiry_past_the_latest_is_cut_and_reported() {
         assert_eq!(minted(r#"{"exp": 5000}"#, "{}", None).unwrap().clamped_to, None);
-        for (claims, expires_in) in [(r#"{"exp": 5001}"#, None), ("{}", Some(Span::days(1)))] {
+        for (claims, expires_in) in [(r#"{"exp": 5001}"#, None), ("{}", Some(Interval::days(1)))] {
             let token = minted(claims, "{}", expires_in).unwrap();
             assert!(has_claim(&token, "exp", Json::integer(5000)));
             assert_eq!(token.clamped_to, Some(Timestamp(5000 * SECOND)));
@@ -198,18 +198,18 @@ mod tests {
     #[test]
     fn a_token_that_the_issuer_would_refuse_is_not_minted() {
         assert_eq!(minted(r#"{"iss": "you"}"#, "{}", None).err(), Some(MintError::ForeignIssuer));
-        assert_eq!(minted(r#"{"exp": 1}"#, "{}", Some(Span::days(1))).err(), Some(MintError::TwoExpiries));
+        assert_eq!(minted(r#"{"exp": 1}"#, "{}", Some(Interval::days(1))).err(), Some(MintError::TwoExpiries));
         assert_eq!(minted("{}", r#"{"kid": "x"}"#, None).err(), Some(MintError::ReservedHeader("kid")));
         assert_eq!(minted("{}", r#"{"typ": 1}"#, None).err(), Some(MintError::HeaderNotText("typ")));
     }
 
     #[test]
     fn a_callers_jti_that_could_pass_for_ours_gets_the_true_microsecond_in_the_header() {
-        let stamp = |jti: String| {
+        let iat_micros = |jti: String| {
             let token = minted(&format!(r#"{{"jti": "{jti}"}}"#), "{}", None).unwrap().token;
-            Unverified::decode(token.as_bytes()).unwrap().header().unwrap().stamp
+            Unverified::decode(token.as_bytes()).unwrap().header().unwrap().iat_micros
         };
-        assert_eq!(stamp(new_id(NOW.plus(999)).to_string()), Some(250));
-        assert_eq!(stamp(new_id(NOW.plus(SECOND)).to_string()), None);
+        assert_eq!(iat_micros(new_id(NOW.plus(999)).to_string()), Some(250));
+        assert_eq!(iat_micros(new_id(NOW.plus(SECOND)).to_string()), None);
     }
 }

@@ -17,4 +17,4 @@ mod time;
 pub use algorithm::Algorithm;
 pub use rejection::{Reason, Rejection};
 pub use scheme::{Curve, ParameterSet, Scheme, Sha2};
-pub use time::{DAY, SECOND, Span, Timestamp};
+pub use time::{DAY, Interval, SECOND, Timestamp};

@@ -39,9 +39,9 @@ impl<'a> SharedSignatures<'a> {
         let Some(fingerprint) = key.fingerprint() else { return check() };
         let mac = self.mac.clone().chain_update(fingerprint).chain_update((message.len() as u64).to_le_bytes());
         let digest = mac.chain_update(message).chain_update(signature).finalize().into_bytes();
-        let [first, second, place, victim] = std::array::from_fn(|i| u64::from_le_bytes(digest.as_chunks().0[i]));
+        let [first, second, index, victim] = std::array::from_fn(|i| u64::from_le_bytes(digest.as_chunks().0[i]));
 
-        let bucket = &self.buckets[(place % self.buckets.len() as u64) as usize];
+        let bucket = &self.buckets[(index % self.buckets.len() as u64) as usize];
         if bucket.iter().any(|[a, b]| a.load(Relaxed) == first && b.load(Relaxed) == second) {
             return true;
         }

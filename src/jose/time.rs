@@ -36,7 +36,7 @@ impl Timestamp {
     }
 
     /// Adds months first, keeping the day or taking the month's last one, and then the fixed part.
-    pub fn after(self, span: Span) -> Self {
+    pub fn after(self, span: Interval) -> Self {
         if span.months == 0 {
             return self.plus(span.micros);
         }
@@ -63,12 +63,12 @@ impl fmt::Display for Timestamp {
 
 /// Calendar months plus a fixed time. In UTC every day has 24 hours, so days are part of the latter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Span {
+pub struct Interval {
     pub months: i32,
     pub micros: i64,
 }
 
-impl Span {
+impl Interval {
     pub const fn seconds(seconds: i64) -> Self {
         Self { months: 0, micros: seconds * SECOND }
     }
@@ -90,7 +90,7 @@ impl Span {
 }
 
 /// Writes a span with no negative part in words, which PostgreSQL reads alike under every `IntervalStyle`.
-impl fmt::Display for Span {
+impl fmt::Display for Interval {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (months, seconds) = (i64::from(self.months), self.micros / SECOND);
         let parts = [

@@ -62,14 +62,14 @@ impl ClaimRule {
 /// Whether the last bracket closes a `?(`. PostgreSQL prints a comparison inside brackets of its own.
 fn ends_in_filter(outline: &str) -> bool {
     let mut depth = 0;
-    for (place, character) in outline.char_indices().rev() {
+    for (index, character) in outline.char_indices().rev() {
         match character {
             ')' => depth += 1,
             '(' => depth -= 1,
             _ => {}
         }
         if depth == 0 {
-            return character == '(' && outline[..place].ends_with('?');
+            return character == '(' && outline[..index].ends_with('?');
         }
     }
     false

@@ -44,7 +44,7 @@ pub fn plan(settings: &Settings, keys: &[Life], now: Timestamp, goal: Goal) -> R
         }
     }
     for &algorithm in &settings.algorithms {
-        advance_line(&mut after, algorithm, settings, now, goal);
+        advance_algorithm(&mut after, algorithm, settings, now, goal);
     }
 
     let removes = matches!(goal, Goal::RotateDue | Goal::RotateNow);
@@ -62,7 +62,7 @@ pub fn rotates_at(current: &Life, next: &Life, settings: &Settings) -> Timestamp
     settings.due_after(current.since).max(next.may_sign_from(settings))
 }
 
-fn advance_line(keys: &mut Vec<Life>, algorithm: Algorithm, settings: &Settings, now: Timestamp, goal: Goal) {
+fn advance_algorithm(keys: &mut Vec<Life>, algorithm: Algorithm, settings: &Settings, now: Timestamp, goal: Goal) {
     let find = |state| keys.iter().position(|key| key.is(state, algorithm));
     let new = |state| Life::new(algorithm, Origin::Generated, state, settings, now);
     let promoted = match (find(State::Current), find(State::Next)) {

@@ -11,7 +11,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
-use crate::jose::compact::without_padding;
+use crate::jose::compact::trim_whitespace_and_bom;
 
 /// What every token starts with, so that secret scanners can find it and a later format can differ.
 const PREFIX: &str = "pgrt1_";
@@ -49,8 +49,9 @@ impl RefreshToken {
     /// `None` for anything that was not written by [`Self::encode`], [padding](without_padding) aside.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let mut bytes = [0; 16 + 32 + 32 + CHECKSUM_BYTES];
-        let length =
-            URL_SAFE_NO_PAD.decode_slice(without_padding(text).strip_prefix(PREFIX.as_bytes())?, &mut bytes).ok()?;
+        let length = URL_SAFE_NO_PAD
+            .decode_slice(trim_whitespace_and_bom(text).strip_prefix(PREFIX.as_bytes())?, &mut bytes)
+            .ok()?;
         let (&session, rest) = bytes[..length].split_first_chunk()?;
         let (&shared, rest) = rest.split_first_chunk()?;
         let (&own, checksum) = rest.split_first_chunk()?;

@@ -2,13 +2,13 @@
 
 use super::Settings;
 use super::refresh_token::Generation;
-use crate::jose::{SECOND, Span, Timestamp};
+use crate::jose::{Interval, SECOND, Timestamp};
 
 /// The two settings that say when a session runs out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timeouts {
-    pub idle: Span,
-    pub lifetime: Span,
+    pub idle: Interval,
+    pub lifetime: Interval,
 }
 
 impl Timeouts {

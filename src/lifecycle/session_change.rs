@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::session::{Timeline, Timeouts};
-use crate::jose::{Span, Timestamp};
+use crate::jose::{Interval, Timestamp};
 
 /// One change that an app's sessions have to go through.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub enum Effect {
     /// The new timeouts.
     Timeouts(PerClient<Timeouts>),
     /// The reuse windows from before the change. One that had closed by then stays closed.
-    EarlierWindows(PerClient<Span>),
+    EarlierWindows(PerClient<Interval>),
     TenantDropped(Tenant),
 }
 
@@ -114,7 +114,7 @@ mod tests {
     }
 
     fn idle_for(days: i64) -> Timeouts {
-        Timeouts { idle: Span::days(days), lifetime: Span::days(1000) }
+        Timeouts { idle: Interval::days(days), lifetime: Interval::days(1000) }
     }
 
     fn idle(number: i64, on_day: i64, days: i64) -> SessionChange {

@@ -34,7 +34,7 @@ fn sql_type(value_type: Type) -> Oid {
         Type::Text => pg_sys::TEXTOID,
         Type::Texts | Type::Algorithms => pg_sys::TEXTARRAYOID,
         Type::Integer => pg_sys::INT4OID,
-        Type::Span => pg_sys::INTERVALOID,
+        Type::Interval => pg_sys::INTERVALOID,
         Type::Time => pg_sys::TIMESTAMPTZOID,
         Type::Rule => pg_sys::JSONPATHOID,
     }
@@ -52,7 +52,7 @@ unsafe fn take_value(arguments: &mut Arguments, &Setting { name, value_type, .. 
             Type::Texts => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Texts),
             Type::Algorithms => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Algorithms),
             Type::Integer => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Integer),
-            Type::Span => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Span),
+            Type::Interval => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Interval),
             Type::Time => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Time),
             Type::Rule => <Option<_> as Parameter>::take(arguments, name)?.map(|rule| Value::Rule(Some(rule))),
         }
@@ -66,7 +66,7 @@ pub fn from_column(row: &Row, setting: &Setting) -> Result<Value> {
         Type::Texts => row.get(setting.name).map(Value::Texts),
         Type::Algorithms => row.get(setting.name).map(Value::Algorithms),
         Type::Integer => row.get(setting.name).map(Value::Integer),
-        Type::Span => row.get(setting.name).map(Value::Span),
+        Type::Interval => row.get(setting.name).map(Value::Interval),
         Type::Time => row.get(setting.name).map(Value::Time),
         Type::Rule => row.get(setting.name).map(Value::Rule),
     }
@@ -79,7 +79,7 @@ pub fn to_column(value: Value) -> Box<dyn datum::Value> {
         Value::Texts(texts) => Box::new(texts),
         Value::Algorithms(algorithms) => Box::new(algorithms.iter().map(ToString::to_string).collect::<Vec<_>>()),
         Value::Integer(number) => Box::new(number),
-        Value::Span(span) => Box::new(span),
+        Value::Interval(span) => Box::new(span),
         Value::Time(time) => Box::new(time),
         Value::Rule(rule) => Box::new(rule),
     }
@@ -111,8 +111,8 @@ fn value_in(json: &Json, setting: &Setting) -> Result<Value> {
             algorithms.map(Value::Algorithms).map_err(|error| error.about(setting.name))
         }
         Type::Integer => integer(json).map(Value::Integer).ok_or_else(|| unfit("an integer")),
-        Type::Span => {
-            parsed(json)?.map(Value::Span).ok_or_else(|| unfit("an interval in a string, such as \"5 minutes\""))
+        Type::Interval => {
+            parsed(json)?.map(Value::Interval).ok_or_else(|| unfit("an interval in a string, such as \"5 minutes\""))
         }
         Type::Time => {
             parsed(json)?.map(Value::Time).ok_or_else(|| unfit("a time in a string, such as \"2026-01-31 01:00Z\""))

@@ -93,11 +93,11 @@ pub struct Trigger {
 }
 
 /// The result of a trigger that runs after the write.
-pub struct Fired;
+pub struct TriggerResult;
 
-sql_types!(TRIGGEROID: Fired;);
+sql_types!(TRIGGEROID: TriggerResult;);
 
-to_sql!(Fired, |_fired| pg_sys::Datum::null());
+to_sql!(TriggerResult, |_fired| pg_sys::Datum::null());
 
 impl Parameter<'_> for Trigger {
     unsafe fn take(arguments: &mut Arguments, _: &str) -> Result<Self> {

@@ -41,7 +41,7 @@ pub fn require_writable() -> Result<()> {
 }
 
 /// Frees what PostgreSQL allocates during `work`, so that a loop over many tenants or rows stays small.
-pub fn with_scratch_memory<T: 'static>(work: impl FnOnce() -> T) -> T {
+pub fn with_temporary_context<T: 'static>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the result borrows nothing. After an error the context goes with its parent. pgrx's own
     // transient context would leak its name each time.
     unsafe {

@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use super::encoding;
 use super::size_limit::Layout;
-use crate::jose::{Algorithm, DAY, SECOND, Span, Timestamp};
+use crate::jose::{Algorithm, DAY, Interval, SECOND, Timestamp};
 use crate::pg::error::{Error, Result, quoted};
 
 /// PostgreSQL counts from the year 2000.
@@ -40,7 +40,7 @@ sql_types! {
     REGROLEOID: Oid;
     UUIDOID: Uuid;
     TIMESTAMPTZOID: Timestamp;
-    INTERVALOID: Span;
+    INTERVALOID: Interval;
     BYTEAOID: [u8], Vec<u8>;
     CSTRINGOID: CStr, CString;
     TEXTOID: str, String, Zeroizing<String>, Algorithm;
@@ -163,10 +163,10 @@ from_sql!('a, &'a str, |datum| match encoding::to_utf8(FromSql::from_datum(datum
 
 from_sql!('a, Algorithm, |datum| algorithm(FromSql::from_datum(datum)?));
 
-from_sql!('a, Span, |datum| {
+from_sql!('a, Interval, |datum| {
     let interval = &*datum.cast_mut_ptr::<pg_sys::Interval>();
     let micros = i64::from(interval.day).saturating_mul(DAY).saturating_add(interval.time);
-    Ok(Span { months: interval.month, micros })
+    Ok(Interval { months: interval.month, micros })
 });
 
 pub(super) fn algorithm(name: &str) -> Result<Algorithm> {
@@ -244,7 +244,7 @@ to_sql!(Timestamp, |value| Datum::from(match value.plus(-EPOCH_2000).0 {
     finite => finite,
 }));
 
-to_sql!(Span, |value| {
+to_sql!(Interval, |value| {
     allocated(pg_sys::Interval { month: value.months, day: (value.micros / DAY) as i32, time: value.micros % DAY })
 });
 
@@ -304,8 +304,8 @@ pub(super) fn cstring(bytes: &[u8]) -> *mut c_char {
 fn allocated<T>(value: T) -> Datum {
     // SAFETY: `palloc` gives room for a `T`, aligned for any SQL type.
     unsafe {
-        let place = pg_sys::palloc(size_of::<T>()).cast::<T>();
-        place.write(value);
-        place.into()
+        let pointer = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        pointer.write(value);
+        pointer.into()
     }
 }

@@ -14,5 +14,5 @@ use super::nesting;
 /// As for [`call::run`].
 pub unsafe fn writes(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
     // SAFETY: the caller's promise.
-    unsafe { call::run(fcinfo, |arguments| nesting::only_change(|| body(arguments))) }
+    unsafe { call::run(fcinfo, |arguments| nesting::forbid_nested_writes(|| body(arguments))) }
 }

@@ -37,7 +37,7 @@ macro_rules! export {
                     $crate::pg::entry::$entry(fcinfo, |_arguments| {
                         let result =
                             $name($($crate::pg::arguments::Parameter::take(_arguments, stringify!($parameter))?),*)?;
-                        $crate::pg::result::Returned::give(result, fcinfo)
+                        $crate::pg::result::Returned::into_datum(result, fcinfo)
                     })
                 }
             }

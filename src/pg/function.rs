@@ -18,7 +18,7 @@ pub struct JsonbFunction {
 }
 
 /// Why a name gives no [`JsonbFunction`].
-pub enum Unusable {
+pub enum LookupError {
     NotQualified,
     Missing,
     WrongResult,
@@ -26,26 +26,26 @@ pub enum Unusable {
 
 impl JsonbFunction {
     /// Takes `schema.name` as SQL writes it. No search path is used, and no temporary function is found.
-    pub fn find(name: &str) -> Result<Self, Unusable> {
-        let stored = encoding::to_database(name).ok_or(Unusable::NotQualified)?;
+    pub fn find(name: &str) -> Result<Self, LookupError> {
+        let stored = encoding::to_database(name).ok_or(LookupError::NotQualified)?;
         let mut parts = std::ptr::null_mut();
         // SAFETY: the list gets terminated pieces of the copy. The cache has these three keys, and its row is released
         // once it is read.
         unsafe {
             let is_name = pg_sys::SplitIdentifierString(cstring(&stored), b'.' as _, &mut parts);
             if !is_name || parts.as_ref().is_none_or(|parts| parts.length != 2) {
-                return Err(Unusable::NotQualified);
+                return Err(LookupError::NotQualified);
             }
-            let [schema, name] = [0, 1].map(|place| (*(*parts).elements.add(place)).ptr_value);
+            let [schema, name] = [0, 1].map(|index| (*(*parts).elements.add(index)).ptr_value);
             let schema = pg_sys::get_namespace_oid(schema.cast(), true);
             if schema == Oid::INVALID || pg_sys::isAnyTempNamespace(schema) {
-                return Err(Unusable::Missing);
+                return Err(LookupError::Missing);
             }
             let (cache, arguments) =
                 (SysCacheIdentifier::PROCNAMEARGSNSP, pg_sys::buildoidvector(&pg_sys::JSONBOID, 1));
             let row = pg_sys::SearchSysCache3(cache as i32, name.into(), arguments.into(), schema.into());
             if row.is_null() {
-                return Err(Unusable::Missing);
+                return Err(LookupError::Missing);
             }
             let about = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row);
             let is_fit = about.prokind as u8 == pg_sys::PROKIND_FUNCTION
@@ -53,7 +53,7 @@ impl JsonbFunction {
                 && !about.proretset;
             let function = Self { oid: about.oid, schema, owner: about.proowner, is_security_definer: about.prosecdef };
             pg_sys::ReleaseSysCache(row);
-            if is_fit { Ok(function) } else { Err(Unusable::WrongResult) }
+            if is_fit { Ok(function) } else { Err(LookupError::WrongResult) }
         }
     }
 
@@ -104,7 +104,7 @@ unsafe fn invoke(function: Oid, argument: Datum) -> Option<Datum> {
         (*call).fncollation = pg_sys::DEFAULT_COLLATION_OID;
         (*(*call).args.as_mut_ptr()).value = argument;
         let address = (*site).fn_addr.expect("every function has an address");
-        let result = raised::pass_on(|| address(call));
+        let result = raised::rethrow_errors(|| address(call));
         (!(*call).isnull).then_some(result)
     }
 }

@@ -15,7 +15,7 @@ unsafe extern "C-unwind" {
 }
 
 /// A data exception, a syntax error, a form that is not supported, and one that nests too deeply.
-const FAULTS_OF_THE_TEXT: [&str; 4] = ["22", "42601", "0A000", "54001"];
+const INVALID_INPUT: [&str; 4] = ["22", "42601", "0A000", "54001"];
 
 /// `None` if the type's input function refuses the text.
 pub(super) fn parse<T: for<'any> FromSql<'any>>(text: &str) -> Result<Option<T>> {
@@ -25,7 +25,7 @@ pub(super) fn parse<T: for<'any> FromSql<'any>>(text: &str) -> Result<Option<T>>
     // whose input function holds nothing that needs cleaning up when it refuses a text.
     unsafe {
         pg_sys::getTypeInputInfo(T::OID, &mut function, &mut parameter);
-        let datum = raised::none_after(&FAULTS_OF_THE_TEXT, || OidInputFunctionCall(function, text, parameter, -1));
+        let datum = raised::catch_expected(&INVALID_INPUT, || OidInputFunctionCall(function, text, parameter, -1));
         datum.map(|datum| T::from_datum(datum)).transpose()
     }
 }

@@ -60,7 +60,7 @@ pub fn send(relation: Oid) {
 }
 
 /// Takes in what other connections have committed. PostgreSQL does not do so for every statement.
-pub fn catch_up() {
+pub fn accept_messages() {
     // SAFETY: may be called at any point of a transaction.
     unsafe { pg_sys::AcceptInvalidationMessages() };
 }

@@ -1,6 +1,6 @@
 //! Remembers a claim accessor's result at its call site, so that a policy does not verify the token for each row.
 //!
-//! One rule holds for every call site: the result is worked out again as soon as the [`Moment`] differs.
+//! One rule holds for every call site: the result is worked out again as soon as the [`MemoKey`] differs.
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, ffi::pg_guard_ffi_boundary};
 
@@ -19,7 +19,7 @@ unsafe extern "C-unwind" {
 
 /// All that an accessor's result depends on, besides its arguments.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Moment {
+struct MemoKey {
     /// This changes with the token, the keys and the settings.
     epoch: u64,
     /// The start of the statement, at which the token must not have expired.
@@ -35,7 +35,7 @@ struct Moment {
 /// A caller may hold a result while other code reaches the same site, so a pointer that was handed out is never freed.
 /// Only the first is handed out, like a constant of the query. Of any other result the caller gets a copy.
 struct Memo {
-    moment: Moment,
+    key: MemoKey,
     result: Remembered,
     first_pointer: Option<Datum>,
     /// The length of the result's type, as `pg_type` gives it.
@@ -54,7 +54,7 @@ enum Remembered {
 /// Like [`call::run`].
 ///
 /// # Safety
-/// As there. The body's result must depend only on its arguments and the [`Moment`].
+/// As there. The body's result must depend only on its arguments and the [`MemoKey`].
 #[inline(always)]
 pub unsafe fn run_or_recall(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
     // SAFETY: an error here jumps over frames that hold nothing. `fn_extra` is null or a `Memo` from `remember`.
@@ -62,10 +62,10 @@ pub unsafe fn run_or_recall(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arg
         AcceptInvalidationMessages();
         let statement = GetCurrentStatementStartTimestamp();
         let time_settings = (pg_sys::session_timezone.cast_const(), pg_sys::DateOrder, pg_sys::IntervalStyle);
-        let moment = Moment { epoch: epoch::ANYTHING.get(), statement, rows: Visibility::now(), time_settings };
+        let key = MemoKey { epoch: epoch::ANYTHING.get(), statement, rows: Visibility::now(), time_settings };
         let memo = (*(*fcinfo).flinfo).fn_extra.cast::<Memo>().as_ref();
-        let Some(memo) = memo.filter(|memo| memo.moment == moment) else {
-            return compute(fcinfo, moment, body);
+        let Some(memo) = memo.filter(|memo| memo.key == key) else {
+            return compute(fcinfo, key, body);
         };
         (*fcinfo).isnull = matches!(memo.result, Remembered::Null);
         match memo.result {
@@ -80,14 +80,14 @@ pub unsafe fn run_or_recall(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arg
 /// As for [`run_or_recall`].
 #[cold]
 #[inline(never)]
-unsafe fn compute(fcinfo: FunctionCallInfo, moment: Moment, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
+unsafe fn compute(fcinfo: FunctionCallInfo, key: MemoKey, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
     // SAFETY: the caller's promise.
     unsafe {
         call::run(fcinfo, |arguments| {
             let result = body(arguments)?;
             let site = (*fcinfo).flinfo;
             if let Some(result_type) = result_type_if_constant(site) {
-                remember(site, result_type, moment, result);
+                remember(site, result_type, key, result);
             }
             Ok(result)
         })
@@ -118,7 +118,7 @@ unsafe fn result_type_if_constant(site: *mut pg_sys::FmgrInfo) -> Option<pg_sys:
 
 /// # Safety
 /// The result must have this type, and the site's `fn_extra` must be null or a `Memo`.
-unsafe fn remember(site: *mut pg_sys::FmgrInfo, result_type: pg_sys::Oid, moment: Moment, result: Option<Datum>) {
+unsafe fn remember(site: *mut pg_sys::FmgrInfo, result_type: pg_sys::Oid, key: MemoKey, result: Option<Datum>) {
     let (mut length, mut by_value) = (0, false);
     // SAFETY: the caller's promise. Nothing here runs a user's code, so nothing else reaches the memo meanwhile.
     unsafe {
@@ -131,11 +131,11 @@ unsafe fn remember(site: *mut pg_sys::FmgrInfo, result_type: pg_sys::Oid, moment
             copy
         };
         if (*site).fn_extra.is_null() {
-            let place = pg_sys::MemoryContextAlloc(memory, size_of::<Memo>());
+            let pointer = pg_sys::MemoryContextAlloc(memory, size_of::<Memo>());
             // No moment has epoch 0.
-            let never = Moment { epoch: 0, ..moment };
-            place.cast::<Memo>().write(Memo { moment: never, result: Remembered::Null, first_pointer: None, length });
-            (*site).fn_extra = place;
+            let never = MemoKey { epoch: 0, ..key };
+            pointer.cast::<Memo>().write(Memo { key: never, result: Remembered::Null, first_pointer: None, length });
+            (*site).fn_extra = pointer;
         }
         let memo = &mut *(*site).fn_extra.cast::<Memo>();
         let new = match (result, memo.first_pointer) {
@@ -147,7 +147,7 @@ unsafe fn remember(site: *mut pg_sys::FmgrInfo, result_type: pg_sys::Oid, moment
             }
             (Some(datum), Some(_)) => Remembered::Replaceable(copy_for_site(datum)),
         };
-        memo.moment = moment;
+        memo.key = key;
         if let Remembered::Replaceable(old) = std::mem::replace(&mut memo.result, new) {
             pg_sys::pfree(old.cast_mut_ptr());
         }

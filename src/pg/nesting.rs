@@ -8,24 +8,24 @@ use std::cell::Cell;
 use super::error::{Error, Result};
 
 thread_local! {
-    static IS_CHANGING: Cell<bool> = const { Cell::new(false) };
+    static IS_WRITING: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Clears the flag, also when an error unwinds.
-struct Changing;
+struct WriteGuard;
 
-impl Drop for Changing {
+impl Drop for WriteGuard {
     fn drop(&mut self) {
-        IS_CHANGING.set(false);
+        IS_WRITING.set(false);
     }
 }
 
 /// Runs `change`, unless this call comes from inside another.
-pub(super) fn only_change<T>(change: impl FnOnce() -> Result<T>) -> Result<T> {
-    if IS_CHANGING.replace(true) {
+pub(super) fn forbid_nested_writes<T>(change: impl FnOnce() -> Result<T>) -> Result<T> {
+    if IS_WRITING.replace(true) {
         return Err(Error::wrong_state("cannot call a pg_jwt_keys function that writes from inside another")
             .hint("A claims_function cannot make this call. A trigger can, as a CONSTRAINT TRIGGER that is INITIALLY DEFERRED."));
     }
-    let _changing = Changing;
+    let _changing = WriteGuard;
     change()
 }

@@ -2,7 +2,7 @@
 //!
 //! pgrx's guard keeps only an error's message, detail and hint, and turns a SQLSTATE that it does not know into
 //! `XX000`. So a function that can reach a trigger, a constraint or a type's input function is declared without that
-//! guard, and is called through [`catch`] or [`pass_on`].
+//! guard, and is called through [`catch`] or [`rethrow_errors`].
 
 use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -62,7 +62,7 @@ pub(super) unsafe fn catch<T: Copy>(call: impl FnOnce() -> T + Copy) -> Result<T
 ///
 /// # Safety
 /// As for [`catch`].
-pub(super) unsafe fn pass_on<T: Copy>(call: impl FnOnce() -> T + Copy) -> T {
+pub(super) unsafe fn rethrow_errors<T: Copy>(call: impl FnOnce() -> T + Copy) -> T {
     // SAFETY: the caller's promise.
     unsafe { catch(call) }.unwrap_or_else(|error| Abort::Raised(error).unwind())
 }
@@ -71,7 +71,7 @@ pub(super) unsafe fn pass_on<T: Copy>(call: impl FnOnce() -> T + Copy) -> T {
 ///
 /// # Safety
 /// As for [`catch`], and the expected errors must leave no lock or resource to clean up.
-pub(super) unsafe fn none_after<T: Copy>(expected: &[&str], call: impl FnOnce() -> T + Copy) -> Option<T> {
+pub(super) unsafe fn catch_expected<T: Copy>(expected: &[&str], call: impl FnOnce() -> T + Copy) -> Option<T> {
     // SAFETY: the caller's promise, and the error has just been caught.
     unsafe {
         match catch(call) {
@@ -106,7 +106,7 @@ impl Raised {
     pub unsafe fn is_any_of(self, starts: &[&str]) -> bool {
         // SAFETY: the caller's promise.
         let code = unsafe { (*self.0).sqlerrcode };
-        let sqlstate: [u8; 5] = std::array::from_fn(|place| b'0' + (code >> (6 * place) & 0x3f) as u8);
+        let sqlstate: [u8; 5] = std::array::from_fn(|index| b'0' + (code >> (6 * index) & 0x3f) as u8);
         starts.iter().any(|start| sqlstate.starts_with(start.as_bytes()))
     }
 

@@ -36,12 +36,12 @@ thread_local! {
 static EARLIER_HOOK: OnceLock<pg_sys::fmgr_hook_type> = OnceLock::new();
 
 /// What was there before a run, which is put back also when an error unwinds.
-struct Running {
+struct RunGuard {
     was_running: bool,
     statement: *const c_char,
 }
 
-impl Running {
+impl RunGuard {
     /// Hides the caller's statement, which may have a token in it, from `current_query()` and from the server log.
     fn begin() -> Self {
         // SAFETY: PostgreSQL allows this global to be null.
@@ -50,7 +50,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for RunGuard {
     fn drop(&mut self) {
         IS_RUNNING.set(self.was_running);
         // SAFETY: the statement is still running.
@@ -65,7 +65,7 @@ impl Drop for Running {
 pub(super) fn run<T>(role: Oid, pinned: &[(&CStr, &CStr)], work: impl Fn() -> T) -> T {
     // SAFETY: the hook is static, and the library is never unloaded.
     EARLIER_HOOK.get_or_init(|| unsafe { std::ptr::replace(&raw mut pg_sys::fmgr_hook, Some(on_function_event)) });
-    let _running = Running::begin();
+    let _running = RunGuard::begin();
     let pinned = || PINNED.iter().chain(pinned);
     super::role::run_as(role, || {
         loop {

@@ -13,13 +13,13 @@ pub trait Returned {
 
     /// # Safety
     /// `fcinfo` must be the present call, declared with the result that `Self` stands for.
-    unsafe fn give(self, fcinfo: FunctionCallInfo) -> Result<Option<Datum>>;
+    unsafe fn into_datum(self, fcinfo: FunctionCallInfo) -> Result<Option<Datum>>;
 }
 
 impl<T: ToSql> Returned for T {
     const TYPES: &[Oid] = &[T::OID];
 
-    unsafe fn give(self, _: FunctionCallInfo) -> Result<Option<Datum>> {
+    unsafe fn into_datum(self, _: FunctionCallInfo) -> Result<Option<Datum>> {
         self.to_datum()
     }
 }
@@ -33,18 +33,18 @@ pub unsafe trait Record: Returned {
 }
 
 macro_rules! records {
-    ($(($($column:ident $place:tt),*))*) => {$(
+    ($(($($column:ident $index:tt),*))*) => {$(
         // SAFETY: the datums and the types come from the same columns.
         unsafe impl<$($column: ToSql),*> Record for ($($column,)*) {
             fn datums(&self) -> Result<Vec<Option<Datum>>> {
-                Ok(vec![$(self.$place.to_datum()?),*])
+                Ok(vec![$(self.$index.to_datum()?),*])
             }
         }
 
         impl<$($column: ToSql),*> Returned for ($($column,)*) {
             const TYPES: &[Oid] = &[$($column::OID),*];
 
-            unsafe fn give(self, fcinfo: FunctionCallInfo) -> Result<Option<Datum>> {
+            unsafe fn into_datum(self, fcinfo: FunctionCallInfo) -> Result<Option<Datum>> {
                 // SAFETY: the same contract.
                 Ok(Some(unsafe { composite(&self.datums()?, fcinfo) }))
             }
@@ -76,7 +76,7 @@ impl<R: Record> Returned for Vec<R> {
     const TYPES: &[Oid] = R::TYPES;
     const IS_TABLE: bool = true;
 
-    unsafe fn give(self, fcinfo: FunctionCallInfo) -> Result<Option<Datum>> {
+    unsafe fn into_datum(self, fcinfo: FunctionCallInfo) -> Result<Option<Datum>> {
         // SAFETY: `InitMaterializedSRF` checks the call and sets up the store and its descriptor.
         unsafe {
             pg_sys::InitMaterializedSRF(fcinfo, 0);

@@ -20,14 +20,14 @@ pub trait Function<P> {
 }
 
 macro_rules! functions {
-    ($(($($parameter:ident $place:tt),*))*) => {$(
+    ($(($($parameter:ident $index:tt),*))*) => {$(
         impl<'a, T, R: Returned, $($parameter: Parameter<'a>),*> Function<($($parameter,)*)> for T
         where
             T: Fn($($parameter),*) -> Result<R>,
         {
             fn signature(self, name: &'static str, _names: &[&'static str]) -> Signature {
                 let mut _declared = vec![];
-                $($parameter::declare(_names[$place], &mut _declared);)*
+                $($parameter::declare(_names[$index], &mut _declared);)*
                 Signature { name, arguments: _declared, results: R::TYPES, is_table: R::IS_TABLE }
             }
         }

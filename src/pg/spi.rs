@@ -28,8 +28,9 @@ pub fn query(sql: &CStr, parameters: &[&str]) -> Result<Vec<Vec<String>>> {
     unsafe {
         pg_sys::SPI_connect();
         let (count, types, values) = (values.len() as i32, types.as_mut_ptr(), values.as_mut_ptr());
-        let status =
-            raised::pass_on(|| SPI_execute_with_args(sql.as_ptr(), count, types, values, std::ptr::null(), false, 0));
+        let status = raised::rethrow_errors(|| {
+            SPI_execute_with_args(sql.as_ptr(), count, types, values, std::ptr::null(), false, 0)
+        });
         assert_eq!(status, pg_sys::SPI_OK_SELECT as i32, "every helper is called by a SELECT");
         let table = &*pg_sys::SPI_tuptable;
         let cell = |row: usize, column| {

@@ -8,22 +8,22 @@ use super::datum::{FromSql, from_sql, sql_types, to_sql, varlena_of};
 use super::error::Result;
 
 /// The argument of a receive function.
-pub struct Received<'a>(pub &'a CStr);
+pub struct RecvText<'a>(pub &'a CStr);
 
 /// The result of a send function.
-pub struct Sent(pub CString);
+pub struct SendText(pub CString);
 
 sql_types! {
-    INTERNALOID: Received<'_>;
-    BYTEAOID: Sent;
+    INTERNALOID: RecvText<'_>;
+    BYTEAOID: SendText;
 }
 
-from_sql!('a, Received<'a>, |datum| {
+from_sql!('a, RecvText<'a>, |datum| {
     let buffer = datum.cast_mut_ptr::<pg_sys::StringInfoData>();
-    Ok(Received(CStr::from_ptr(pg_sys::pq_getmsgtext(buffer, (*buffer).len - (*buffer).cursor, &mut 0))))
+    Ok(RecvText(CStr::from_ptr(pg_sys::pq_getmsgtext(buffer, (*buffer).len - (*buffer).cursor, &mut 0))))
 });
 
-to_sql!(Sent, |sent| {
+to_sql!(SendText, |sent| {
     // SAFETY: the send function of `text`, on a text.
     unsafe { pg_sys::OidSendFunctionCall(pg_sys::F_TEXTSEND.into(), varlena_of(sent.0.to_bytes())) }.into()
 });

@@ -53,7 +53,7 @@ impl App {
     }
 
     pub fn get_if_exists(name: &str) -> Result<Option<Rc<Self>>> {
-        invalidation::catch_up();
+        invalidation::accept_messages();
         APPS.with(|apps| {
             apps.get_or_find(name, || {
                 let Some((app, _)) = Self::find(name)? else { return Ok(None) };
@@ -80,14 +80,14 @@ impl App {
 
     /// Waits for any other change to the app, and keeps the next one out until this transaction ends.
     pub fn lock(name: &str) -> Result<Option<(Self, RowId)>> {
-        APP.lock_for_writing()?;
+        APP.lock_row_exclusive()?;
         loop {
             match Self::find(name)? {
                 Some((_, row)) if !APP.lock_row(row)? => continue,
                 None => return Ok(None),
                 locked => {
                     // Rows that are read under this lock must stay where they are until they are written.
-                    [&KEY, &GRANT].into_iter().try_for_each(|table| table.lock_for_writing())?;
+                    [&KEY, &GRANT].into_iter().try_for_each(|table| table.lock_row_exclusive())?;
                     return Ok(locked);
                 }
             }
@@ -143,7 +143,7 @@ impl App {
     }
 
     /// Everything that has key lines: the app itself, and then each tenant.
-    pub fn scopes(&self) -> Result<impl Iterator<Item = String>> {
+    pub fn key_scopes(&self) -> Result<impl Iterator<Item = String>> {
         Ok([NO_TENANT.into()].into_iter().chain(tenant::names(self.id)?))
     }
 

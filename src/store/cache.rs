@@ -65,12 +65,12 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         }
         let before = KEYS.get();
         let Some((value, weight)) = find()? else { return Ok(None) };
-        self.keep(key.to_owned(), value.clone(), weight, before);
+        self.insert(key.to_owned(), value.clone(), weight, before);
         Ok(Some(value))
     }
 
     /// `before` is the epoch of [`KEYS`] from before the value was loaded.
-    pub(super) fn keep(&self, key: K, value: V, weight: usize, before: u64) {
+    pub(super) fn insert(&self, key: K, value: V, weight: usize, before: u64) {
         // A change that arrived during the load may or may not be in the value.
         if KEYS.get() == before {
             let content = &mut *self.content.borrow_mut();

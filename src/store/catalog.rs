@@ -36,7 +36,7 @@ impl Catalog {
 
 /// The catalog as last committed, or an error if it is not served. An update locks every table, so a lock on any of them keeps the answer true.
 pub fn current() -> Result<Catalog> {
-    invalidation::catch_up();
+    invalidation::accept_messages();
     VERSION.with(|version| {
         version.get_or_load(&(), || {
             // Every update alters this table, which empties the caches.

@@ -61,7 +61,7 @@ pub fn write(app: &App, name: &str, overrides: &Overrides) -> Result<()> {
     if overrides.is_empty() {
         return CLIENT_BY_NAME.delete_all(&conditions);
     }
-    CLIENT.lock_for_writing()?;
+    CLIENT.lock_row_exclusive()?;
     let old = CLIENT_BY_NAME.first(&conditions, |row| Ok(row.id()))?;
     CLIENT.write(old, &[("app_id", &app.id), ("name", &name), ("settings", &overrides.to_json())])
 }

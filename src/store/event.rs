@@ -53,8 +53,8 @@ impl Event<'_> {
         let (actor, login) = (role::name(role::current_user()), role::name(role::session_user()));
 
         let numbering = EVENT.lock_value(Lockable::Int(ring.abs()), LockMode::Exclusive)?;
-        let ((own_id, own_place), (other_id, _)) = (last_numbers(ring)?, last_numbers(-ring)?);
-        let (id, place) = (own_id.max(other_id) + 1, own_place + 1);
+        let ((own_id, own_position), (other_id, _)) = (last_numbers(ring)?, last_numbers(-ring)?);
+        let (id, ring_position) = (own_id.max(other_id) + 1, own_position + 1);
         EVENT.insert(&[
             ("app_id", &ring),
             ("id", &id),
@@ -66,17 +66,17 @@ impl Event<'_> {
             ("tenant", tenant),
             ("kid", kid),
             ("detail", &detail),
-            ("place", &place),
+            ("place", &ring_position),
         ])?;
         numbering.release();
-        self.remove_up_to(ring, place - KEPT_PER_RING)
+        self.remove_up_to(ring, ring_position - KEPT_PER_RING)
     }
 
-    fn remove_up_to(&self, ring: i64, place: i64) -> Result<()> {
+    fn remove_up_to(&self, ring: i64, ring_position: i64) -> Result<()> {
         // No event's id is less than its place.
-        let oldest = [Int(ring), AtLeast(place - LOOK_BACK)];
+        let oldest = [Int(ring), AtLeast(ring_position - LOOK_BACK)];
         EVENT_BY_NUMBER.find(&oldest, |row| {
-            let is_kept = numbers(row)?.1 > place;
+            let is_kept = numbers(row)?.1 > ring_position;
             if !is_kept && EVENT.try_lock_row(row.id())? == RowLock::Held {
                 EVENT.delete(row.id())?;
             }
@@ -113,6 +113,6 @@ fn last_numbers(ring: i64) -> Result<(i64, i64)> {
 /// An event's id and its place. An event that 0.1.0 wrote has no place, and its id serves.
 fn numbers(row: &Row) -> Result<(i64, i64)> {
     let id = row.get("id")?;
-    let place: Option<i64> = row.get("place")?;
-    Ok((id, place.unwrap_or(id)))
+    let ring_position: Option<i64> = row.get("place")?;
+    Ok((id, ring_position.unwrap_or(id)))
 }

@@ -85,7 +85,7 @@ pub fn role_has(holder: Oid, app_id: i64, needed: Privilege) -> Result<bool> {
     if role::is_superuser(holder) {
         return Ok(true);
     }
-    invalidation::catch_up();
+    invalidation::accept_messages();
     let grants = GRANTS.with(|grants| {
         grants.get_or_load(&app_id, || {
             let all = grants_of(app_id)?;

@@ -5,8 +5,8 @@ use zeroize::Zeroizing;
 use super::app::App;
 use super::schema::{KEY, KEY_BY_KID, KEY_BY_TENANT_AND_STATE, KEY_BY_THUMBPRINT};
 use super::tenant::{self, NO_TENANT};
-use crate::jose::keys::{Key, Labels, Secret};
-use crate::jose::{Algorithm, Span, Timestamp};
+use crate::jose::keys::{Key, KeyMetadata, Secret};
+use crate::jose::{Algorithm, Interval, Timestamp};
 use crate::lifecycle::{Life, Origin, State};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result, quoted};
@@ -29,13 +29,13 @@ pub struct KeyRow {
     pub sealed: bool,
     pub secret: Option<Secret>,
     /// What another issuer's key says about itself.
-    pub labels: Labels,
+    pub metadata: KeyMetadata,
     /// Another issuer's real `kid` for it, if another of its set's entries has that too. The row's own `kid` must be unique.
     pub shared_kid: Option<String>,
 }
 
 impl KeyRow {
-    /// A new row with no secret yet: `Vault::store` adds that.
+    /// A new row with no secret yet: `MasterKeys::store` adds that.
     pub fn new(app: &App, tenant: &str, kid: String, key: &Key, life: Life) -> Result<Self> {
         Ok(Self {
             row: None,
@@ -48,7 +48,7 @@ impl KeyRow {
             public: key.public().map(Into::into),
             sealed: false,
             secret: None,
-            labels: Labels::default(),
+            metadata: KeyMetadata::default(),
             shared_kid: None,
         })
     }
@@ -89,7 +89,7 @@ impl KeyRow {
             if row.get::<Timestamp>("since")? < time {
                 return Ok(());
             }
-            backend::with_scratch_memory(|| visit(Self::read(row)?))
+            backend::with_temporary_context(|| visit(Self::read(row)?))
         })
     }
 
@@ -115,7 +115,7 @@ impl KeyRow {
     }
 
     /// Moves the key on, and erases a secret that it no longer needs.
-    pub fn live(&mut self, life: Life) {
+    pub fn set_life(&mut self, life: Life) {
         self.life = life;
         if life.state == State::Revoked || (life.state == State::Retired && !life.algorithm.is_symmetric()) {
             (self.sealed, self.secret) = (false, None);
@@ -140,14 +140,14 @@ impl KeyRow {
                 since: row.get("since")?,
                 ready_at: row.get("ready_at")?,
                 keep_until: row.get("keep_until")?,
-                longest_lifetime: row.get::<Span>("longest_lifetime")?.at_most(),
+                longest_lifetime: row.get::<Interval>("longest_lifetime")?.at_most(),
             },
             matches_no_kid: row.get("matches_no_kid")?,
             thumbprint: row.get("thumbprint")?,
             public: row.get("public_key")?,
             sealed: row.get("sealed")?,
             secret: row.get::<Option<_>>("secret")?.map(Zeroizing::new),
-            labels: Labels {
+            metadata: KeyMetadata {
                 issuer: row.get("issuer")?,
                 thumbprints: row.get::<Option<_>>("x5t")?.unwrap_or_default(),
             },
@@ -159,7 +159,7 @@ impl KeyRow {
     pub fn write(self) -> Result<()> {
         let life = &self.life;
         let (public, secret) = (self.public.as_deref(), self.secret.as_ref().map(|secret| secret.as_slice()));
-        let thumbprints = Some(&self.labels.thumbprints).filter(|list| !list.is_empty());
+        let thumbprints = Some(&self.metadata.thumbprints).filter(|list| !list.is_empty());
         let values: Values = &[
             ("app_id", &self.app_id),
             ("kid", &self.kid),
@@ -171,13 +171,13 @@ impl KeyRow {
             ("since", &life.since),
             ("ready_at", &life.ready_at),
             ("keep_until", &life.keep_until),
-            ("longest_lifetime", &Span { months: 0, micros: life.longest_lifetime }),
+            ("longest_lifetime", &Interval { months: 0, micros: life.longest_lifetime }),
             ("matches_no_kid", &self.matches_no_kid),
             ("thumbprint", &self.thumbprint),
             ("public_key", &public),
             ("sealed", &self.sealed),
             ("secret", &secret),
-            ("issuer", &self.labels.issuer),
+            ("issuer", &self.metadata.issuer),
             ("x5t", &thumbprints),
             ("shared_kid", &self.shared_kid),
         ];

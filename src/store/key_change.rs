@@ -31,7 +31,7 @@ impl KeyChange {
 }
 
 pub fn find(app_id: i64) -> Result<Option<KeyChange>> {
-    ROTATION.lock_for_writing()?;
+    ROTATION.lock_row_exclusive()?;
     let (conditions, has_commit_times) = ([Int(-app_id)], catalog::current()?.has_commit_times());
     ROTATION_BY_APP.first(&conditions, |row| {
         let committed_at = if has_commit_times { row.get("committed_at")? } else { Timestamp::MAX };

@@ -42,9 +42,9 @@ impl<V: Clone> Recurring<V> {
         let is_back = self.sightings[key as usize % SIGHTINGS].replace(mark) == mark;
         if is_cheap && !is_back {
             // However heavy the latest value is, the next call finds it.
-            self.passing.keep(key, value.clone(), weight.min(self.passing.capacity()), before);
+            self.passing.insert(key, value.clone(), weight.min(self.passing.capacity()), before);
         } else {
-            self.regular.keep(key, value.clone(), weight, before);
+            self.regular.insert(key, value.clone(), weight, before);
         }
         Ok(value)
     }

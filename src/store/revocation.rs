@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::schema::{REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use crate::jose::Timestamp;
-use crate::jose::identity::{Identity, sessions_of};
+use crate::jose::identity::{Identity, access_tokens_revocation_id};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::{self, Any, At, Before, Int, NotBefore, UuidBetween};
 use crate::pg::table::{Index, LockMode, Lockable, Writers};
@@ -22,7 +22,7 @@ pub static REVOKED_SUBJECTS: List = List(&REVOKED_SUBJECT_BY_ID);
 
 /// Whose entries count.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Revokers {
+pub enum RevokedBy {
     All,
     OtherTransactions,
 }
@@ -38,34 +38,34 @@ pub enum Revoked {
 }
 
 /// What, if anything, was revoked that this token depends on.
-pub fn find(app_id: i64, token: &Identity, by: Revokers) -> Result<Option<Revoked>> {
+pub fn find(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revoked>> {
     if let Some(revoked) = find_by_id(app_id, token, by)? {
         return Ok(Some(revoked));
     }
     find_by_subject(app_id, token, by)
 }
 
-fn find_by_id(app_id: i64, token: &Identity, by: Revokers) -> Result<Option<Revoked>> {
+fn find_by_id(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revoked>> {
     let own = [Int(app_id), Condition::Uuid(&token.token)];
     match &token.session {
-        None => REVOKED_TOKENS.first_met(&[&own], &[(&own, Revoked::Token)], by),
+        None => REVOKED_TOKENS.first_cause(&[&own], &[(&own, Revoked::Token)], by),
         Some(session) => {
             let session = [Int(app_id), Condition::Uuid(session)];
-            REVOKED_TOKENS.first_met(&[&own, &session], &[(&own, Revoked::Token), (&session, Revoked::Session)], by)
+            REVOKED_TOKENS.first_cause(&[&own, &session], &[(&own, Revoked::Token), (&session, Revoked::Session)], by)
         }
     }
 }
 
-fn find_by_subject(app_id: i64, token: &Identity, by: Revokers) -> Result<Option<Revoked>> {
+fn find_by_subject(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revoked>> {
     let Some(subject) = &token.subject else { return Ok(None) };
     let whole = reaching(app_id, subject, token.issued_at);
     if token.session.is_none() {
-        return REVOKED_SUBJECTS.first_met(&[&whole], &[(&whole, Revoked::Subject)], by);
+        return REVOKED_SUBJECTS.first_cause(&[&whole], &[(&whole, Revoked::Subject)], by);
     }
-    let sessions = &sessions_of(*subject);
+    let sessions = &access_tokens_revocation_id(*subject);
     let both = [Int(app_id), UuidBetween(subject.min(sessions), subject.max(sessions)), NotBefore(token.issued_at)];
     let sessions = reaching(app_id, sessions, token.issued_at);
-    REVOKED_SUBJECTS.first_met(&[&both], &[(&whole, Revoked::Subject), (&sessions, Revoked::AccessTokens)], by)
+    REVOKED_SUBJECTS.first_cause(&[&both], &[(&whole, Revoked::Subject), (&sessions, Revoked::AccessTokens)], by)
 }
 
 fn reaching(app_id: i64, id: &Uuid, time: Timestamp) -> [Condition<'_>; 3] {
@@ -74,24 +74,24 @@ fn reaching(app_id: i64, id: &Uuid, time: Timestamp) -> [Condition<'_>; 3] {
 
 impl List {
     /// Whether the id has an entry with this time or a later one.
-    pub fn reaches(&self, app_id: i64, id: &Uuid, time: Timestamp, by: Revokers) -> Result<bool> {
+    pub fn has_entry_since(&self, app_id: i64, id: &Uuid, time: Timestamp, by: RevokedBy) -> Result<bool> {
         self.has(&reaching(app_id, id, time), by)
     }
 
-    fn has(&self, conditions: &[Condition], by: Revokers) -> Result<bool> {
+    fn has(&self, conditions: &[Condition], by: RevokedBy) -> Result<bool> {
         match by {
-            Revokers::All => self.0.has(conditions),
-            Revokers::OtherTransactions => self.0.has_committed(conditions),
+            RevokedBy::All => self.0.has(conditions),
+            RevokedBy::OtherTransactions => self.0.has_committed(conditions),
         }
     }
 
     /// The first of the causes that has an entry. Mostly none has, which `probes` that cover them all show from the
     /// index alone.
-    fn first_met(
+    fn first_cause(
         &self,
         probes: &[&[Condition]],
         causes: &[(&[Condition], Revoked)],
-        by: Revokers,
+        by: RevokedBy,
     ) -> Result<Option<Revoked>> {
         if !self.0.may_have_any(probes)? {
             return Ok(None);
@@ -152,7 +152,7 @@ impl List {
     }
 
     /// Leaves each id its latest entry.
-    pub fn drop_overtaken(&self, app_id: i64) -> Result<()> {
+    pub fn delete_superseded(&self, app_id: i64) -> Result<()> {
         let mut previous = None;
         self.0.delete_chosen(&[Int(app_id)], |row| {
             let id: Uuid = row.get("id")?;

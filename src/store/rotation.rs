@@ -7,12 +7,12 @@ use crate::pg::error::Result;
 use crate::pg::table::Condition::Int;
 
 pub fn record(app: &App, now: Timestamp) -> Result<()> {
-    ROTATION.lock_for_writing()?;
+    ROTATION.lock_row_exclusive()?;
     let last = ROTATION_BY_APP.first(&[Int(app.id)], |row| Ok(row.id()))?;
     ROTATION.write(last, &[("app_id", &app.id), ("ran_at", &now)])
 }
 
 /// Deletes the time of the last run, and the app's `KeyChange`.
-pub fn forget(app: &App) -> Result<()> {
+pub fn delete_all(app: &App) -> Result<()> {
     [app.id, -app.id].into_iter().try_for_each(|id| ROTATION_BY_APP.delete_all(&[Int(id)]))
 }

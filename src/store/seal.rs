@@ -17,12 +17,12 @@ use crate::pg::table::Condition::Bool;
 const FORMAT: u8 = 1;
 const NONCE_BYTES: usize = 24;
 /// How many sealed keys may fail to open before the master key counts as wrong, and not the rows as damaged.
-const WITNESSES: usize = 16;
+const MAX_UNSEAL_ATTEMPTS: usize = 16;
 
 /// The master keys, for the length of one operation.
-pub struct Vault(Vec<XChaCha20Poly1305>);
+pub struct MasterKeys(Vec<XChaCha20Poly1305>);
 
-impl Vault {
+impl MasterKeys {
     pub fn open() -> Result<Self> {
         master_key::load().map(Self)
     }
@@ -31,14 +31,14 @@ impl Vault {
     /// leaves a key unsealed, or sealed under a key that nobody will keep. The caller's lock on its app keeps
     /// `reseal` from missing a key that is sealed under the file as it is now.
     pub fn open_for_storing() -> Result<Self> {
-        let vault = Self::open()?;
+        let master_keys = Self::open()?;
         let (mut tried, mut failure) = (0, None);
         KEY_BY_SEALED.find(&[Bool(true)], |row| {
-            failure = vault.unseal(&KeyRow::read(row)?).err();
+            failure = master_keys.unseal(&KeyRow::read(row)?).err();
             tried += 1;
-            Ok((failure.is_none() || tried == WITNESSES).then_some(()))
+            Ok((failure.is_none() || tried == MAX_UNSEAL_ATTEMPTS).then_some(()))
         })?;
-        failure.map_or(Ok(vault), Err)
+        failure.map_or(Ok(master_keys), Err)
     }
 
     pub fn seals(&self) -> bool {
@@ -90,7 +90,7 @@ fn binding(row: &KeyRow) -> Vec<u8> {
 impl KeyRow {
     /// The key with its secret. The master key file is read only for a sealed key.
     pub fn private_key(&self) -> Result<Key> {
-        let vault = if self.sealed { Vault::open()? } else { Vault(vec![]) };
-        Ok(Key::from_stored(self.life.algorithm, self.public.clone(), Some(vault.unseal(self)?.0)))
+        let master_keys = if self.sealed { MasterKeys::open()? } else { MasterKeys(vec![]) };
+        Ok(Key::from_stored(self.life.algorithm, self.public.clone(), Some(master_keys.unseal(self)?.0)))
     }
 }

@@ -36,12 +36,12 @@ pub struct Session {
 }
 
 /// Keeps the app from being dropped until this transaction ends. Calls that write its sessions share this lock.
-pub fn keep_app(app_id: i64) -> Result<()> {
+pub fn lock_app_shared(app_id: i64) -> Result<()> {
     SESSION.lock_value(Lockable::Int(app_id), LockMode::Shared).map(drop)
 }
 
-/// Waits for every transaction that has called [`keep_app`], and keeps new ones out until this one ends.
-pub fn keep_out(app_id: i64) -> Result<()> {
+/// Waits for every transaction that has called [`lock_app_shared`], and keeps new ones out until this one ends.
+pub fn lock_app_exclusive(app_id: i64) -> Result<()> {
     SESSION.lock_value(Lockable::Int(app_id), LockMode::Exclusive).map(drop)
 }
 
@@ -79,13 +79,13 @@ pub fn not_ended(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {
 
 /// Visits all the app's sessions, and locks none.
 pub fn each(app_id: i64, mut visit: impl FnMut(Session) -> Result<()>) -> Result<()> {
-    SESSION_BY_ID.each(&[Int(app_id)], |row| backend::with_scratch_memory(|| visit(Session::read(row)?)))
+    SESSION_BY_ID.each(&[Int(app_id)], |row| backend::with_temporary_context(|| visit(Session::read(row)?)))
 }
 
 /// Deletes the sessions for which `is_chosen` is true. It must have locked those.
 pub fn delete_chosen(app_id: i64, mut is_chosen: impl FnMut(Session, RowId) -> Result<bool>) -> Result<()> {
     SESSION_BY_ID.delete_chosen(&[Int(app_id)], |row| {
-        Ok(backend::with_scratch_memory(|| is_chosen(Session::read(row)?, row.id()))?.then(|| row.id()))
+        Ok(backend::with_temporary_context(|| is_chosen(Session::read(row)?, row.id()))?.then(|| row.id()))
     })
 }
 

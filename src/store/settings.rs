@@ -1,6 +1,6 @@
 //! The part of an app's row that holds its settings.
 
-use crate::jose::Span;
+use crate::jose::Interval;
 use crate::lifecycle::Settings;
 use crate::pg::app_settings;
 use crate::pg::datum::Value;
@@ -18,7 +18,7 @@ pub fn read(row: &Row) -> Result<Settings> {
     }
     settings.history.caches_until = row.get("caches_until")?;
     // NULL for an app from before 0.3.0.
-    let earlier_token_lifetime: Option<Span> = row.get("earlier_token_lifetime")?;
+    let earlier_token_lifetime: Option<Interval> = row.get("earlier_token_lifetime")?;
     let later: JsonbBuffer = row.get("later_settings")?;
     let damaged = |error: Error| {
         Error::wrong_state(format!("jwt._app has settings that this library cannot read: {}", error.message()))
@@ -36,7 +36,7 @@ pub fn columns(settings: &Settings) -> Vec<Column> {
     for setting in Settings::ARGUMENTS {
         columns.push((setting.name, app_settings::to_column((setting.get)(settings))));
     }
-    columns.push(("earlier_token_lifetime", Box::new(Span { months: 0, micros: history.earlier_token_lifetime })));
+    columns.push(("earlier_token_lifetime", Box::new(Interval { months: 0, micros: history.earlier_token_lifetime })));
     // Without the defaults, which the older library may not know, and which a later release may change.
     let chosen = Settings::LATER.iter().filter(|setting| !settings.has_default(setting));
     columns.push(("later_settings", Box::new(settings.to_json(chosen))));

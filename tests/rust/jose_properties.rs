@@ -5,11 +5,11 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use pg_jwt_keys::jose::claims::Claims;
 use pg_jwt_keys::jose::compact::Unverified;
 use pg_jwt_keys::jose::engine::{Signer, Verifier};
-use pg_jwt_keys::jose::identity::{Identity, new_id, session_id, token_id};
+use pg_jwt_keys::jose::identity::{Identity, new_id, session_revocation_id, token_revocation_id};
 use pg_jwt_keys::jose::json::{Json, JsonError, Object};
 use pg_jwt_keys::jose::keys::{Key, read_key};
 use pg_jwt_keys::jose::mint::{Issuer, Request, mint};
-use pg_jwt_keys::jose::{Algorithm, SECOND, Span, Timestamp};
+use pg_jwt_keys::jose::{Algorithm, Interval, SECOND, Timestamp};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -26,18 +26,18 @@ fn issuer(signer: &Signer) -> Issuer<'_> {
         name: None,
         aliases: &[],
         audience: None,
-        lifetime: Span::seconds(60),
+        lifetime: Interval::seconds(60),
         latest_expiry: Timestamp::MAX,
-        needs_stamp: false,
+        needs_iat_micros: false,
         keeps_iat: false,
         session: None,
     }
 }
 
-fn token(signer: &Signer, claims: &str, now: Timestamp, needs_stamp: bool) -> String {
+fn token(signer: &Signer, claims: &str, now: Timestamp, needs_iat_micros: bool) -> String {
     let request =
         Request { claims: Object::parse(claims.as_bytes()).unwrap(), headers: Object::default(), expires_in: None };
-    mint(request, &Issuer { needs_stamp, ..issuer(signer) }, now).unwrap().token
+    mint(request, &Issuer { needs_iat_micros, ..issuer(signer) }, now).unwrap().token
 }
 
 fn identity(token: &[u8], verifier: &Verifier, foreign: bool) -> Option<Identity> {
@@ -45,7 +45,7 @@ fn identity(token: &[u8], verifier: &Verifier, foreign: bool) -> Option<Identity
     let header = unverified.header().ok()?;
     let signed = unverified.verify(&header, verifier).ok()?;
     let claims = Claims::of(&signed).unwrap();
-    Some(Identity::of(&signed, &header, &claims.terms(&header).unwrap().1, foreign))
+    Some(Identity::of(&signed, &header, &claims.validity(&header).unwrap().1, foreign))
 }
 
 #[test]
@@ -82,8 +82,8 @@ fn a_token_is_placed_at_the_very_microsecond_of_its_minting_unless_it_is_foreign
         uuid::Builder::from_unix_timestamp_millis(1_800_000_000_999, &[0; 10]).into_uuid()
     );
     for micros in (0..2000).chain([SECOND - 1]) {
-        for (claims, needs_stamp) in [("{}", false), (r#"{"jti": "mine"}"#, true), (&ahead, false)] {
-            let token = token(&signer, claims, NOW.plus(micros), needs_stamp);
+        for (claims, needs_iat_micros) in [("{}", false), (r#"{"jti": "mine"}"#, true), (&ahead, false)] {
+            let token = token(&signer, claims, NOW.plus(micros), needs_iat_micros);
             let issued_at = |foreign| identity(token.as_bytes(), &verifier, foreign).unwrap().issued_at;
             assert_eq!((issued_at(false), issued_at(true)), (NOW.plus(micros), NOW));
         }
@@ -141,7 +141,7 @@ fn every_access_token_is_tied_to_its_session() {
         let request = Request { claims: Object::default(), headers: Object::default(), expires_in: None };
         let token = mint(request, &Issuer { session: Some(sid), ..issuer(&signer) }, NOW).unwrap().token;
         let identity = identity(token.as_bytes(), &verifier, false).unwrap();
-        assert_eq!(identity.session, Some(session_id(sid)));
-        assert_ne!(identity.token, token_id(&sid.to_string()));
+        assert_eq!(identity.session, Some(session_revocation_id(sid)));
+        assert_ne!(identity.token, token_revocation_id(&sid.to_string()));
     }
 }

@@ -11,7 +11,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use pg_jwt_keys::jose::engine::{Signer, Verifier};
 use pg_jwt_keys::jose::json::{Json, Object};
-use pg_jwt_keys::jose::keys::{KeyError, NamedKey, Unstated, is_public_key, read_key, read_keystore, read_set};
+use pg_jwt_keys::jose::keys::{DefaultAlgorithm, KeyError, NamedKey, is_public_key, read_key, read_keystore, read_set};
 use pkcs8::der::asn1::AnyRef;
 use pkcs8::der::{Decode, Encode, Length, Reader, SliceReader};
 use rand::rngs::StdRng;
@@ -127,7 +127,7 @@ fn read(input: &[u8]) -> Result<NamedKey, KeyError> {
 /// Says whether it was read as a key, which must then be a sound one.
 fn check(input: &[u8]) -> bool {
     if let Ok(jwk) = str::from_utf8(input) {
-        _ = read_set(&format!("{{\"keys\": [{jwk}]}}"), Unstated::Usual, &|| {});
+        _ = read_set(&format!("{{\"keys\": [{jwk}]}}"), DefaultAlgorithm::Usual, &|| {});
     }
     let Ok(NamedKey { key, .. }) = read(input) else { return false };
     let verifier = Verifier::new(&key).unwrap();

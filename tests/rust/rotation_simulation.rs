@@ -3,7 +3,7 @@
 //! The model keeps its own record of what each token and each fetched key set is owed, and shares no arithmetic with
 //! the planner.
 
-use pg_jwt_keys::jose::{Algorithm, SECOND, Span, Timestamp};
+use pg_jwt_keys::jose::{Algorithm, Interval, SECOND, Timestamp};
 use pg_jwt_keys::lifecycle::plan::{Goal, Step, plan};
 use pg_jwt_keys::lifecycle::{Life, Settings, State};
 use rand::rngs::StdRng;
@@ -14,7 +14,7 @@ const HISTORIES: u64 = 10_000;
 const MINUTE: i64 = 60;
 const HOUR: i64 = 3600;
 const DAY: i64 = 86_400;
-const MONTH: Span = Span { months: 1, micros: 0 };
+const MONTH: Interval = Interval { months: 1, micros: 0 };
 const ALGORITHMS: [&[Algorithm]; 4] = [
     &[Algorithm::RS256],
     &[Algorithm::ES256],
@@ -106,7 +106,8 @@ impl World {
 
     fn alter(&mut self) -> Result<(), Broken> {
         let rng = &mut self.rng;
-        let mut maybe = |seconds: &[i64]| rng.random_bool(0.4).then(|| Span::seconds(*seconds.choose(rng).unwrap()));
+        let mut maybe =
+            |seconds: &[i64]| rng.random_bool(0.4).then(|| Interval::seconds(*seconds.choose(rng).unwrap()));
         let mut new = self.settings.clone();
         let max_lifetime = maybe(&[15 * MINUTE, DAY, 21 * DAY, 400 * DAY]).or(maybe(&[0]).map(|_| MONTH));
         new.max_token_lifetime = max_lifetime.unwrap_or(new.max_token_lifetime);

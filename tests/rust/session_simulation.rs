@@ -2,7 +2,7 @@
 //!
 //! The model knows only who holds what and when each played. It shares no arithmetic with the verdict.
 
-use pg_jwt_keys::jose::{DAY, SECOND, Span, Timestamp};
+use pg_jwt_keys::jose::{DAY, Interval, SECOND, Timestamp};
 use pg_jwt_keys::lifecycle::Settings;
 use pg_jwt_keys::lifecycle::refresh_token::{Chain, Generation, RefreshToken};
 use pg_jwt_keys::lifecycle::session::{RefreshVerdict, Refusal, Timeline};
@@ -40,9 +40,9 @@ struct Server {
 impl Server {
     fn start(window: i64, fault: Fault) -> (Self, String) {
         let reuse_window = match fault {
-            Fault::TheWindowNeverCloses => Span::days(30),
-            Fault::ThereIsNoWindow => Span::seconds(0),
-            _ => Span { months: 0, micros: window },
+            Fault::TheWindowNeverCloses => Interval::days(30),
+            Fault::ThereIsNoWindow => Interval::seconds(0),
+            _ => Interval { months: 0, micros: window },
         };
         let settings = Settings { refresh_reuse_window: reuse_window, ..Settings::defaults(START) };
         let (chain, token) = Chain::start(Uuid::from_u128(1));
@@ -162,11 +162,11 @@ fn in_a_long_window_a_holder_is_caught_exactly_when_it_is_two_tokens_behind() {
 #[test]
 fn a_session_ends_at_its_idle_timeout_or_its_lifetime_whichever_is_first() {
     let settings = Settings {
-        session_idle_timeout: Span::days(10),
-        session_lifetime: Span::days(25),
+        session_idle_timeout: Interval::days(10),
+        session_lifetime: Interval::days(25),
         ..Settings::defaults(START)
     };
-    let day = |days| START.after(Span::days(days));
+    let day = |days| START.after(Interval::days(days));
     let mut timeline = Timeline::start(&settings, START);
     for (refresh, end) in [(0, 10), (9, 19), (18, 25), (24, 25)] {
         timeline = timeline.refreshed(&settings, day(refresh));

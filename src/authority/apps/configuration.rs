@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::authority::keys::edit::Edit;
 use crate::authority::sessions::{bulk, claims_function};
-use crate::jose::{Span, Timestamp};
+use crate::jose::{Interval, Timestamp};
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::session::Timeouts;
 use crate::lifecycle::session_change::{Effect, PerClient};
@@ -97,7 +97,7 @@ fn of_one<T>(client: &str, value: T) -> PerClient<T> {
     PerClient { of_app: None, of_clients: BTreeMap::from([(client.into(), value)]) }
 }
 
-fn keep_closed_windows_closed(edit: &mut Edit, earlier: PerClient<Span>) -> Result<()> {
+fn keep_closed_windows_closed(edit: &mut Edit, earlier: PerClient<Interval>) -> Result<()> {
     if catalog::current()?.has_earlier_windows() {
         bulk::change(edit, Effect::EarlierWindows(earlier))?;
     }

@@ -27,7 +27,7 @@ pub fn create_app(name: &str, changes: &Changes, if_not_exists: bool) -> Result<
     APP.lock_value(Lockable::Text(name), LockMode::Exclusive)?;
     if App::find(name)?.is_some() {
         if if_not_exists {
-            return complete(&Edit::begin(name, Privilege::Admin, "create_app")?);
+            return create_missing_functions(&Edit::begin(name, Privilege::Admin, "create_app")?);
         }
         return Err(
             Error::exists(format!("app {} already exists", quoted(name))).hint("Change it with jwt.alter_app().")
@@ -72,7 +72,7 @@ pub fn repair_app(edit: &Edit) -> Result<()> {
 }
 
 /// Unlike a repair, this needs no right to the functions that are there.
-fn complete(edit: &Edit) -> Result<()> {
+fn create_missing_functions(edit: &Edit) -> Result<()> {
     Report::notice(format!("app {} already exists, keeping its keys and settings", quoted(&edit.app.name)));
     spi::query(c"SELECT jwt._create_functions($1, keep => true)", &[&edit.app.name]).map(drop)
 }
@@ -82,7 +82,7 @@ fn delete(edit: Edit) -> Result<()> {
     spi::query_as(APP.owner()?, c"SELECT jwt._drop_functions($1), jwt._unschedule($1)", &[&edit.app.name])?;
     bulk::delete(&edit)?;
     client::delete_all(&edit.app)?;
-    rotation::forget(&edit.app)?;
+    rotation::delete_all(&edit.app)?;
     for index in [&KEY_BY_KID, &GRANT_BY_APP, &TENANT_BY_NAME, &REVOKED_TOKEN_BY_ID, &REVOKED_SUBJECT_BY_ID] {
         index.delete_all(&[Int(edit.app.id)])?;
     }

@@ -11,7 +11,7 @@ use crate::store::app::App;
 use crate::store::grant::{self, Privilege};
 use crate::store::key::KeyRow;
 use crate::store::schema::{APP, TABLES};
-use crate::store::seal::Vault;
+use crate::store::seal::MasterKeys;
 
 /// One row of `jwt.health`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,11 +28,11 @@ fn finding(severity: &str, problem: impl Into<String>, hint: impl Into<String>) 
 
 /// The findings of every app that the caller can see, which for a member of `pg_monitor` is all.
 pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
-    let vault = Vault::open().map_err(|error| finding("critical", error.message(), MEND_FILE));
+    let master_keys = MasterKeys::open().map_err(|error| finding("critical", error.message(), MEND_FILE));
     let (all, skipped_triggers, mut apps) = (App::all()?, of_triggers()?, vec![]);
     for app in all {
         if role::is_monitor() || grant::caller_has(app.id, Privilege::Monitor)? {
-            let mut findings = of_keys(&app, &vault)?;
+            let mut findings = of_keys(&app, &master_keys)?;
             findings.extend(of_rule(&app));
             findings.extend(skipped_triggers.iter().cloned());
             findings.extend(of_claims_function(&app)?);
@@ -46,15 +46,15 @@ pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
 
 const MEND_FILE: &str = "Mend the file or the setting, and reload the server.";
 
-fn of_keys(app: &App, vault: &Result<Vault, Finding>) -> Result<BTreeSet<Finding>> {
+fn of_keys(app: &App, master_keys: &Result<MasterKeys, Finding>) -> Result<BTreeSet<Finding>> {
     let mut findings = BTreeSet::new();
-    for tenant in app.scopes()? {
-        let keys = backend::with_scratch_memory(|| KeyRow::of_tenant(app, &tenant))?;
+    for tenant in app.key_scopes()? {
+        let keys = backend::with_temporary_context(|| KeyRow::of_tenant(app, &tenant))?;
         let lines = problems(&app.settings, &KeyRow::lives(&keys), backend::now());
-        findings.extend(lines.into_iter().map(|problem| of_line(app, problem)));
+        findings.extend(lines.into_iter().map(|problem| of_problem(app, problem)));
         for key in keys.iter().filter(|key| key.secret.is_some()) {
-            match vault {
-                Ok(vault) => findings.extend(of_secret(app, vault, key)),
+            match master_keys {
+                Ok(master_keys) => findings.extend(of_secret(app, master_keys, key)),
                 Err(unusable) => _ = findings.insert(unusable.clone()),
             }
         }
@@ -93,10 +93,10 @@ fn of_claims_function(app: &App) -> Result<Option<Finding>> {
         .map(|fault| finding("critical", format!("{}, so nobody can log in or refresh", fault.problem), fault.hint)))
 }
 
-fn of_line(app: &App, problem: Problem) -> Finding {
+fn of_problem(app: &App, problem: Problem) -> Finding {
     let rotate = format!("Run: SELECT jwt.rotate({});", literal(&app.name));
     match problem {
-        Problem::BrokenLine => finding("critical", "a key line lacks its one current and one next key", rotate),
+        Problem::MissingKey => finding("critical", "a key line lacks its one current and one next key", rotate),
         Problem::Overdue => finding("warning", "rotation is overdue", rotate),
         Problem::GraceOutlastsInterval => finding(
             "warning",
@@ -106,9 +106,9 @@ fn of_line(app: &App, problem: Problem) -> Finding {
     }
 }
 
-fn of_secret(app: &App, vault: &Vault, key: &KeyRow) -> Option<Finding> {
+fn of_secret(app: &App, master_keys: &MasterKeys, key: &KeyRow) -> Option<Finding> {
     const RESEAL: &str = "As a superuser, run: SELECT jwt.reseal();";
-    Some(match vault.unseal(key) {
+    Some(match master_keys.unseal(key) {
         Ok((secret, _)) if key.life.algorithm.is_symmetric() && is_public_key(&secret) => finding(
             "critical",
             format!("HMAC secret {} is a public key, so anyone can make tokens that verify", quoted(&key.kid)),
@@ -116,7 +116,7 @@ fn of_secret(app: &App, vault: &Vault, key: &KeyRow) -> Option<Finding> {
         ),
         Ok((_, Some(0))) => return None,
         Ok((_, Some(_))) => finding("info", "private keys are sealed under an older master key", RESEAL),
-        Ok((_, None)) if vault.seals() => finding("warning", "private keys are stored unsealed", RESEAL),
+        Ok((_, None)) if master_keys.seals() => finding("warning", "private keys are stored unsealed", RESEAL),
         Ok((_, None)) => finding(
             "warning",
             "private keys are stored unsealed",

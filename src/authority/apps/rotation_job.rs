@@ -5,7 +5,7 @@
 
 use super::grants;
 use crate::authority::keys::edit::{Change, Edit};
-use crate::authority::keys::rotation::require_every_line_ready;
+use crate::authority::keys::rotation::require_next_keys_ready;
 use crate::authority::sessions::bulk;
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::retention;
@@ -21,7 +21,7 @@ pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
     let mut edit = Edit::begin(name, Privilege::Rotate, "rotate")?;
     edit.restart_uncommitted_clocks()?;
     if force {
-        require_every_line_ready(&edit)?;
+        require_next_keys_ready(&edit)?;
     }
     let (goal, now) = (if force { Goal::RotateNow } else { Goal::RotateDue }, backend::now());
     let mut subjects = retention::settings_horizon(&edit.app.settings, now);
@@ -29,7 +29,7 @@ pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
     bulk::prune(&edit)?;
     REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(now))?;
     REVOKED_SUBJECTS.prune(edit.app.id, subjects)?;
-    REVOKED_SUBJECTS.drop_overtaken(edit.app.id)?;
+    REVOKED_SUBJECTS.delete_superseded(edit.app.id)?;
     event::prune_of_sessions(&edit.app, now)?;
     grants::forget_dropped_roles(&edit)?;
     rotation::record(&edit.app, now)?;

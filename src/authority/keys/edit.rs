@@ -19,7 +19,7 @@ use crate::store::event::Event;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
 use crate::store::key_change::{self, KeyChange};
-use crate::store::seal::Vault;
+use crate::store::seal::MasterKeys;
 use crate::store::tenant::{self, NO_TENANT};
 
 /// An app that is locked against other changes until the transaction ends. Readers are never held up.
@@ -28,7 +28,7 @@ pub struct Edit {
     pub row: RowId,
     /// The SQL function at work, for events.
     pub action: &'static str,
-    vault: OnceCell<Vault>,
+    master_keys: OnceCell<MasterKeys>,
     /// The last change's commit left no time, so its grace periods count from this call.
     has_started_wait: bool,
 }
@@ -78,7 +78,7 @@ impl Edit {
             restart_clocks(&mut app, &mut row, change)?;
         }
         let has_started_wait = last_change.is_some_and(|change| change.committed_at.is_none());
-        Ok(Self { app, row, action, vault: OnceCell::new(), has_started_wait })
+        Ok(Self { app, row, action, master_keys: OnceCell::new(), has_started_wait })
     }
 
     /// Dates this transaction's earlier changes to keys now, because other connections have yet to see them.
@@ -86,17 +86,17 @@ impl Edit {
         key_change::find(self.app.id)?.map_or(Ok(()), |change| restart_clocks(&mut self.app, &mut self.row, &change))
     }
 
-    fn vault(&self) -> Result<&Vault> {
-        match self.vault.get() {
-            Some(vault) => Ok(vault),
-            None => Vault::open_for_storing().map(|vault| self.vault.get_or_init(|| vault)),
+    fn master_keys(&self) -> Result<&MasterKeys> {
+        match self.master_keys.get() {
+            Some(master_keys) => Ok(master_keys),
+            None => MasterKeys::open_for_storing().map(|master_keys| self.master_keys.get_or_init(|| master_keys)),
         }
     }
 
     /// Stores a new row, with the key's secret if it has one.
     pub fn insert_key(&self, mut row: KeyRow, key: &Key) -> Result<String> {
         if let Some(secret) = key.secret() {
-            self.vault()?.store(&mut row, secret)?;
+            self.master_keys()?.store(&mut row, secret)?;
         }
         let kid = row.kid.clone();
         row.write()?;
@@ -104,7 +104,7 @@ impl Edit {
     }
 
     pub fn generate_key(&self, tenant: &str, life: Life) -> Result<String> {
-        self.vault()?;
+        self.master_keys()?;
         let key = Key::generate(life.algorithm, self.app.settings.rsa_bits as usize, &backend::check_for_interrupts)?;
         let prefix = if life.state == State::Static { "s" } else { "d" };
         let kid = format!("{prefix}-{}", uuid::Builder::from_random_bytes(rand::random()).into_uuid());
@@ -114,10 +114,10 @@ impl Edit {
     /// Plans for the keys of one tenant and carries the plan out.
     pub fn update_keys(&self, tenant: &str, keys: Vec<KeyRow>, goal: Goal) -> Result<Vec<Change>> {
         let steps = plan(&self.app.settings, &KeyRow::lives(&keys), backend::now(), goal);
-        self.carry_out(tenant, keys, steps.map_err(|earliest| self.too_early(earliest))?)
+        self.execute_plan(tenant, keys, steps.map_err(|earliest| self.too_early(earliest))?)
     }
 
-    pub fn carry_out(&self, tenant: &str, keys: Vec<KeyRow>, steps: Vec<Step>) -> Result<Vec<Change>> {
+    pub fn execute_plan(&self, tenant: &str, keys: Vec<KeyRow>, steps: Vec<Step>) -> Result<Vec<Change>> {
         let mut changes = vec![];
         for step in steps {
             let (life, kid, action) = match step {
@@ -128,9 +128,9 @@ impl Edit {
                     let moved = key.life.state != life.state;
                     if moved && life.state == State::Current {
                         // A key that cannot sign must not take the place of one that can.
-                        self.vault()?.unseal(&key)?;
+                        self.master_keys()?.unseal(&key)?;
                     }
-                    key.live(life);
+                    key.set_life(life);
                     key.write()?;
                     if !moved {
                         continue;
@@ -170,7 +170,7 @@ impl Edit {
     /// [`Self::update_keys`] for the app's own keys and for every tenant's. `visit` sees each key as it was before.
     pub fn update_all_keys(&self, goal: Goal, mut visit: impl FnMut(&Life)) -> Result<Vec<Change>> {
         let mut update = |tenant: &str| {
-            backend::with_scratch_memory(|| {
+            backend::with_temporary_context(|| {
                 let keys = KeyRow::of_tenant(&self.app, tenant)?;
                 keys.iter().for_each(|key| visit(&key.life));
                 self.update_keys(tenant, keys, goal)

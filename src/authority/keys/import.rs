@@ -2,7 +2,7 @@
 
 use super::edit::Edit;
 use crate::jose::Algorithm;
-use crate::jose::keys::{Key, Labels, NamedKey, Secret, check_kid};
+use crate::jose::keys::{Key, KeyMetadata, NamedKey, Secret, check_kid};
 use crate::lifecycle::plan::Step;
 use crate::lifecycle::{Life, Origin, State};
 use crate::pg::backend;
@@ -12,26 +12,25 @@ use crate::store::key::KeyRow;
 use crate::store::tenant::NO_TENANT;
 
 /// The place that an imported key takes.
-pub struct Placement<'a> {
+pub struct ImportOptions<'a> {
     pub state: &'a str,
     pub kid: Option<&'a str>,
     pub matches_no_kid: bool,
 }
 
-pub fn import(edit: &Edit, NamedKey { key, kid, labels }: NamedKey, placement: &Placement) -> Result<String> {
-    let asked =
-        [State::Static, State::Current, State::Trusted].into_iter().find(|state| state.name() == placement.state);
+pub fn import(edit: &Edit, NamedKey { key, kid, metadata }: NamedKey, options: &ImportOptions) -> Result<String> {
+    let asked = [State::Static, State::Current, State::Trusted].into_iter().find(|state| state.name() == options.state);
     let asked = asked.ok_or_else(|| Error::bad_argument("state must be static, current or trusted"))?;
     let state = if key.secret().is_some() { asked } else { State::Trusted };
     let key = if state == State::Trusted { key.for_verifying() } else { key };
     let kid =
-        placement.kid.or(kid.as_deref()).map_or_else(|| key.thumbprint(), |kid| check_kid(kid).map(|()| kid.into()))?;
+        options.kid.or(kid.as_deref()).map_or_else(|| key.thumbprint(), |kid| check_kid(kid).map(|()| kid.into()))?;
 
     let life = Life::new(key.algorithm(), Origin::Imported, state, &edit.app.settings, backend::now());
     let mut row =
-        KeyRow { matches_no_kid: placement.matches_no_kid, ..KeyRow::new(&edit.app, NO_TENANT, kid, &key, life)? };
+        KeyRow { matches_no_kid: options.matches_no_kid, ..KeyRow::new(&edit.app, NO_TENANT, kid, &key, life)? };
     // A key that the app signs with is the app's own, whoever it served before.
-    row.labels = Labels { issuer: labels.issuer.filter(|_| state == State::Trusted), ..labels };
+    row.metadata = KeyMetadata { issuer: metadata.issuer.filter(|_| state == State::Trusted), ..metadata };
     check_room_for(edit, &row)?;
     if asked == State::Current && state != asked {
         Report::warning("key has no private half, so it is trusted and the current key signs on".into()).warn();
@@ -72,7 +71,7 @@ fn retire_current(edit: &Edit, algorithm: Algorithm) -> Result<()> {
     // Verifiers may still hold the old system's key set, which lacks our next key.
     let next = keys.iter().position(|key| key.life.is(State::Next, algorithm));
     steps.extend(next.map(|next| Step::Change(next, keys[next].life.entering(State::Next, settings, now))));
-    edit.log_changes(&edit.carry_out(NO_TENANT, keys, steps)?)
+    edit.log_changes(&edit.execute_plan(NO_TENANT, keys, steps)?)
 }
 
 pub fn export(edit: &Edit, kid: &str, format: &str) -> Result<Secret> {

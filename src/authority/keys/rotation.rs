@@ -12,10 +12,10 @@ use crate::store::key::KeyRow;
 use crate::store::tenant::NO_TENANT;
 
 /// Fails with the time at which the last line will be ready, before any key is made.
-pub fn require_every_line_ready(edit: &Edit) -> Result<()> {
+pub fn require_next_keys_ready(edit: &Edit) -> Result<()> {
     let mut latest = None;
-    for tenant in edit.app.scopes()? {
-        let keys = backend::with_scratch_memory(|| KeyRow::of_tenant(&edit.app, &tenant))?;
+    for tenant in edit.app.key_scopes()? {
+        let keys = backend::with_temporary_context(|| KeyRow::of_tenant(&edit.app, &tenant))?;
         latest = latest.max(plan(&edit.app.settings, &KeyRow::lives(&keys), backend::now(), Goal::RotateNow).err());
     }
     latest.map_or(Ok(()), |latest| Err(edit.too_early(latest)))

@@ -3,7 +3,7 @@
 use super::edit::Edit;
 use super::import;
 use crate::jose::Algorithm;
-use crate::jose::keys::{Entry, Unstated, read_set, same_type};
+use crate::jose::keys::{DefaultAlgorithm, Entry, read_set, same_type};
 use crate::lifecycle::{Life, Origin, State};
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::{backend, encoding};
@@ -30,8 +30,11 @@ pub fn trust(edit: &Edit, text: &str, algorithm: Option<Algorithm>) -> Result<Ve
             Error::bad_argument("algorithm must be one for RSA keys").detail("Any other key has only one algorithm.")
         );
     }
-    let entries =
-        read_set(text, algorithm.map_or(Unstated::Usual, Unstated::WhereItFits), &backend::check_for_interrupts)?;
+    let entries = read_set(
+        text,
+        algorithm.map_or(DefaultAlgorithm::Usual, DefaultAlgorithm::WhereItFits),
+        &backend::check_for_interrupts,
+    )?;
     let (mut old, own): (Vec<_>, Vec<_>) = KeyRow::of_tenant(&edit.app, NO_TENANT)?.into_iter().partition(is_in_set);
     let names: Vec<_> = entries.iter().filter_map(Entry::name).collect();
 
@@ -60,7 +63,7 @@ pub fn trust(edit: &Edit, text: &str, algorithm: Option<Algorithm>) -> Result<Ve
 
 /// The row that an entry would be, or the reason to skip it. `names` are those of the set's usable entries.
 fn row_for(edit: &Edit, entry: &Entry, names: &[String], own: &[KeyRow]) -> Result<Result<KeyRow, String>> {
-    let (key, labels) = match &entry.key {
+    let (key, metadata) = match &entry.key {
         Ok(usable) => usable,
         Err(error) => return Ok(Err(error.to_string())),
     };
@@ -70,7 +73,7 @@ fn row_for(edit: &Edit, entry: &Entry, names: &[String], own: &[KeyRow]) -> Resu
     let mut row = KeyRow::new(&edit.app, NO_TENANT, name.clone(), key, life)?;
     row.matches_no_kid = entry.serves_no_kid && !own.iter().any(|key| key.serves_no_kid(algorithm));
 
-    row.labels = labels.clone();
+    row.metadata = metadata.clone();
     if names.iter().filter(|&other| *other == name).count() > 1 {
         row.shared_kid = Some(name.clone());
         row.kid = format!("{name} {} {algorithm}", row.thumbprint);
@@ -83,7 +86,7 @@ fn row_for(edit: &Edit, entry: &Entry, names: &[String], own: &[KeyRow]) -> Resu
         Some(other) if other.life.state == State::Revoked => Some("kid was revoked here"),
         Some(_) => Some("kid belongs to another key of this app"),
         _ if !fits(&name) => Some("kid does not fit the database's encoding"),
-        _ if !labels.issuer.iter().all(fits) => Some("issuer does not fit the database's encoding"),
+        _ if !metadata.issuer.iter().all(fits) => Some("issuer does not fit the database's encoding"),
         _ => None,
     };
     Ok(obstacle.map_or(Ok(row), |reason| Err(reason.into())))
@@ -93,7 +96,7 @@ fn row_for(edit: &Edit, entry: &Entry, names: &[String], own: &[KeyRow]) -> Resu
 fn put(edit: &Edit, old: &mut Vec<KeyRow>, new: &KeyRow) -> Result<&'static str> {
     let is_same = |key: &KeyRow| {
         (key.name(), &key.thumbprint, key.life.algorithm) == (new.name(), &new.thumbprint, new.life.algorithm)
-            && (key.matches_no_kid, &key.labels) == (new.matches_no_kid, &new.labels)
+            && (key.matches_no_kid, &key.metadata) == (new.matches_no_kid, &new.metadata)
     };
     if let Some(index) = old.iter().position(is_same) {
         old.swap_remove(index);

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::lookup::{self, app_for_sessions};
 use crate::authority::tokens::verification;
-use crate::jose::identity::{sessions_of, subject_id};
+use crate::jose::identity::{access_tokens_revocation_id, subject_revocation_id};
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::ValueLock;
@@ -21,15 +21,15 @@ use crate::store::session;
 pub fn revoke_access_tokens(app: &str, subject: &str) -> Result<i64> {
     let app = app_for_sessions(app, Some(Privilege::Revoke))?;
     verification::keep_identity(&app);
-    let id = subject_id(subject);
+    let id = subject_revocation_id(subject);
     // Sessions come first. A transaction that holds one may go on to log in, and must not then wait for this one.
     lock_sessions(&app, subject)?;
     let starting = session::lock_subject(&id)?;
-    REVOKED_SUBJECTS.add(app.id, &sessions_of(id), backend::now())?;
+    REVOKED_SUBJECTS.add(app.id, &access_tokens_revocation_id(id), backend::now())?;
     starting.release();
     // A login that got in before that entry may have been refreshed since.
     let live = lock_sessions(&app, subject)?;
-    REVOKED_SUBJECTS.add(app.id, &sessions_of(id), backend::now())?;
+    REVOKED_SUBJECTS.add(app.id, &access_tokens_revocation_id(id), backend::now())?;
     Ok(live)
 }
 
@@ -37,8 +37,8 @@ pub fn revoke_access_tokens(app: &str, subject: &str) -> Result<i64> {
 fn lock_sessions(app: &App, subject: &str) -> Result<i64> {
     let mut live = 0;
     for id in session::not_ended(app.id, subject)? {
-        let found = backend::with_scratch_memory(|| lookup::lock(app, &id, |_| true))?;
-        live += i64::from(found.is_some_and(|found| found.session.timeline.is_live(found.now)));
+        let locked = backend::with_temporary_context(|| lookup::lock(app, &id, |_| true))?;
+        live += i64::from(locked.is_some_and(|locked| locked.session.timeline.is_live(locked.now)));
     }
     Ok(live)
 }
@@ -47,7 +47,7 @@ fn lock_sessions(app: &App, subject: &str) -> Result<i64> {
 pub(super) fn lock_for_login(app: &App, subject: Uuid) -> Result<ValueLock> {
     loop {
         let starting = session::lock_subject(&subject)?;
-        let revokers = REVOKED_SUBJECTS.open_writers(app.id, &sessions_of(subject))?;
+        let revokers = REVOKED_SUBJECTS.open_writers(app.id, &access_tokens_revocation_id(subject))?;
         if revokers.is_empty() {
             return Ok(starting);
         }
@@ -59,5 +59,5 @@ pub(super) fn lock_for_login(app: &App, subject: Uuid) -> Result<ValueLock> {
 
 /// Fails with `40001` if this transaction's snapshot is from before a change to the subject's claims.
 pub(super) fn require_fresh_snapshot(app: &App, subject: Uuid) -> Result<()> {
-    REVOKED_SUBJECTS.require_none_since_snapshot(app.id, &sessions_of(subject))
+    REVOKED_SUBJECTS.require_none_since_snapshot(app.id, &access_tokens_revocation_id(subject))
 }

@@ -8,7 +8,7 @@ use super::ending::refuse_access_tokens;
 use super::lookup::catch_up;
 use crate::authority::keys::edit::Edit;
 use crate::authority::tokens::verification;
-use crate::jose::identity::session_id;
+use crate::jose::identity::session_revocation_id;
 use crate::jose::{DAY, Timestamp};
 use crate::lifecycle::session_change::{Effect, Membership, SessionChange};
 use crate::pg::backend;
@@ -31,7 +31,7 @@ pub(in crate::authority) fn change(edit: &mut Edit, effect: Effect) -> Result<()
     if !matches!(change.effect, Effect::EarlierWindows(_)) {
         session::each(app.id, |session| {
             if is_cut_short(app, &session, &change)? {
-                REVOKED_TOKENS.add(app.id, &session_id(session.id), Timestamp::MAX)?;
+                REVOKED_TOKENS.add(app.id, &session_revocation_id(session.id), Timestamp::MAX)?;
             }
             Ok(())
         })?;
@@ -63,7 +63,7 @@ pub(in crate::authority) fn prune(edit: &Edit) -> Result<()> {
             seen_by_all = seen_by_all.min(changes_seen);
             return Ok(false);
         }
-        if REVOKED_TOKENS.remove(app.id, &session_id(session.id), Timestamp::MAX)? {
+        if REVOKED_TOKENS.remove(app.id, &session_revocation_id(session.id), Timestamp::MAX)? {
             refuse_access_tokens(app, &session, now, now)?;
         } else if !stored_as_ended {
             refuse_access_tokens(app, &session, now.min(session.timeline.expires_at), now)?;
@@ -75,7 +75,7 @@ pub(in crate::authority) fn prune(edit: &Edit) -> Result<()> {
 
 /// Waits for every call that is using one of the app's sessions, and keeps new ones out until the transaction ends.
 pub(in crate::authority) fn delete(edit: &Edit) -> Result<()> {
-    session::keep_out(edit.app.id)?;
+    session::lock_app_exclusive(edit.app.id)?;
     session::delete_all(edit.app.id)?;
     session_change::delete_all(edit.app.id)
 }

@@ -3,10 +3,10 @@
 //! Whoever writes it can mint any claims. So it must run as its owner, and that owner must have `sign`.
 
 use super::access_tokens;
-use crate::jose::identity::subject_id;
+use crate::jose::identity::subject_revocation_id;
 use crate::jose::json::{Json, Object};
 use crate::pg::error::{Error, Result, quoted};
-use crate::pg::function::{JsonbFunction, Unusable};
+use crate::pg::function::{JsonbFunction, LookupError};
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::pg::role;
 use crate::store::app::App;
@@ -27,9 +27,9 @@ pub(in crate::authority) struct Fault {
 pub(in crate::authority) fn find(app: &App, name: &str) -> Result<Result<JsonbFunction, Fault>> {
     const SHAPE: &str = "It must be a function (claims jsonb) RETURNS jsonb, and not a temporary one.";
     let (problem, hint) = match JsonbFunction::find(name) {
-        Err(Unusable::NotQualified) => ("is not a name with its schema".into(), "Write it as in: auth.claims_for"),
-        Err(Unusable::Missing) => ("does not exist with one jsonb argument".into(), SHAPE),
-        Err(Unusable::WrongResult) => ("does not return one jsonb".into(), SHAPE),
+        Err(LookupError::NotQualified) => ("is not a name with its schema".into(), "Write it as in: auth.claims_for"),
+        Err(LookupError::Missing) => ("does not exist with one jsonb argument".into(), SHAPE),
+        Err(LookupError::WrongResult) => ("does not return one jsonb".into(), SHAPE),
         Ok(function) if !function.is_security_definer => {
             ("is not SECURITY DEFINER".into(), "Make it so with ALTER FUNCTION.")
         }
@@ -59,7 +59,7 @@ pub(in crate::authority) fn claims_for(app: &App, session: &Session) -> Result<O
     let mut given = session.claims.get().to_object("claims")?;
     given.set("sid", Json::string(session.id.to_string()));
     let subject = given.get("sub").and_then(Json::as_str).unwrap_or_default();
-    access_tokens::require_fresh_snapshot(app, subject_id(subject))?;
+    access_tokens::require_fresh_snapshot(app, subject_revocation_id(subject))?;
     let result = function.call(JsonbBuffer::of(&given)?.get(), &[config::NO_IDENTITY])?;
     let Some(claims) = result.filter(|claims| !claims.get().is_null()) else { return Ok(None) };
     check_result(claims.get().object("the result of claims_function")?, &given)?;

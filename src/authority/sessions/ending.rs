@@ -5,10 +5,10 @@
 
 use uuid::Uuid;
 
-use super::lookup::{self, Access, Found, app_for_sessions};
+use super::lookup::{self, Access, LockedSession, app_for_sessions};
 use crate::authority::tokens::{revocation, verification};
 use crate::jose::Timestamp;
-use crate::jose::identity::{session_id, subject_id};
+use crate::jose::identity::{session_revocation_id, subject_revocation_id};
 use crate::lifecycle::refresh_token::RefreshToken;
 use crate::lifecycle::retention;
 use crate::pg::backend;
@@ -22,8 +22,8 @@ use crate::store::session::{self, ALL_CHANGES, Session};
 pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
     let app = app_for_sessions(app, None)?;
     let Some(token) = RefreshToken::parse(token) else { return Ok(false) };
-    let found = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
-    found.map_or(Ok(false), end_keeping_identity)
+    let locked = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
+    locked.map_or(Ok(false), end_keeping_identity)
 }
 
 pub fn end_session(app: &str, id: &Uuid) -> Result<bool> {
@@ -39,9 +39,9 @@ pub fn end_sessions(app: &str, subject: &str, keep: Option<Uuid>) -> Result<i64>
     loop {
         let mut was_overtaken = false;
         for id in session::not_ended(app.id, subject)?.into_iter().filter(|&id| Some(id) != keep) {
-            match backend::with_scratch_memory(|| lookup::lock(&app, &id, |_| true))? {
-                None | Some(Found { access: Access::Ended, .. }) => was_overtaken = true,
-                Some(found) => count += i64::from(backend::with_scratch_memory(|| end(found))?),
+            match backend::with_temporary_context(|| lookup::lock(&app, &id, |_| true))? {
+                None | Some(LockedSession { access: Access::Ended, .. }) => was_overtaken = true,
+                Some(locked) => count += i64::from(backend::with_temporary_context(|| end(locked))?),
             }
         }
         // A transaction that ended one of them first may have started another in its place, as a step-up does.
@@ -53,8 +53,8 @@ pub fn end_sessions(app: &str, subject: &str, keep: Option<Uuid>) -> Result<i64>
 
 pub fn revoke_subject(app: &App, subject: &str) -> Result<()> {
     revocation::begin(app)?;
-    let id = subject_id(subject);
-    session::keep_app(app.id)?;
+    let id = subject_revocation_id(subject);
+    session::lock_app_shared(app.id)?;
     let starting = session::lock_subject(&id)?;
     let now = backend::now();
     starting.release();
@@ -62,14 +62,14 @@ pub fn revoke_subject(app: &App, subject: &str) -> Result<()> {
     REVOKED_SUBJECTS.extend(app.id, &id, now)
 }
 
-pub(super) fn end_keeping_identity(found: Found) -> Result<bool> {
-    verification::keep_identity(&found.app);
-    end(found)
+pub(super) fn end_keeping_identity(locked: LockedSession) -> Result<bool> {
+    verification::keep_identity(&locked.app);
+    end(locked)
 }
 
 /// Ends the session, and says whether it was live. One that has run out has its tokens refused too: they can outlive
 /// it.
-fn end(Found { mut session, access, now, app }: Found) -> Result<bool> {
+fn end(LockedSession { mut session, access, now, app }: LockedSession) -> Result<bool> {
     let row = match access {
         Access::Locked(row) => row,
         Access::Ended => return Ok(false),
@@ -98,5 +98,5 @@ pub(super) fn refuse_access_tokens(
     if last_expiry < retention::token_horizon(now) {
         return Ok(());
     }
-    REVOKED_TOKENS.add(app.id, &session_id(session.id), last_expiry)
+    REVOKED_TOKENS.add(app.id, &session_revocation_id(session.id), last_expiry)
 }

@@ -5,10 +5,10 @@ use uuid::Uuid;
 use super::access_tokens;
 use super::claims_function::{self, SET_BY_SIGNING};
 use super::ending::end_keeping_identity;
-use super::lookup::{self, Access, Found, app_for_sessions};
+use super::lookup::{self, Access, LockedSession, app_for_sessions};
 use crate::authority::tokens::signing::{self, AccessToken};
-use crate::jose::compact::without_padding;
-use crate::jose::identity::{new_id, subject_id};
+use crate::jose::compact::trim_whitespace_and_bom;
+use crate::jose::identity::{new_id, subject_revocation_id};
 use crate::jose::json::{Json, Object};
 use crate::jose::{Reason, Timestamp};
 use crate::lifecycle::Settings;
@@ -43,8 +43,8 @@ pub fn start(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Tokens> 
     if device.is_some_and(|device| !device.fits_in(MAX_DEVICE_BYTES)) {
         return Err(Error::limit("device must have at most 8 KiB, and nest at most 64 levels deep"));
     }
-    let starting = access_tokens::lock_for_login(&app, subject_id(subject))?;
-    // Both are read after any wait, and in this order: see `Found::new`.
+    let starting = access_tokens::lock_for_login(&app, subject_revocation_id(subject))?;
+    // Both are read after any wait, and in this order: see `LockedSession::new`.
     let (now, app) = (backend::now(), App::get(&app.name)?);
     let settings = client::settings_for(&app, claims)?;
     let id = new_id(now);
@@ -73,26 +73,27 @@ pub fn start(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Tokens> 
 pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
     let arrived = backend::now();
     let app = app_for_sessions(name, None)?;
-    if without_padding(token).is_empty() {
+    if trim_whitespace_and_bom(token).is_empty() {
         return Ok(Err(Refusal::Missing));
     }
     let Some(token) = RefreshToken::parse(token) else { return Ok(Err(Refusal::UnknownSession)) };
-    let found = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
-    let Some((presented, found)) = found.and_then(|found| Some((found.session.chain.recognise(&token)?, found))) else {
+    let locked = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
+    let Some((presented, locked)) = locked.and_then(|locked| Some((locked.session.chain.recognise(&token)?, locked)))
+    else {
         return Ok(Err(Refusal::UnknownSession));
     };
-    let app = found.app.clone();
-    let settings = client::settings_for(&app, found.session.claims.get())?;
-    let verdict = found.session.timeline.verdict(&settings, presented, arrived, found.now);
+    let app = locked.app.clone();
+    let settings = client::settings_for(&app, locked.session.claims.get())?;
+    let verdict = locked.session.timeline.verdict(&settings, presented, arrived, locked.now);
     if let RefreshVerdict::Refuse(refusal) = verdict {
-        record_refusal(found, refusal)?;
+        record_refusal(locked, refusal)?;
         return Ok(Err(refusal));
     }
-    let Some(claims) = claims_function::claims_for(&app, &found.session)? else {
-        record_refusal(found, Refusal::Denied)?;
+    let Some(claims) = claims_function::claims_for(&app, &locked.session)? else {
+        record_refusal(locked, Refusal::Denied)?;
         return Ok(Err(Refusal::Denied));
     };
-    let Found { mut session, access: Access::Locked(row), now, .. } = found else {
+    let LockedSession { mut session, access: Access::Locked(row), now, .. } = locked else {
         unreachable!("a session that is not locked is over")
     };
     let current = if verdict == RefreshVerdict::Advance {
@@ -110,20 +111,20 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
 }
 
 /// Sees to it that the refusal stays true.
-fn record_refusal(mut found: Found, refusal: Refusal) -> Result<()> {
-    let Access::Locked(row) = found.access else { return Ok(()) };
+fn record_refusal(mut locked: LockedSession, refusal: Refusal) -> Result<()> {
+    let Access::Locked(row) = locked.access else { return Ok(()) };
     match refusal {
-        Refusal::Expired if found.session.changes_seen == ALL_CHANGES => Ok(()),
+        Refusal::Expired if locked.session.changes_seen == ALL_CHANGES => Ok(()),
         Refusal::Expired => {
-            found.session.changes_seen = ALL_CHANGES;
-            found.session.update(row)
+            locked.session.changes_seen = ALL_CHANGES;
+            locked.session.update(row)
         }
         Refusal::Reused => {
-            log_reuse(&found.app, &found.session)?;
-            end_keeping_identity(found).map(drop)
+            log_reuse(&locked.app, &locked.session)?;
+            end_keeping_identity(locked).map(drop)
         }
         // It was denied, or its tenant was dropped, perhaps before its login had committed.
-        _ => end_keeping_identity(found).map(drop),
+        _ => end_keeping_identity(locked).map(drop),
     }
 }
 
@@ -131,8 +132,8 @@ pub fn update(app: &str, id: &Uuid, claims: Jsonb) -> Result<()> {
     let app = app_for_sessions(app, Some(Privilege::Sign))?;
     let json = claims.to_object("claims")?;
     let subject = checked_subject(&json)?;
-    let found = lookup::lock(&app, id, |_| true)?.filter(|found| found.session.timeline.is_live(found.now));
-    let Some(Found { session, access: Access::Locked(row), now, app }) = found else {
+    let locked = lookup::lock(&app, id, |_| true)?.filter(|locked| locked.session.timeline.is_live(locked.now));
+    let Some(LockedSession { session, access: Access::Locked(row), now, app }) = locked else {
         return Err(Error::unknown(format!("app {} has no live session {id}", quoted(&app.name))));
     };
     if session.claims.get().member("sub")? != Some(Json::string(subject)) {

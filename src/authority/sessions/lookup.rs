@@ -5,7 +5,7 @@ use std::rc::Rc;
 use uuid::Uuid;
 
 use crate::jose::Timestamp;
-use crate::jose::identity::session_id;
+use crate::jose::identity::session_revocation_id;
 use crate::lifecycle::refresh_token::Chain;
 use crate::lifecycle::session_change::replay;
 use crate::pg::backend;
@@ -13,7 +13,7 @@ use crate::pg::error::Result;
 use crate::pg::table::{RowId, RowLock};
 use crate::store::app::App;
 use crate::store::grant::Privilege;
-use crate::store::revocation::{REVOKED_TOKENS, Revokers};
+use crate::store::revocation::{REVOKED_TOKENS, RevokedBy};
 use crate::store::session::{self, ALL_CHANGES, Session};
 use crate::store::session_change;
 
@@ -27,7 +27,7 @@ pub(super) fn app_for_sessions(name: &str, needed: Option<Privilege>) -> Result<
     backend::require_writable()?;
     // Lock, read again, and start over if the app was dropped and made again meanwhile.
     loop {
-        session::keep_app(app.id)?;
+        session::lock_app_shared(app.id)?;
         let again = permitted_app()?;
         if again.id == app.id {
             return Ok(again);
@@ -37,7 +37,7 @@ pub(super) fn app_for_sessions(name: &str, needed: Option<Privilege>) -> Result<
 }
 
 /// A session with all its app's changes applied.
-pub(super) struct Found {
+pub(super) struct LockedSession {
     pub session: Session,
     pub access: Access,
     /// The time, which like the app was read after any wait for the session.
@@ -57,29 +57,29 @@ pub(super) enum Access {
 }
 
 /// A session counts as not there unless `is_known` says so, and then nothing is locked or waited for.
-pub(super) fn lock(app: &App, id: &Uuid, is_known: impl Fn(&Chain) -> bool) -> Result<Option<Found>> {
+pub(super) fn lock(app: &App, id: &Uuid, is_known: impl Fn(&Chain) -> bool) -> Result<Option<LockedSession>> {
     loop {
         let Some((session, row)) = session::find(app.id, id)?.filter(|(session, _)| is_known(&session.chain)) else {
             return Ok(None);
         };
         if session.timeline.ended {
-            return Found::new(app, session, Access::Ended).map(Some);
+            return LockedSession::new(app, session, Access::Ended).map(Some);
         }
         let lock = session::try_lock_row(row)?;
         if lock == RowLock::BeingDeleted {
-            let found = Found::new(app, session.clone(), Access::BeingPruned)?;
-            if !found.session.timeline.is_live(found.now) {
-                return Ok(Some(found));
+            let locked = LockedSession::new(app, session.clone(), Access::BeingPruned)?;
+            if !locked.session.timeline.is_live(locked.now) {
+                return Ok(Some(locked));
             }
         }
         // This waits even for a session that seems to have run out, because a refresh may be about to commit.
         if lock == RowLock::Held || session::lock_row(row)? {
-            return Found::new(app, session, Access::Locked(row)).map(Some);
+            return LockedSession::new(app, session, Access::Locked(row)).map(Some);
         }
     }
 }
 
-impl Found {
+impl LockedSession {
     fn new(app: &App, mut session: Session, access: Access) -> Result<Self> {
         // The clock is read first, so that no token is dated after the retirement of a key that the app then offers.
         let (now, app) = (backend::now(), App::get(&app.name)?);
@@ -102,7 +102,12 @@ pub(super) fn catch_up(app: &App, session: &mut Session) -> Result<()> {
         let mut timeline = replay(session.timeline, session.changes_seen, &kept, session);
         // A change may have cut the session short, though a refresh that ran before it committed makes it look alive.
         if timeline.is_live(backend::now()) {
-            timeline.ended = REVOKED_TOKENS.reaches(app.id, &session_id(session.id), Timestamp::MAX, Revokers::All)?;
+            timeline.ended = REVOKED_TOKENS.has_entry_since(
+                app.id,
+                &session_revocation_id(session.id),
+                Timestamp::MAX,
+                RevokedBy::All,
+            )?;
         }
         session.timeline = timeline;
         if kept.iter().any(|change| change.number > session.changes_seen && change.closes_window(&timeline, session)) {

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use sha2::{Digest, Sha256};
 
 use super::signing;
-use crate::jose::choice::{Basis, Candidate, choose};
+use crate::jose::choice::{Candidate, KeyMatch, choose};
 use crate::jose::claims::{Claims, Expected};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::engine::{Signer, Verifier};
-use crate::jose::keys::{Entry, Key, KeyOrSet, Labels, NamedKey, check_size, read_key, read_key_or_set};
+use crate::jose::keys::{Entry, Key, KeyMetadata, KeyOrSet, NamedKey, check_size, read_key, read_key_or_set};
 use crate::jose::mint::{Issuer, Request, mint};
 use crate::jose::{Algorithm, Reason, Rejection, Timestamp};
 use crate::lifecycle::Settings;
@@ -26,8 +26,8 @@ struct ParsedKey {
 }
 
 impl ParsedKey {
-    fn new(NamedKey { key, kid, labels }: NamedKey, in_set: bool, serves_no_kid: bool) -> Result<Self> {
-        let (algorithm, Labels { issuer, thumbprints }) = (key.algorithm(), labels);
+    fn new(NamedKey { key, kid, metadata }: NamedKey, in_set: bool, serves_no_kid: bool) -> Result<Self> {
+        let (algorithm, KeyMetadata { issuer, thumbprints }) = (key.algorithm(), metadata);
         let about = Candidate { kid, algorithm, thumbprints, serves_no_kid, in_set, revoked: false };
         Ok(Self { about, issuer, verifier: Verifier::new(&key)? })
     }
@@ -82,11 +82,11 @@ impl GivenKey<'_> {
             audience: None,
             lifetime: Settings::DEFAULT_LIFETIME,
             latest_expiry: Timestamp::MAX,
-            needs_stamp: false,
+            needs_iat_micros: false,
             keeps_iat: true,
             session: None,
         };
-        Ok(signing::checked(mint(request, &issuer, backend::now())?))
+        Ok(signing::warn_if_exp_in_millis(mint(request, &issuer, backend::now())?))
     }
 
     pub fn verify(self, token: &[u8], expected: &Expected) -> Result<JsonbBuffer> {
@@ -100,25 +100,25 @@ impl GivenKey<'_> {
         })?;
         let unverified = Unverified::decode(compact::trim(token)?)?;
         let header = unverified.header()?;
-        let (key, basis) = self.choose(&keys, &header)?;
-        let signed = unverified.verify(&header, &key.verifier).map_err(|failure| basis.explain(failure))?;
+        let (key, key_match) = self.choose(&keys, &header)?;
+        let signed = unverified.verify(&header, &key.verifier).map_err(|failure| key_match.explain(failure))?;
         let claims = Claims::of(&signed)?;
-        let (terms, _) = claims.terms(&header)?;
-        terms.check(expected)?;
-        terms.check_issuer_of_key(key.issuer.as_deref())?;
+        let (validity, _) = claims.validity(&header)?;
+        validity.check(expected)?;
+        validity.check_issuer_of_key(key.issuer.as_deref())?;
         Ok(JsonbBuffer::build(claims.json()).map_err(Rejection::from)?)
     }
 
-    fn choose<'k>(self, keys: &'k [ParsedKey], header: &Header) -> Result<(&'k ParsedKey, Basis), Rejection> {
-        let (place, basis) = match keys {
+    fn choose<'k>(self, keys: &'k [ParsedKey], header: &Header) -> Result<(&'k ParsedKey, KeyMatch), Rejection> {
+        let (index, key_match) = match keys {
             // The caller has chosen a single key, unless it and the token have different ids.
-            [only] if !only.about.in_set && (only.about.kid.is_none() || header.kid.is_none()) => (0, Basis::Named),
+            [only] if !only.about.in_set && (only.about.kid.is_none() || header.kid.is_none()) => (0, KeyMatch::Named),
             _ => choose(&keys.iter().map(|key| &key.about).collect::<Vec<_>>(), header)?,
         };
-        if self.algorithm.is_some_and(|asked| asked != keys[place].about.algorithm) {
+        if self.algorithm.is_some_and(|asked| asked != keys[index].about.algorithm) {
             Err(Reason::AlgorithmMismatch.because("The token's key is not for the algorithm asked for."))
         } else {
-            Ok((&keys[place], basis))
+            Ok((&keys[index], key_match))
         }
     }
 
@@ -136,7 +136,7 @@ impl GivenKey<'_> {
             return Err(no_usable_key(reasons));
         }
         let usable = entries.into_iter().filter_map(|Entry { kid, key, serves_no_kid }| {
-            key.ok().map(|(key, labels)| ParsedKey::new(NamedKey { key, kid, labels }, true, serves_no_kid))
+            key.ok().map(|(key, metadata)| ParsedKey::new(NamedKey { key, kid, metadata }, true, serves_no_kid))
         });
         usable.collect()
     }

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use crate::jose::choice::{Basis, Candidate, choose};
+use crate::jose::choice::{Candidate, KeyMatch, choose};
 use crate::jose::compact::Header;
 use crate::jose::engine::Verifier;
 use crate::jose::{Reason, Rejection};
@@ -42,7 +42,7 @@ struct ImportedKey {
 }
 
 /// An app may have any number of keys, so the rule is shown only those that it could pick.
-pub fn key_for(app: &App, header: &Header) -> Result<(Rc<VerifyingKey>, Basis)> {
+pub fn key_for(app: &App, header: &Header) -> Result<(Rc<VerifyingKey>, KeyMatch)> {
     let named = match &header.kid {
         Some(kid) => load(app, kid)?,
         None => None,
@@ -52,13 +52,13 @@ pub fn key_for(app: &App, header: &Header) -> Result<(Rc<VerifyingKey>, Basis)> 
     let imported = imported.as_deref().unwrap_or_default();
     let mut candidates: Vec<_> = imported.iter().map(|key| &key.about).collect();
     candidates.extend(named.as_ref().map(|stored| &stored.about));
-    let (place, basis) = choose(&candidates, header)?;
-    let chosen = match imported.get(place) {
+    let (index, key_match) = choose(&candidates, header)?;
+    let chosen = match imported.get(index) {
         Some(key) => load(app, &key.kid)?,
         None => named,
     };
     let chosen = chosen.ok_or_else(|| Reason::UnknownKey.because("The token's key has just been removed."))?;
-    Ok((chosen.key.clone()?, basis))
+    Ok((chosen.key.clone()?, key_match))
 }
 
 /// That there is no such key is not cached, so random ids push no key out.
@@ -81,7 +81,7 @@ fn load(app: &App, kid: &Rc<str>) -> Result<Option<Rc<StoredKey>>> {
 fn verifying_key(row: &KeyRow) -> Result<VerifyingKey> {
     let key = if row.life.algorithm.is_symmetric() { row.private_key()? } else { row.public_key() };
     let (tenant, foreign) = (row.tenant().map(Into::into), row.life.state == State::Trusted);
-    Ok(VerifyingKey { verifier: Verifier::new(&key)?, tenant, issuer: row.labels.issuer.clone(), foreign })
+    Ok(VerifyingKey { verifier: Verifier::new(&key)?, tenant, issuer: row.metadata.issuer.clone(), foreign })
 }
 
 fn imported_keys(app: &App) -> Result<Rc<[ImportedKey]>> {
@@ -101,7 +101,7 @@ fn candidate(row: &KeyRow) -> Candidate {
     Candidate {
         kid: Some(row.name().into()),
         algorithm: row.life.algorithm,
-        thumbprints: row.labels.thumbprints.clone(),
+        thumbprints: row.metadata.thumbprints.clone(),
         serves_no_kid: row.matches_no_kid,
         in_set: row.life.origin == Origin::Jwks,
         revoked: row.life.state == State::Revoked,

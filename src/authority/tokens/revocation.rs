@@ -2,10 +2,10 @@
 //!
 //! Entries are only ever inserted, or pruned under the app's lock, so revoking waits for no rotation.
 
-use super::verification::{self, Demands, Verified, token_revoked};
+use super::verification::{self, Verified, VerifyOptions, token_revoked};
 use crate::jose::Timestamp;
 use crate::jose::compact::{self, Unverified};
-use crate::jose::identity::token_id;
+use crate::jose::identity::token_revocation_id;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::store::app::App;
@@ -15,7 +15,7 @@ use crate::store::revocation::REVOKED_TOKENS;
 pub fn revoke_token(app: &App, token: &[u8]) -> Result<()> {
     begin(app)?;
     let token = verification::signed_by(app, token)?;
-    REVOKED_TOKENS.extend(app.id, &token.identity.token, token.terms.expires_at())
+    REVOKED_TOKENS.extend(app.id, &token.identity.token, token.validity.expires_at())
 }
 
 pub fn revoke_jti(app: &App, jti: &str, expires_at: Timestamp) -> Result<()> {
@@ -26,14 +26,14 @@ pub fn revoke_jti(app: &App, jti: &str, expires_at: Timestamp) -> Result<()> {
             Error::bad_argument("jti is a whole token").hint("To revoke a token by itself, leave out expires_at.")
         );
     }
-    REVOKED_TOKENS.extend(app.id, &token_id(jti), expires_at)
+    REVOKED_TOKENS.extend(app.id, &token_revocation_id(jti), expires_at)
 }
 
 /// Verifies a token and revokes it. Of concurrent callers one gets it, and the others wait to see whether it commits.
-pub fn consume(app: &App, token: &[u8], demands: &Demands) -> Result<Verified> {
+pub fn consume(app: &App, token: &[u8], demands: &VerifyOptions) -> Result<Verified> {
     begin(app)?;
     let token = verification::verify(app, token, demands)?;
-    if REVOKED_TOKENS.add_first(app.id, &token.identity.token, token.terms.expires_at())? {
+    if REVOKED_TOKENS.add_first(app.id, &token.identity.token, token.validity.expires_at())? {
         Ok(token)
     } else {
         Err(token_revoked())

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use crate::jose::claims::tenant_of;
 use crate::jose::compact::Unverified;
 use crate::jose::engine::Signer;
-use crate::jose::identity::subject_id;
+use crate::jose::identity::subject_revocation_id;
 use crate::jose::json::{Json, Object};
 use crate::jose::mint::{Issuer, Minted, Request, mint};
 use crate::jose::{Algorithm, Timestamp};
@@ -18,17 +18,17 @@ use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
-use crate::store::revocation::{REVOKED_SUBJECTS, Revokers};
+use crate::store::revocation::{REVOKED_SUBJECTS, RevokedBy};
 use crate::store::session::Session;
 use crate::store::tenant::{self, NO_TENANT};
 
 thread_local! {
-    static SIGNERS: Cache<Line, Rc<SigningKey>> = Cache::new(128);
+    static SIGNERS: Cache<KeySlot, Rc<SigningKey>> = Cache::new(128);
 }
 
 /// Which key is wanted.
 #[derive(Clone, PartialEq, Eq, Hash)]
-struct Line {
+struct KeySlot {
     app_id: i64,
     tenant: String,
     is_static: bool,
@@ -60,7 +60,7 @@ impl SigningKey {
             audience: settings.audience.as_deref(),
             lifetime: settings.token_lifetime,
             latest_expiry,
-            needs_stamp: false,
+            needs_iat_micros: false,
             keeps_iat: false,
             session: None,
         }
@@ -72,28 +72,31 @@ pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_ke
     // Before the key is chosen, so that no token is dated after its key's retirement.
     let now = backend::now();
     let key = if static_key {
-        load(app, &Line { app_id: app.id, tenant: NO_TENANT.into(), is_static: true, algorithm })?
+        load(app, &KeySlot { app_id: app.id, tenant: NO_TENANT.into(), is_static: true, algorithm })?
     } else {
         rotating_key(app, &request.claims, algorithm)?
     };
-    let needs_stamp = match (request.claims.get("jti"), request.claims.get("sub")) {
-        (Some(_), Some(Json::String(subject))) => {
-            REVOKED_SUBJECTS.reaches(app.id, &subject_id(subject), now.start_of_second(), Revokers::All)?
-        }
+    let needs_iat_micros = match (request.claims.get("jti"), request.claims.get("sub")) {
+        (Some(_), Some(Json::String(subject))) => REVOKED_SUBJECTS.has_entry_since(
+            app.id,
+            &subject_revocation_id(subject),
+            now.start_of_second(),
+            RevokedBy::All,
+        )?,
         _ => false,
     };
     let latest_expiry = if static_key { Timestamp::MAX } else { key.latest_expiry(app, now) };
-    let minted = mint(request, &Issuer { needs_stamp, ..key.issuer(app, latest_expiry) }, now)?;
+    let minted = mint(request, &Issuer { needs_iat_micros, ..key.issuer(app, latest_expiry) }, now)?;
     if let Some(expiry) = minted.clamped_to {
         let message = format!("expiry was clamped to {expiry} by max_token_lifetime of app {}", quoted(&app.name));
         let hint = "For a long-lived token, sign with static_key => true.";
         Report::warning(message).hint(hint).warn();
     }
-    Ok(checked(minted))
+    Ok(warn_if_exp_in_millis(minted))
 }
 
 /// The token, after a warning if its expiry is likely a mistake.
-pub(in crate::authority) fn checked(minted: Minted) -> String {
+pub(in crate::authority) fn warn_if_exp_in_millis(minted: Minted) -> String {
     if minted.seems_to_expire_in_milliseconds() {
         Report::warning("claim \"exp\" seems to be in milliseconds, so the token will never expire".into())
             .hint("Give it in seconds, or use expires_in.")
@@ -145,33 +148,33 @@ fn rotating_key(app: &App, claims: &Object, asked: Option<Algorithm>) -> Result<
         (Some(asked), _) if !algorithms.contains(&asked) => return Err(app.lacks_algorithm(asked)),
         (asked, Some(&first)) => asked.unwrap_or(first),
     };
-    let line =
-        |tenant: &str| Line { app_id: app.id, tenant: tenant.into(), is_static: false, algorithm: Some(algorithm) };
+    let slot =
+        |tenant: &str| KeySlot { app_id: app.id, tenant: tenant.into(), is_static: false, algorithm: Some(algorithm) };
     if app.has_tenants()?
         && let Some(tenant) = app.settings.tenant_claim.as_ref().and_then(|claim| tenant_of(claims, claim))
     {
-        if let Some(key) = SIGNERS.with(|signers| signers.get(&line(tenant))) {
+        if let Some(key) = SIGNERS.with(|signers| signers.get(&slot(tenant))) {
             return Ok(key);
         }
         if tenant::exists(app.id, tenant)? {
-            let key = load(app, &line(tenant));
+            let key = load(app, &slot(tenant));
             // Unless the tenant was dropped, with its keys, in between.
             if key.is_ok() || tenant::exists(app.id, tenant)? {
                 return key;
             }
         }
     }
-    load(app, &line(NO_TENANT))
+    load(app, &slot(NO_TENANT))
 }
 
-fn load(app: &App, line: &Line) -> Result<Rc<SigningKey>> {
+fn load(app: &App, slot: &KeySlot) -> Result<Rc<SigningKey>> {
     SIGNERS.with(|signers| {
-        signers.get_or_load(line, || {
+        signers.get_or_load(slot, || {
             let keys =
-                KeyRow::in_state(app, &line.tenant, if line.is_static { State::Static } else { State::Current })?;
+                KeyRow::in_state(app, &slot.tenant, if slot.is_static { State::Static } else { State::Current })?;
             let fitting =
-                keys.into_iter().filter(|key| line.algorithm.is_none_or(|wanted| wanted == key.life.algorithm));
-            let key = fitting.max_by_key(|key| key.life.created_at).ok_or_else(|| no_key(app, line))?;
+                keys.into_iter().filter(|key| slot.algorithm.is_none_or(|wanted| wanted == key.life.algorithm));
+            let key = fitting.max_by_key(|key| key.life.created_at).ok_or_else(|| no_key(app, slot))?;
             let signer = Signer::new(&key.private_key()?)?;
             let (longest_lifetime, tenant) = (key.life.longest_lifetime, key.tenant().map(Into::into));
             Ok((Rc::new(SigningKey { kid: key.kid, signer, longest_lifetime, tenant }), 1))
@@ -179,11 +182,11 @@ fn load(app: &App, line: &Line) -> Result<Rc<SigningKey>> {
     })
 }
 
-fn no_key(app: &App, line: &Line) -> Error {
-    let (state, remedy) = if line.is_static { ("static", "add_static_key") } else { ("current", "rotate") };
-    let algorithm = line.algorithm.map(|algorithm| format!(" {algorithm}")).unwrap_or_default();
+fn no_key(app: &App, slot: &KeySlot) -> Error {
+    let (state, remedy) = if slot.is_static { ("static", "add_static_key") } else { ("current", "rotate") };
+    let algorithm = slot.algorithm.map(|algorithm| format!(" {algorithm}")).unwrap_or_default();
     let argument =
-        line.algorithm.filter(|_| line.is_static).map(|algorithm| format!(", '{algorithm}'")).unwrap_or_default();
+        slot.algorithm.filter(|_| slot.is_static).map(|algorithm| format!(", '{algorithm}'")).unwrap_or_default();
     Error::wrong_state(format!("app {} has no {state}{algorithm} key", quoted(&app.name)))
         .hint(format!("Run: SELECT jwt.{remedy}({}{argument});", literal(&app.name)))
 }

@@ -7,7 +7,7 @@ use std::hash::BuildHasher;
 use std::rc::Rc;
 
 use super::key_choice::key_for;
-use crate::jose::claims::{Claims, Expected, Terms, tenant_of};
+use crate::jose::claims::{Claims, Expected, Validity, tenant_of};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::identity::Identity;
 use crate::jose::{Reason, Rejection};
@@ -19,7 +19,7 @@ use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::config;
 use crate::store::recurring::{Loaded, Recurring};
-use crate::store::revocation::{self, Revoked, Revokers};
+use crate::store::revocation::{self, Revoked, RevokedBy};
 use crate::store::signatures::with_shared;
 
 thread_local! {
@@ -34,14 +34,14 @@ thread_local! {
 pub struct SignedToken {
     app_id: i64,
     token: Box<[u8]>,
-    pub(in crate::authority) terms: Terms,
+    pub(in crate::authority) validity: Validity,
     pub(in crate::authority) identity: Identity,
     /// Whether its key may sign for its issuer and tenant.
     within_its_key: Result<(), Rejection>,
     claims: JsonbBuffer,
     /// What was visible when it was last found not to be revoked. Only accessors go by this, and by the rule of their
     /// memo.
-    unrevoked_in: Cell<Option<(Visibility, Revokers)>>,
+    unrevoked_in: Cell<Option<(Visibility, RevokedBy)>>,
 }
 
 /// A token that has passed every check. Only this module can make one.
@@ -67,33 +67,33 @@ impl std::ops::Deref for Verified {
 
 /// What a caller asks for beyond the app's settings.
 #[derive(Default)]
-pub struct Demands<'a> {
+pub struct VerifyOptions<'a> {
     pub audience: Option<&'a str>,
     pub require: Option<Jsonb<'a>>,
     pub typ: Option<&'a str>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Use {
+enum Purpose {
     Presented,
     /// An accessor reads the token as the transaction's identity.
     Identity,
 }
 
-pub fn verify(app: &App, token: &[u8], demands: &Demands) -> Result<Verified> {
-    judge(app, token, demands, Use::Presented)
+pub fn verify(app: &App, token: &[u8], demands: &VerifyOptions) -> Result<Verified> {
+    check(app, token, demands, Purpose::Presented)
 }
 
 /// Verifies a token and makes it this transaction's.
 pub fn authenticate(app: &App, token: &[u8]) -> Result<Verified> {
-    let verified = verify(app, token, &Demands::default())?;
+    let verified = verify(app, token, &VerifyOptions::default())?;
     config::set_token(&verified.token);
     Ok(verified)
 }
 
 /// This transaction's token. `None` if there is none, or if its key is not one of this app's.
 pub fn identity(app: &App) -> Result<Option<Verified>> {
-    match judge(app, &config::token(), &Demands::default(), Use::Identity) {
+    match check(app, &config::token(), &VerifyOptions::default(), Purpose::Identity) {
         Err(Error::Rejected(Rejection { reason: Reason::Missing | Reason::UnknownKey, .. })) => Ok(None),
         other => other.map(Some),
     }
@@ -109,24 +109,24 @@ pub(in crate::authority) fn keep_identity(app: &App) {
 
 /// A token that the app stands behind, whether or not it is valid now.
 pub(in crate::authority) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
-    let signed_token = recognise(app, token)?;
-    signed_token.terms.check_issuer(app.settings.issuer.as_deref(), &app.settings.issuer_aliases)?;
+    let signed_token = signed_token_for(app, token)?;
+    signed_token.validity.check_issuer(app.settings.issuer.as_deref(), &app.settings.issuer_aliases)?;
     signed_token.check_admitted_by(app)?;
     Ok(signed_token)
 }
 
-fn judge(app: &App, token: &[u8], demands: &Demands, purpose: Use) -> Result<Verified> {
+fn check(app: &App, token: &[u8], demands: &VerifyOptions, purpose: Purpose) -> Result<Verified> {
     let require = demands.require.map(|require| require.object("require")).transpose()?;
-    let signed_token = recognise(app, token)?;
+    let signed_token = signed_token_for(app, token)?;
     let (settings, now) = (&app.settings, backend::now());
     let (alive_at, revokers) = match purpose {
-        Use::Presented => (now, Revokers::All),
-        Use::Identity if config::keeps_identity(&signed_token.identity.token) => {
-            (backend::statement_start(), Revokers::OtherTransactions)
+        Purpose::Presented => (now, RevokedBy::All),
+        Purpose::Identity if config::keeps_identity(&signed_token.identity.token) => {
+            (backend::statement_start(), RevokedBy::OtherTransactions)
         }
-        Use::Identity => (backend::statement_start(), Revokers::All),
+        Purpose::Identity => (backend::statement_start(), RevokedBy::All),
     };
-    signed_token.terms.check(&Expected {
+    signed_token.validity.check(&Expected {
         now,
         alive_at,
         leeway: settings.leeway.micros,
@@ -142,7 +142,7 @@ fn judge(app: &App, token: &[u8], demands: &Demands, purpose: Use) -> Result<Ver
     }
     // An accessor whose arguments vary is called for each row.
     let visible = Visibility::now();
-    if purpose == Use::Presented || signed_token.unrevoked_in.get() != Some((visible, revokers)) {
+    if purpose == Purpose::Presented || signed_token.unrevoked_in.get() != Some((visible, revokers)) {
         signed_token.check_revocation(revokers)?;
         signed_token.unrevoked_in.set(Some((visible, revokers)));
     }
@@ -154,7 +154,7 @@ pub(in crate::authority) fn token_revoked() -> Error {
 }
 
 impl SignedToken {
-    fn check_revocation(&self, by: Revokers) -> Result<()> {
+    fn check_revocation(&self, by: RevokedBy) -> Result<()> {
         match revocation::find(self.app_id, &self.identity, by)? {
             Some(Revoked::Token) => Err(token_revoked()),
             Some(Revoked::Session) => Err(Reason::Revoked.because("The token's session has ended.").into()),
@@ -178,7 +178,7 @@ impl SignedToken {
     }
 }
 
-fn recognise(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
+fn signed_token_for(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
     let token = compact::trim(token)?;
     SIGNED_TOKENS.with(|(tokens, hasher)| {
         let signed_token = tokens.get_or_load(hasher.hash_one((app.id, token)), || check_signature(app, token))?;
@@ -196,17 +196,17 @@ fn check_signature(app: &App, token: &[u8]) -> Result<Loaded<Rc<SignedToken>>> {
     let text = unverified.encoded_header();
     let header = HEADERS
         .with(|headers| headers.get_or_load(text, || Ok((Rc::new(unverified.header()?), 256 + 2 * text.len()))))?;
-    let (key, basis) = key_for(app, &header)?;
+    let (key, key_match) = key_for(app, &header)?;
     // An HMAC costs no more to check than to look up.
     let (signed, is_cheap) = if header.algorithm.is_symmetric() {
         (unverified.verify(&header, &key.verifier), true)
     } else {
         with_shared(|shared| (unverified.verify_sharing(&header, &key.verifier, shared), shared.is_some()))
     };
-    let signed = signed.map_err(|failure| basis.explain(failure))?;
+    let signed = signed.map_err(|failure| key_match.explain(failure))?;
     let claims = Claims::of(&signed)?;
-    let (terms, registered) = claims.terms(&header)?;
-    let from_its_issuer = terms.check_issuer_of_key(key.issuer.as_deref());
+    let (validity, registered) = claims.validity(&header)?;
+    let from_its_issuer = validity.check_issuer_of_key(key.issuer.as_deref());
     let named_tenant = || tenant_of(claims.json(), app.settings.tenant_claim.as_ref()?);
     let within_its_key = if key.tenant.is_none() || key.tenant.as_deref() == named_tenant() {
         from_its_issuer
@@ -216,12 +216,12 @@ fn check_signature(app: &App, token: &[u8]) -> Result<Loaded<Rc<SignedToken>>> {
     let signed_token = SignedToken {
         app_id: app.id,
         token: token.into(),
-        terms,
+        validity,
         identity: Identity::of(&signed, &header, &registered, key.foreign),
         within_its_key,
         claims: JsonbBuffer::build(claims.json()).map_err(Rejection::from)?,
         unrevoked_in: Cell::new(None),
     };
-    let weight = 400 + token.len() + signed_token.claims.weight() + signed_token.terms.weight();
+    let weight = 400 + token.len() + signed_token.claims.weight() + signed_token.validity.weight();
     Ok(Loaded { value: Rc::new(signed_token), weight, is_cheap })
 }

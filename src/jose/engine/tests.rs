@@ -69,9 +69,9 @@ fn neither_engine_takes_a_second_spelling_of_an_ml_dsa_signature() {
             let verdicts = [ours.verify(MESSAGE, signature), theirs.verify(MESSAGE, signature)];
             assert_eq!(verdicts, [*signature == good; 2], "{algorithm}");
         }
-        for place in (0..hints).step_by(37).chain(hints..good.len()) {
+        for index in (0..hints).step_by(37).chain(hints..good.len()) {
             let mut changed = good.clone();
-            changed[place] ^= 1 << (place % 8);
+            changed[index] ^= 1 << (index % 8);
             assert_eq!([ours.verify(MESSAGE, &changed), theirs.verify(MESSAGE, &changed)], [false; 2], "{algorithm}");
         }
     }

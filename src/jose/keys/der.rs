@@ -20,10 +20,10 @@ impl Structure {
     pub fn of(der: &[u8]) -> Option<Self> {
         use Tag::{BitString, Integer, ObjectIdentifier, OctetString, Sequence};
         let fields = fields(AnyRef::from_der(der).ok()?)?;
-        let starts_with_oid = |place: usize| {
-            self::fields(fields[place]).is_some_and(|inner| inner.first().map(Tagged::tag) == Some(ObjectIdentifier))
+        let starts_with_oid = |index: usize| {
+            self::fields(fields[index]).is_some_and(|inner| inner.first().map(Tagged::tag) == Some(ObjectIdentifier))
         };
-        let length = |place: usize| fields[place].value().len();
+        let length = |index: usize| fields[index].value().len();
         Some(match fields.iter().map(Tagged::tag).collect::<Vec<_>>()[..] {
             [Integer, Sequence, OctetString, ..] if starts_with_oid(1) => Self::Pkcs8,
             [Integer, Sequence] | [Integer, Sequence, Sequence] if starts_with_oid(1) => Self::Keystore,

@@ -25,7 +25,7 @@ pub enum Form {
 
 /// Which half of a key pair some bytes hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Half {
+pub enum KeyPart {
     Public,
     Private,
 }
@@ -88,7 +88,7 @@ impl Form {
     }
 }
 
-impl Half {
+impl KeyPart {
     /// Finds the half by structure alone, so that a key counts even if it is too weak or of an unsupported type.
     pub fn of(input: &[u8]) -> Option<Self> {
         match Form::of(input) {

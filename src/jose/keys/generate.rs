@@ -13,9 +13,9 @@ use super::{Key, KeyError};
 use crate::jose::{Algorithm, Curve, Scheme};
 
 impl Key {
-    /// Finding RSA primes can take seconds. `tick` is called along the way, and may unwind to cancel the search.
-    pub fn generate(algorithm: Algorithm, rsa_bits: usize, tick: &dyn Fn()) -> Result<Self, KeyError> {
-        let mut rng = Ticking(tick);
+    /// Finding RSA primes can take seconds. `check_interrupts` is called along the way, and may unwind to cancel the search.
+    pub fn generate(algorithm: Algorithm, rsa_bits: usize, check_interrupts: &dyn Fn()) -> Result<Self, KeyError> {
+        let mut rng = Ticking(check_interrupts);
         let mut random = |length| {
             let mut bytes = Zeroizing::new(vec![0; length]);
             rng.try_fill_bytes(&mut bytes).map(|()| bytes).map_err(|_| KeyError::NoRandomness)

@@ -12,7 +12,7 @@ use super::form::{from_base64, from_typed_base64};
 use super::kind::Kind;
 use super::material::{Material, left_padded};
 use super::ml_dsa::seed_and_expanded;
-use super::{Key, KeyError, Labels, NamedKey, Secret, check_kid};
+use super::{Key, KeyError, KeyMetadata, NamedKey, Secret, check_kid};
 use crate::jose::json::{Json, Object};
 use crate::jose::{Algorithm, Curve};
 
@@ -23,7 +23,7 @@ pub fn read(jwk: &Object, asked: Option<Algorithm>) -> Result<NamedKey, KeyError
     };
     let kid = text(jwk, "kid")?.filter(|kid| !kid.is_empty());
     kid.map(check_kid).transpose()?;
-    NamedKey::new(Material { labels: Labels::of_jwk(jwk)?, ..material(jwk)? }, algorithm, kid)
+    NamedKey::new(Material { metadata: KeyMetadata::of_jwk(jwk)?, ..material(jwk)? }, algorithm, kid)
 }
 
 /// Whether `alg` names an algorithm. Some exporters leave it empty, or write the key's type there.

@@ -2,7 +2,7 @@
 
 use zeroize::Zeroizing;
 
-use super::{KeyError, Labels};
+use super::{KeyError, KeyMetadata};
 use crate::jose::Algorithm;
 
 pub const MAX_INPUT_BYTES: usize = 1024 * 1024;
@@ -23,12 +23,12 @@ pub struct Key {
 pub struct NamedKey {
     pub key: Key,
     pub kid: Option<String>,
-    pub labels: Labels,
+    pub metadata: KeyMetadata,
 }
 
 impl From<Key> for NamedKey {
     fn from(key: Key) -> Self {
-        Self { key, kid: None, labels: Labels::default() }
+        Self { key, kid: None, metadata: KeyMetadata::default() }
     }
 }
 

@@ -7,7 +7,7 @@ use p12_keystore::secret::SecretKeyType;
 use super::der::Structure;
 use super::form::{Form, JAVA_KEYSTORES};
 use super::material::Material;
-use super::validate::guarded;
+use super::validate::catch_panic;
 use super::{Key, KeyError, NamedKey, check_size};
 use crate::jose::Algorithm;
 
@@ -22,7 +22,7 @@ pub fn read_keystore(
     algorithm: Option<Algorithm>,
 ) -> Result<NamedKey, KeyError> {
     check_size(bytes)?;
-    guarded("PKCS#12 keystore", || entry(&open(bytes, password)?, alias, algorithm))
+    catch_panic("PKCS#12 keystore", || entry(&open(bytes, password)?, alias, algorithm))
 }
 
 fn open(bytes: &[u8], password: &str) -> Result<Pkcs12Archive, KeyError> {

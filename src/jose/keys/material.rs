@@ -12,7 +12,7 @@ use super::der::{Structure, certified_key, fields};
 use super::kind::Kind;
 use super::ml_dsa::{SEED_BYTES, on_set, seed_and_expanded};
 use super::primes;
-use super::{KeyError, Labels, Secret};
+use super::{KeyError, KeyMetadata, Secret};
 use crate::jose::{Curve, ParameterSet};
 
 const BAD_PRIVATE: KeyError = KeyError::Damaged("private key");
@@ -23,7 +23,7 @@ pub struct Material {
     pub kind: Kind,
     pub public: Option<Vec<u8>>,
     pub secret: Option<Secret>,
-    pub labels: Labels,
+    pub metadata: KeyMetadata,
 }
 
 impl Material {
@@ -32,7 +32,7 @@ impl Material {
             kind: Kind::Secret,
             public: None,
             secret: Some(Zeroizing::new(secret.to_vec())),
-            labels: Labels::default(),
+            metadata: KeyMetadata::default(),
         }
     }
 
@@ -41,7 +41,7 @@ impl Material {
             kind,
             public: Some(key.to_public_key_der().map_err(|_| BAD_PUBLIC)?.into_vec()),
             secret: None,
-            labels: Labels::default(),
+            metadata: KeyMetadata::default(),
         })
     }
 
@@ -60,8 +60,8 @@ impl Material {
             (Kind::Rsa | Kind::RsaPss(None), restricted @ Kind::RsaPss(_)) => restricted,
             (own, _) => own,
         };
-        let labels = if self.labels == Labels::default() { other.labels.clone() } else { self.labels };
-        if self.public == other.public { Ok(Self { kind, labels, ..self }) } else { Err(KeyError::HalvesDiffer) }
+        let metadata = if self.metadata == KeyMetadata::default() { other.metadata.clone() } else { self.metadata };
+        if self.public == other.public { Ok(Self { kind, metadata, ..self }) } else { Err(KeyError::HalvesDiffer) }
     }
 
     pub fn from_spki(der: &[u8]) -> Result<Self, KeyError> {
@@ -77,7 +77,7 @@ impl Material {
 
     pub fn from_certificate(der: &[u8]) -> Result<Self, KeyError> {
         let key = Self::from_spki(&certified_key(der).ok_or(KeyError::Damaged("certificate"))?)?;
-        Ok(Self { labels: Labels::of_certificate(der), ..key })
+        Ok(Self { metadata: KeyMetadata::of_certificate(der), ..key })
     }
 
     pub fn from_pkcs8(der: &[u8]) -> Result<Self, KeyError> {

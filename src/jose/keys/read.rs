@@ -1,7 +1,7 @@
 //! One key, from any form that people hold it in.
 
 use super::form::Form;
-use super::validate::guarded;
+use super::validate::catch_panic;
 use super::{KeyError, NamedKey, check_kid, jwk, pem};
 use crate::jose::Algorithm;
 use crate::jose::json::{Json, Object};
@@ -12,7 +12,7 @@ pub fn read_key(
     algorithm: Option<Algorithm>,
     password: Option<&str>,
 ) -> Result<NamedKey, KeyError> {
-    guarded("key", || key_in_form(Form::of(input.as_ref())?, algorithm, password))
+    catch_panic("key", || key_in_form(Form::of(input.as_ref())?, algorithm, password))
 }
 
 pub(super) fn key_in_form(

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use super::form::{Form, is_akp};
 use super::kind::Kind;
 use super::read::{is_single_key, key_in_form, key_in_json};
-use super::validate::guarded;
-use super::{Key, KeyError, Labels, NamedKey, check_kid, check_size, jwk, pem};
+use super::validate::catch_panic;
+use super::{Key, KeyError, KeyMetadata, NamedKey, check_kid, check_size, jwk, pem};
 use crate::jose::Algorithm;
 use crate::jose::json::{Json, Object};
 
@@ -15,7 +15,7 @@ const MAX_KEYS: usize = 1000;
 /// One entry of a set: a public key, or the reason to skip it.
 pub struct Entry {
     pub kid: Option<String>,
-    pub key: Result<(Key, Labels), KeyError>,
+    pub key: Result<(Key, KeyMetadata), KeyError>,
     /// It is the set's only usable key of its algorithm that has no `kid`.
     pub serves_no_kid: bool,
 }
@@ -33,10 +33,10 @@ impl Entry {
 
     /// Takes over the ways in which a token may pick a later entry of the same key and algorithm, which is skipped.
     fn absorb(&mut self, later: &mut Self) {
-        if let (Ok((_, labels)), Ok((_, more))) = (&mut self.key, &mut later.key) {
-            labels.thumbprints.append(&mut more.thumbprints);
-            labels.thumbprints.sort();
-            labels.thumbprints.dedup();
+        if let (Ok((_, metadata)), Ok((_, more))) = (&mut self.key, &mut later.key) {
+            metadata.thumbprints.append(&mut more.thumbprints);
+            metadata.thumbprints.sort();
+            metadata.thumbprints.dedup();
         }
         self.kid = self.kid.take().or_else(|| later.kid.clone());
         self.serves_no_kid |= later.serves_no_kid;
@@ -46,7 +46,7 @@ impl Entry {
 
 /// The algorithm of keys that state none.
 #[derive(Clone, Copy)]
-pub enum Unstated {
+pub enum DefaultAlgorithm {
     /// The usual one for each type.
     Usual,
     /// Keys of other types are skipped.
@@ -55,9 +55,9 @@ pub enum Unstated {
     WhereItFits(Algorithm),
 }
 
-impl Unstated {
+impl DefaultAlgorithm {
     fn read(self, read: impl Fn(Option<Algorithm>) -> Result<NamedKey, KeyError>) -> Result<NamedKey, KeyError> {
-        let read = |algorithm| guarded("key", || read(algorithm));
+        let read = |algorithm| catch_panic("key", || read(algorithm));
         match self {
             Self::Usual => read(None),
             Self::Only(algorithm) => read(Some(algorithm)),
@@ -76,36 +76,41 @@ pub enum KeyOrSet {
 }
 
 /// Reads a JSON object other than a single key as [`read_set`] does, and anything else as one key.
-pub fn read_key_or_set(text: &str, algorithm: Option<Algorithm>, tick: &dyn Fn()) -> Result<KeyOrSet, KeyError> {
-    let form = guarded("key", || Form::of(text.as_bytes()))?;
+pub fn read_key_or_set(
+    text: &str,
+    algorithm: Option<Algorithm>,
+    check_interrupts: &dyn Fn(),
+) -> Result<KeyOrSet, KeyError> {
+    let form = catch_panic("key", || Form::of(text.as_bytes()))?;
     if let Form::Json(text) = &form {
         let json = parse_json("key or key set", text)?;
         if is_single_key(&json) {
-            return guarded("key", || key_in_json(&json, algorithm, None)).map(KeyOrSet::Key);
+            return catch_panic("key", || key_in_json(&json, algorithm, None)).map(KeyOrSet::Key);
         }
-        return entries_of(&json, algorithm.map_or(Unstated::Usual, Unstated::Only), tick).map(KeyOrSet::Set);
+        return entries_of(&json, algorithm.map_or(DefaultAlgorithm::Usual, DefaultAlgorithm::Only), check_interrupts)
+            .map(KeyOrSet::Set);
     }
-    guarded("key", || key_in_form(form, algorithm, None)).map(KeyOrSet::Key)
+    catch_panic("key", || key_in_form(form, algorithm, None)).map(KeyOrSet::Key)
 }
 
 /// Reads a JWKS, or a map of `kid` to PEM certificate. Usable entries that share a `kid` differ in their type, or
 /// are one key for different algorithms.
 ///
-/// `tick` is called for each entry, and may unwind to cancel.
-pub fn read_set(text: &str, algorithm: Unstated, tick: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
+/// `check_interrupts` is called for each entry, and may unwind to cancel.
+pub fn read_set(text: &str, algorithm: DefaultAlgorithm, check_interrupts: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
     check_size(text.as_bytes())?;
     let Ok(Form::Json(unwrapped)) = Form::of(text.as_bytes()) else {
         return Err(KeyError::invalid_json("key set", text).unwrap_or(KeyError::NotASet));
     };
     let json = parse_json("key set", &unwrapped)?;
-    entries_of(&json, algorithm, tick)
+    entries_of(&json, algorithm, check_interrupts)
 }
 
 fn parse_json<'a>(what: &'static str, text: &'a str) -> Result<Object<'a>, KeyError> {
     Object::parse(text.as_bytes()).map_err(|_| KeyError::invalid_json(what, text).unwrap_or(KeyError::NotASet))
 }
 
-fn entries_of(json: &Object, algorithm: Unstated, tick: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
+fn entries_of(json: &Object, algorithm: DefaultAlgorithm, check_interrupts: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
     let is_pem = |value: &Json| value.as_str().is_some_and(|text| text.contains("-----BEGIN"));
     let listed: Vec<(Option<&str>, &Json)> = match json.get("keys") {
         Some(Json::Array(keys)) => keys.iter().map(|key| (None, key)).collect(),
@@ -119,21 +124,21 @@ fn entries_of(json: &Object, algorithm: Unstated, tick: &dyn Fn()) -> Result<Vec
     }
     let mut entries = Vec::with_capacity(listed.len());
     for (name, value) in listed {
-        tick();
+        check_interrupts();
         let (kid, key) = match (name, value) {
             (None, Json::Object(jwk)) => (jwk.get("kid").and_then(Json::as_str), public_jwk(jwk, algorithm)),
             (Some(kid), Json::String(text)) => (name, check_kid(kid).and_then(|()| public_pem(text, algorithm))),
             _ => (name, Err(KeyError::NotAKey)),
         };
         let kid: Option<String> = kid.filter(|kid| check_kid(kid).is_ok()).map(Into::into);
-        entries.push(Entry { serves_no_kid: kid.is_none(), kid, key: key.map(|read| (read.key, read.labels)) });
+        entries.push(Entry { serves_no_kid: kid.is_none(), kid, key: key.map(|read| (read.key, read.metadata)) });
     }
     skip_repeats(&mut entries);
     unmark_rivals_for_no_kid(&mut entries);
     Ok(entries)
 }
 
-fn public_jwk(jwk: &Object, algorithm: Unstated) -> Result<NamedKey, KeyError> {
+fn public_jwk(jwk: &Object, algorithm: DefaultAlgorithm) -> Result<NamedKey, KeyError> {
     let has = |name| jwk.get(name).is_some_and(|value| *value != Json::Null);
     if jwk.get("kty").and_then(Json::as_str) == Some("oct") {
         return Err(KeyError::SymmetricInSet);
@@ -144,7 +149,7 @@ fn public_jwk(jwk: &Object, algorithm: Unstated) -> Result<NamedKey, KeyError> {
     algorithm.read(|algorithm| jwk::read(jwk, algorithm.filter(|_| !jwk::states_algorithm(jwk))))
 }
 
-fn public_pem(text: &str, algorithm: Unstated) -> Result<NamedKey, KeyError> {
+fn public_pem(text: &str, algorithm: DefaultAlgorithm) -> Result<NamedKey, KeyError> {
     algorithm.read(|algorithm| match pem::read(&pem::blocks(text)?, None)? {
         material if material.secret.is_some() => Err(KeyError::PrivateInSet),
         material => NamedKey::new(material, algorithm, None),
@@ -173,7 +178,7 @@ fn skip_repeats(entries: &mut [Entry]) {
 }
 
 fn key_and_issuer(entry: &Entry) -> Option<(Option<&[u8]>, Option<&str>)> {
-    entry.key.as_ref().ok().map(|(key, labels)| (key.public(), labels.issuer.as_deref()))
+    entry.key.as_ref().ok().map(|(key, metadata)| (key.public(), metadata.issuer.as_deref()))
 }
 
 /// Keys are never tried in turn, so of several for one algorithm that have no `kid`, none serves.

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use zeroize::Zeroizing;
 
-use super::form::Half;
+use super::form::KeyPart;
 use super::kind::Kind;
 use super::material::Material;
 use super::{Key, KeyError, NamedKey, check_size};
@@ -16,7 +16,7 @@ const MAX_SECRET_BYTES: usize = 4096;
 
 impl NamedKey {
     pub(super) fn new(material: Material, algorithm: Option<Algorithm>, kid: Option<&str>) -> Result<Self, KeyError> {
-        Ok(Self { labels: material.labels.clone(), key: Key::new(material, algorithm)?, kid: kid.map(Into::into) })
+        Ok(Self { metadata: material.metadata.clone(), key: Key::new(material, algorithm)?, kid: kid.map(Into::into) })
     }
 }
 
@@ -31,9 +31,11 @@ impl Key {
     /// algorithm says so.
     pub fn from_likely_secret(bytes: &[u8], algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
         check_size(bytes)?;
-        match Half::of(bytes) {
-            Some(Half::Public) => Err(KeyError::PublicKeyAsSecret),
-            Some(Half::Private) if !algorithm.is_some_and(Algorithm::is_symmetric) => Err(KeyError::PrivateKeyAsSecret),
+        match KeyPart::of(bytes) {
+            Some(KeyPart::Public) => Err(KeyError::PublicKeyAsSecret),
+            Some(KeyPart::Private) if !algorithm.is_some_and(Algorithm::is_symmetric) => {
+                Err(KeyError::PrivateKeyAsSecret)
+            }
             _ => Self::bound_to(Material::from_secret(bytes), algorithm),
         }
     }
@@ -74,11 +76,11 @@ impl Key {
 
 /// Whether the bytes hold a public key. With that as an HMAC secret, anyone could make a token that verifies.
 pub fn is_public_key(bytes: &[u8]) -> bool {
-    Half::of(bytes) == Some(Half::Public)
+    KeyPart::of(bytes) == Some(KeyPart::Public)
 }
 
 /// The crates that parse and check keys have panicked on bad input before. `read` must call nothing of PostgreSQL's,
 /// whose errors are panics too.
-pub(super) fn guarded<T>(what: &'static str, read: impl FnOnce() -> Result<T, KeyError>) -> Result<T, KeyError> {
+pub(super) fn catch_panic<T>(what: &'static str, read: impl FnOnce() -> Result<T, KeyError>) -> Result<T, KeyError> {
     catch_unwind(AssertUnwindSafe(read)).unwrap_or(Err(KeyError::Damaged(what)))
 }

@@ -83,7 +83,7 @@ impl Settings {
 mod tests {
     use super::*;
     use crate::jose::json::Json;
-    use crate::jose::{Algorithm, DAY, SECOND, Span};
+    use crate::jose::{Algorithm, DAY, Interval, SECOND};
 
     const CREATED: Timestamp = Timestamp(1_800_000_000 * SECOND);
 
@@ -99,7 +99,7 @@ mod tests {
             Value::Texts(_) => Value::Texts(vec!["other".into()]),
             Value::Algorithms(_) => Value::Algorithms(vec![Algorithm::ES512]),
             Value::Integer(number) => Value::Integer(number + 1),
-            Value::Span(span) => Value::Span(Span { micros: span.micros + 1, ..span }),
+            Value::Interval(span) => Value::Interval(Interval { micros: span.micros + 1, ..span }),
             Value::Time(time) => Value::Time(time.plus(1)),
             Value::Rule(_) => Value::Rule(Some(ClaimRule("false".into()))),
         }
@@ -117,10 +117,10 @@ mod tests {
 
     #[test]
     fn a_settings_own_limit_is_reported_before_one_that_it_shares() {
-        let at_fault = |span| changed(&Settings::defaults(CREATED), "max_token_lifetime", Some(Value::Span(span)));
-        assert_eq!(at_fault(Span::seconds(0)).unwrap_err().name, "max_token_lifetime");
-        assert_eq!(at_fault(Span::seconds(899)).unwrap_err().name, "token_lifetime");
-        assert!(at_fault(Span::seconds(900)).is_ok());
+        let at_fault = |span| changed(&Settings::defaults(CREATED), "max_token_lifetime", Some(Value::Interval(span)));
+        assert_eq!(at_fault(Interval::seconds(0)).unwrap_err().name, "max_token_lifetime");
+        assert_eq!(at_fault(Interval::seconds(899)).unwrap_err().name, "token_lifetime");
+        assert!(at_fault(Interval::seconds(900)).is_ok());
     }
 
     #[test]
@@ -134,7 +134,7 @@ mod tests {
 
     #[test]
     fn a_lowered_grace_period_and_token_lifetime_are_remembered() {
-        let lower = |old: &Settings, name| changed(old, name, Some(Value::Span(Span::seconds(1)))).unwrap();
+        let lower = |old: &Settings, name| changed(old, name, Some(Value::Interval(Interval::seconds(1)))).unwrap();
         let new = lower(&lower(&Settings::defaults(CREATED), "token_lifetime"), "jwks_max_age");
         assert_eq!(new.history.caches_until, CREATED.plus(DAY + 12 * 60 * SECOND));
         assert_eq!(new.longest_token_lifetime(), 15 * 60 * SECOND);

@@ -4,7 +4,7 @@
 
 use super::declaration::{Declaration, declare_settings};
 use super::limits::{self, InvalidSetting};
-use crate::jose::{Algorithm, Span, Timestamp};
+use crate::jose::{Algorithm, Interval, Timestamp};
 use crate::lifecycle::ClaimRule;
 
 declare_settings! {
@@ -14,18 +14,18 @@ declare_settings! {
     audience: Option<String> = None, limits::short_text;
     algorithms: Vec<Algorithm> = vec![Algorithm::RS256], limits::distinct_algorithms;
     rsa_bits: i32 = 2048, limits::rsa_size;
-    token_lifetime: Span = Settings::DEFAULT_LIFETIME, limits::a_second_to_a_century, per_client;
-    max_token_lifetime: Span = Span::days(21), limits::a_second_to_a_century;
-    leeway: Span = Settings::DEFAULT_LEEWAY, limits::leeway;
-    rotation_interval: Span = Span::days(7), limits::a_second_to_a_century;
+    token_lifetime: Interval = Settings::DEFAULT_LIFETIME, limits::a_second_to_a_century, per_client;
+    max_token_lifetime: Interval = Interval::days(21), limits::a_second_to_a_century;
+    leeway: Interval = Settings::DEFAULT_LEEWAY, limits::leeway;
+    rotation_interval: Interval = Interval::days(7), limits::a_second_to_a_century;
     rotation_anchor: Timestamp = created_at, limits::four_digit_year;
-    min_key_age: Span = Span::seconds(0), limits::up_to_a_century;
-    jwks_max_age: Span = Span::seconds(10 * 60), limits::up_to_a_century;
-    jwks_stale_if_error: Span = Span::seconds(2 * 60), limits::up_to_a_century;
+    min_key_age: Interval = Interval::seconds(0), limits::up_to_a_century;
+    jwks_max_age: Interval = Interval::seconds(10 * 60), limits::up_to_a_century;
+    jwks_stale_if_error: Interval = Interval::seconds(2 * 60), limits::up_to_a_century;
     tenant_claim: Option<String> = Some("orgId".into()), limits::callers_claim;
-    session_idle_timeout: Span = Span::days(30), limits::a_second_to_a_century, per_client;
-    session_lifetime: Span = Span { months: 12, micros: 0 }, limits::a_second_to_a_century, per_client;
-    refresh_reuse_window: Span = Span::seconds(30), limits::up_to_a_century, per_client;
+    session_idle_timeout: Interval = Interval::days(30), limits::a_second_to_a_century, per_client;
+    session_lifetime: Interval = Interval { months: 12, micros: 0 }, limits::a_second_to_a_century, per_client;
+    refresh_reuse_window: Interval = Interval::seconds(30), limits::up_to_a_century, per_client;
     audience_aliases: Vec<String> = vec![], limits::aliases_or_empty;
     claim_rule: Option<ClaimRule> = None, limits::short_rule;
     session_token_type: Option<String> = Some("JWT".into()), limits::media_type, per_client;
@@ -50,9 +50,9 @@ pub struct History {
 
 impl Settings {
     /// The default `token_lifetime`, which `sign_with` has too.
-    pub const DEFAULT_LIFETIME: Span = Span::seconds(15 * 60);
+    pub const DEFAULT_LIFETIME: Interval = Interval::seconds(15 * 60);
     /// The default `leeway`, which `verify_with` has too.
-    pub const DEFAULT_LEEWAY: Span = Span::seconds(5);
+    pub const DEFAULT_LEEWAY: Interval = Interval::seconds(5);
 
     /// The settings of 0.2.0. Each is an argument of `create_app` and `alter_app`, in this order, and a column of
     /// `jwt._app`. Those signatures are frozen, so later settings are reached through `configure` alone.

@@ -1,11 +1,11 @@
 //! The limits that a setting can have.
 
-use crate::jose::{Algorithm, SECOND, Span, Timestamp};
+use crate::jose::{Algorithm, Interval, SECOND, Timestamp};
 use crate::lifecycle::ClaimRule;
 
 /// The greatest `leeway` that any app can be given.
-pub const MAX_LEEWAY: Span = Span::seconds(600);
-const CENTURY: Span = Span { months: 1200, micros: 0 };
+pub const MAX_LEEWAY: Interval = Interval::seconds(600);
+const CENTURY: Interval = Interval { months: 1200, micros: 0 };
 const MAX_TEXT_BYTES: usize = 1024;
 const MAX_RULE_BYTES: usize = 8192;
 const MAX_ALIASES: usize = 32;
@@ -35,19 +35,19 @@ fn require(holds: bool, rule: &'static str) -> Checked {
     if holds { Ok(()) } else { Err(rule) }
 }
 
-fn is_within(span: &Span, least_micros: i64, most: Span) -> bool {
+fn is_within(span: &Interval, least_micros: i64, most: Interval) -> bool {
     span.months >= 0 && span.micros >= 0 && (least_micros..=most.at_most()).contains(&span.at_most())
 }
 
-pub fn a_second_to_a_century(span: &Span) -> Checked {
+pub fn a_second_to_a_century(span: &Interval) -> Checked {
     require(is_within(span, SECOND, CENTURY), "must be between 1 second and 100 years")
 }
 
-pub fn up_to_a_century(span: &Span) -> Checked {
+pub fn up_to_a_century(span: &Interval) -> Checked {
     require(is_within(span, 0, CENTURY), "must be between 0 and 100 years")
 }
 
-pub fn leeway(span: &Span) -> Checked {
+pub fn leeway(span: &Interval) -> Checked {
     require(is_within(span, 0, MAX_LEEWAY), "must be between 0 and 10 minutes")
 }
 
@@ -84,7 +84,7 @@ pub fn aliases_or_empty(names: &[String]) -> Checked {
 }
 
 pub fn distinct_algorithms(algorithms: &[Algorithm]) -> Checked {
-    let is_repeated = |place: usize| algorithms[..place].contains(&algorithms[place]);
+    let is_repeated = |index: usize| algorithms[..index].contains(&algorithms[index]);
     require(!(0..algorithms.len()).any(is_repeated), "must not name an algorithm twice")
 }
 

@@ -1,7 +1,7 @@
 //! The types that a setting can have.
 
 use crate::jose::json::Json;
-use crate::jose::{Algorithm, Span, Timestamp};
+use crate::jose::{Algorithm, Interval, Timestamp};
 use crate::lifecycle::ClaimRule;
 
 /// The Rust type of a setting's field.
@@ -51,7 +51,7 @@ types! {
     /// `integer`.
     Integer(i32),
     /// `interval`.
-    Span(Span),
+    Interval(Interval),
     /// `timestamptz`.
     Time(Timestamp),
     /// `jsonpath`, or none.
@@ -79,7 +79,7 @@ impl Value {
                 Json::Array(algorithms.iter().map(|one| Json::string(one.name())).collect())
             }
             Self::Integer(number) => Json::integer((*number).into()),
-            Self::Span(span) => Json::string(span.to_string()),
+            Self::Interval(span) => Json::string(span.to_string()),
             Self::Time(time) => Json::string(time.to_string()),
         }
     }

@@ -17,7 +17,7 @@ unsafe extern "C-unwind" {
 /// The SQLSTATE class of a value that has another shape or type than a path expects.
 const DATA_EXCEPTION: &str = "22";
 /// A variable, and a comparison of times that would need a time zone.
-const FAULTS_OF_THE_PATH: [&str; 2] = ["42704", "0A000"];
+const INVALID_PATH: [&str; 2] = ["42704", "0A000"];
 
 /// The stored form of `{}`.
 const NO_VARIABLES: [u8; 4] = pg_sys::JB_FOBJECT.to_ne_bytes();
@@ -58,7 +58,7 @@ impl JsonPath {
 
     /// The same, but a path that is itself at fault does not hold.
     pub fn surely_holds_for(&self, value: Jsonb) -> Result<bool> {
-        let [variable, time_zone] = FAULTS_OF_THE_PATH;
+        let [variable, time_zone] = INVALID_PATH;
         self.evaluate(value, &[DATA_EXCEPTION, variable, time_zone]).map(is_true)
     }
 
@@ -70,7 +70,7 @@ impl JsonPath {
         // nothing to clean up.
         unsafe {
             let call = || OidFunctionCall4Coll(function, Oid::INVALID, value, path, variables, silent);
-            let matches = raised::none_after(expected_errors, call);
+            let matches = raised::catch_expected(expected_errors, call);
             matches.map(|matches| JsonbBuffer::from_computed(matches, "what the path matches")).transpose()
         }
     }

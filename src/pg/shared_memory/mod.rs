@@ -58,7 +58,7 @@ pub fn block() -> Option<Block> {
         } else if anchor.claim_attempt() {
             match new_segment() {
                 Ok(segment) if anchor.publish(segment.handle) => {
-                    segment.keep();
+                    segment.pin();
                     PROGRESS.set(Progress::Mapped(block_in(segment)));
                 }
                 // This attempt took so long that the next one has overtaken it.

@@ -32,7 +32,7 @@ impl Segment {
     }
 
     /// Makes a new segment last until the server stops, even while no process has it mapped.
-    pub fn keep(&self) {
+    pub fn pin(&self) {
         // SAFETY: the segment is mapped.
         unsafe { pg_sys::dsm_pin_segment(self.descriptor) };
     }

@@ -18,7 +18,7 @@ impl Table {
         let changed = || table.damaged("was changed in the middle of a call");
         let mut number = table.column(column, value.sql_type(), 0)? as i32 + 1;
         let mut datum = value.datum()?.ok_or_else(changed)?;
-        let mut old = pg_sys::HeapTupleData { t_self: row.place_in(&table).ok_or_else(changed)?, ..Default::default() };
+        let mut old = pg_sys::HeapTupleData { t_self: row.ctid_in(&table).ok_or_else(changed)?, ..Default::default() };
         let (heap, mut buffer) = (table.as_ptr(), 0);
         // SAFETY: the fetch sees that a row lies there, and its pin keeps it there. The datum has the column's type.
         let is_written = unsafe {

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid, ScanKeyData};
 use uuid::Uuid;
 
-use super::relation::{Open, RelationName, Table};
+use super::relation::{OpenRelation, RelationName, Table};
 use crate::jose::Timestamp;
 use crate::pg::datum::{ToSql, varlena_of};
 use crate::pg::error::Result;
@@ -36,22 +36,22 @@ pub enum Condition<'a> {
 
 /// The conditions of one scan, as the index takes them.
 #[derive(Default)]
-pub(super) struct Keys {
+pub(super) struct ScanKeys {
     pub keys: [ScanKeyData; MAX_KEYS],
     pub count: usize,
 }
 
-impl Keys {
+impl ScanKeys {
     /// Adds a comparison with the index's column at this place, from 0.
     ///
     /// # Safety
     /// The function must be built in, and take the type of that column and of the value.
-    unsafe fn add(&mut self, place: usize, strategy: u32, function: u32, value: pg_sys::Datum) {
+    unsafe fn add(&mut self, position: usize, strategy: u32, function: u32, value: pg_sys::Datum) {
         // SAFETY: the caller's promise.
         unsafe {
             infallible::ScanKeyInit(
                 &mut self.keys[self.count],
-                place as i16 + 1,
+                position as i16 + 1,
                 strategy as u16,
                 function.into(),
                 value,
@@ -62,8 +62,8 @@ impl Keys {
 }
 
 impl Index {
-    pub(super) fn open(&self, table: &Open) -> Result<Open> {
-        let index = Open::new(&self.name, pg_sys::AccessShareLock)?;
+    pub(super) fn open(&self, table: &OpenRelation) -> Result<OpenRelation> {
+        let index = OpenRelation::new(&self.name, pg_sys::AccessShareLock)?;
         // SAFETY: a relation with an access method of B-tree is an index, and so has these parts.
         let fits = index.class().relam == pg_sys::BTREE_AM_OID
             && unsafe {
@@ -77,11 +77,16 @@ impl Index {
     }
 
     /// `None` if no row can match. The keys point into the conditions.
-    pub(super) fn keys(&self, table: &Open, index: &Open, conditions: &[Condition]) -> Result<Option<Keys>> {
+    pub(super) fn keys(
+        &self,
+        table: &OpenRelation,
+        index: &OpenRelation,
+        conditions: &[Condition],
+    ) -> Result<Option<ScanKeys>> {
         use pg_sys::{BOOLOID, INT8OID, TEXTOID, TIMESTAMPTZOID, UUIDOID};
         use pg_sys::{BTEqualStrategyNumber as EQ, BTGreaterEqualStrategyNumber as GE, BTLessStrategyNumber as LT};
-        let mut keys = Keys::default();
-        for (place, condition) in conditions.iter().enumerate() {
+        let mut keys = ScanKeys::default();
+        for (position, condition) in conditions.iter().enumerate() {
             let (sql_type, strategy, function, value) = match *condition {
                 Condition::Any => continue,
                 Condition::Bool(value) => (BOOLOID, EQ, pg_sys::F_BOOLEQ, value.to_datum()?),
@@ -92,9 +97,9 @@ impl Index {
                 }
                 Condition::Uuid(value) => (UUIDOID, EQ, pg_sys::F_UUID_EQ, Some(value.as_bytes().as_ptr().into())),
                 Condition::UuidBetween(least, most) => {
-                    self.check_column(table, index, place, UUIDOID)?;
+                    self.check_column(table, index, position, UUIDOID)?;
                     // SAFETY: the function compares two UUIDs.
-                    unsafe { keys.add(place, GE, pg_sys::F_UUID_GE, least.as_bytes().as_ptr().into()) };
+                    unsafe { keys.add(position, GE, pg_sys::F_UUID_GE, least.as_bytes().as_ptr().into()) };
                     (
                         UUIDOID,
                         pg_sys::BTLessEqualStrategyNumber,
@@ -106,20 +111,23 @@ impl Index {
                 Condition::Before(time) => (TIMESTAMPTZOID, LT, pg_sys::F_TIMESTAMPTZ_LT, time.to_datum()?),
                 Condition::NotBefore(time) => (TIMESTAMPTZOID, GE, pg_sys::F_TIMESTAMPTZ_GE, time.to_datum()?),
             };
-            self.check_column(table, index, place, sql_type)?;
+            self.check_column(table, index, position, sql_type)?;
             let Some(value) = value else { return Ok(None) };
             // SAFETY: the function compares the type of the column and of the value.
-            unsafe { keys.add(place, strategy, function, value) };
+            unsafe { keys.add(position, strategy, function, value) };
         }
         Ok(Some(keys))
     }
 
-    fn check_column(&self, table: &Open, index: &Open, place: usize, sql_type: Oid) -> Result<()> {
+    fn check_column(&self, table: &OpenRelation, index: &OpenRelation, position: usize, sql_type: Oid) -> Result<()> {
         // SAFETY: `open` saw that the index has this many columns.
         let (indexed, collation) = unsafe {
-            (*(*index.relation.rd_index).indkey.values.as_ptr().add(place), *index.relation.rd_indcollation.add(place))
+            (
+                *(*index.relation.rd_index).indkey.values.as_ptr().add(position),
+                *index.relation.rd_indcollation.add(position),
+            )
         };
-        let in_table = table.column(self.columns[place], sql_type, (indexed - 1).max(0) as usize)?;
+        let in_table = table.column(self.columns[position], sql_type, (indexed - 1).max(0) as usize)?;
         // A scan key compares text by its bytes.
         let fits = indexed == in_table as i16 + 1 && [Oid::INVALID, pg_sys::C_COLLATION_OID].contains(&collation);
         if fits { Ok(()) } else { Err(index.damaged("was altered")) }

@@ -5,18 +5,18 @@
 
 use pgrx::pg_sys::{self, Datum, ItemPointerData};
 
-use super::scan::View;
+use super::scan::Snapshot;
 use super::{Condition, Index, RowId, Table};
 use crate::pg::datum::{FromSql, from_sql, sql_types};
 use crate::pg::error::{Error, Result};
 
 /// A row's `ctid`.
 #[derive(Clone, Copy)]
-pub struct Place(ItemPointerData);
+pub struct Ctid(ItemPointerData);
 
-sql_types!(TIDOID: Place;);
+sql_types!(TIDOID: Ctid;);
 
-from_sql!('a, Place, |datum| Ok(Place(*datum.cast_mut_ptr())));
+from_sql!('a, Ctid, |datum| Ok(Ctid(*datum.cast_mut_ptr())));
 
 fn keeps_one_snapshot() -> bool {
     // SAFETY: reads a global.
@@ -34,7 +34,7 @@ impl Index {
         if !keeps_one_snapshot() {
             return Ok(());
         }
-        if self.rows_in(View::Transaction, conditions)? == [row] { Ok(()) } else { Err(concurrent_update()) }
+        if self.rows_in(Snapshot::Transaction, conditions)? == [row] { Ok(()) } else { Err(concurrent_update()) }
     }
 
     /// Fails in the same way if a matching row has been added that SQL does not see.
@@ -42,17 +42,17 @@ impl Index {
         if !keeps_one_snapshot() {
             return Ok(());
         }
-        let visible = self.rows_in(View::Transaction, conditions)?;
-        let newest = self.rows_in(View::Forward, conditions)?;
+        let visible = self.rows_in(Snapshot::Transaction, conditions)?;
+        let newest = self.rows_in(Snapshot::Forward, conditions)?;
         if newest.iter().all(|row| visible.contains(row)) { Ok(()) } else { Err(concurrent_update()) }
     }
 
     /// Whether another transaction has committed this version of a row that meets the conditions.
     pub fn is_committed(&self, conditions: &[Condition], row: RowId) -> Result<bool> {
-        Ok(self.rows_in(View::Committed, conditions)?.contains(&row))
+        Ok(self.rows_in(Snapshot::Committed, conditions)?.contains(&row))
     }
 
-    fn rows_in(&self, view: View, conditions: &[Condition]) -> Result<Vec<RowId>> {
+    fn rows_in(&self, view: Snapshot, conditions: &[Condition]) -> Result<Vec<RowId>> {
         let mut rows = vec![];
         self.search(conditions, view, |row| {
             rows.push(row.id());
@@ -64,7 +64,7 @@ impl Index {
 
 impl Table {
     /// Whether the running statement also sees a later version of this row, so that a view must leave this one out.
-    pub fn is_overwritten(&self, Place(mut place): Place) -> Result<bool> {
+    pub fn is_overwritten(&self, Ctid(mut ctid): Ctid) -> Result<bool> {
         // SAFETY: both read a global.
         let has_written = unsafe {
             pg_sys::GetTopTransactionIdIfAny() != pg_sys::TransactionId::INVALID && pg_sys::ActiveSnapshotSet()
@@ -72,13 +72,13 @@ impl Table {
         if !keeps_one_snapshot() || !has_written {
             return Ok(false);
         }
-        let (table, mut latest) = (self.open(pg_sys::AccessShareLock)?, place);
+        let (table, mut latest) = (self.open(pg_sys::AccessShareLock)?, ctid);
         // SAFETY: the steps of `currtid2`. The second call checks that the place lies in the table.
         unsafe {
             let scan = pg_sys::table_beginscan_tid(table.as_ptr(), pg_sys::GetActiveSnapshot());
             pg_sys::table_tuple_get_latest_tid(scan, &mut latest);
             pg_sys::table_endscan(scan);
-            Ok(!pg_sys::ItemPointerEquals(&mut latest, &mut place))
+            Ok(!pg_sys::ItemPointerEquals(&mut latest, &mut ctid))
         }
     }
 }

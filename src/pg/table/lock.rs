@@ -2,19 +2,19 @@
 
 use pgrx::pg_sys::{self, LockWaitPolicy, TransactionId};
 
-use super::scan::{DirtySnapshot, View};
+use super::scan::{DirtySnapshot, Snapshot};
 use super::write::Values;
 use super::{Condition, Index, RowId, Table, ValueLock};
 use crate::pg::error::Result;
 
 impl Table {
-    /// Until the transaction ends, keeps out [`Self::lock_out_writers`], and whatever would move rows.
-    pub fn lock_for_writing(&self) -> Result<()> {
+    /// Until the transaction ends, keeps out [`Self::lock_exclusive`], and whatever would move rows.
+    pub fn lock_row_exclusive(&self) -> Result<()> {
         self.open(pg_sys::RowExclusiveLock).map(drop)
     }
 
     /// Waits for every writer, and keeps new ones out until the transaction ends. Readers go on.
-    pub fn lock_out_writers(&self) -> Result<()> {
+    pub fn lock_exclusive(&self) -> Result<()> {
         self.open(pg_sys::ExclusiveLock).map(drop)
     }
 
@@ -30,8 +30,8 @@ impl Table {
 
     fn lock_tuple(&self, row: RowId, wait: LockWaitPolicy::Type) -> Result<RowLock> {
         let table = self.open(pg_sys::RowExclusiveLock)?;
-        let Some(place) = row.place_in(&table) else { return Ok(RowLock::Missed) };
-        let mut tuple = pg_sys::HeapTupleData { t_self: place, ..Default::default() };
+        let Some(ctid) = row.ctid_in(&table) else { return Ok(RowLock::Missed) };
+        let mut tuple = pg_sys::HeapTupleData { t_self: ctid, ..Default::default() };
         let (mut pinned, mut buffer, mut failure) = (0, 0, pg_sys::TM_FailureData::default());
         // SAFETY: the fetch sees that a row lies there, and its pin keeps it there. Locking pins the buffer again.
         unsafe {
@@ -91,8 +91,8 @@ impl Index {
         loop {
             let lock = lock()?;
             let dirty = DirtySnapshot::new();
-            let found =
-                self.search(conditions, View::Undecided(&dirty), |_| Ok(Some(dirty.inserter().or(dirty.deleter()))))?;
+            let found = self
+                .search(conditions, Snapshot::Undecided(&dirty), |_| Ok(Some(dirty.inserter().or(dirty.deleter()))))?;
             if found.is_none() {
                 self.table.insert(row)?;
             }
@@ -105,7 +105,7 @@ impl Index {
     /// The open transactions that have written a matching row by now, but not those that only delete one.
     pub fn open_writers(&self, conditions: &[Condition]) -> Result<Writers> {
         let (dirty, mut writers) = (DirtySnapshot::new(), vec![]);
-        self.search(conditions, View::Undecided(&dirty), |_| {
+        self.search(conditions, Snapshot::Undecided(&dirty), |_| {
             writers.extend(dirty.inserter());
             Ok(None::<()>)
         })?;
@@ -128,7 +128,7 @@ impl Writers {
 }
 
 fn wait_for(transaction: TransactionId) {
-    let (relation, place) = (std::ptr::null_mut(), std::ptr::null_mut());
+    let (relation, ctid) = (std::ptr::null_mut(), std::ptr::null_mut());
     // SAFETY: with no operation named, the relation and the place are not used.
-    unsafe { pg_sys::XactLockTableWait(transaction, relation, place, pg_sys::XLTW_Oper::XLTW_None) };
+    unsafe { pg_sys::XactLockTableWait(transaction, relation, ctid, pg_sys::XLTW_Oper::XLTW_None) };
 }

@@ -17,7 +17,7 @@ mod value_lock;
 mod write;
 
 pub use self::index::{Condition, Index};
-pub use self::isolation::Place;
+pub use self::isolation::Ctid;
 pub use self::lock::{RowLock, Writers};
 pub use self::relation::{RelationName, Table};
 pub use self::row::{Row, RowId};

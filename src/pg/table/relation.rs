@@ -53,7 +53,7 @@ impl RelationName {
 }
 
 /// An open table or index.
-pub(super) struct Open {
+pub(super) struct OpenRelation {
     pub name: &'static CStr,
     /// Does not close it. pgrx would do so even while an error unwinds, when the resource owner may be another.
     pub relation: PgRelation,
@@ -61,7 +61,7 @@ pub(super) struct Open {
     release: u32,
 }
 
-impl Open {
+impl OpenRelation {
     /// A lock that is stronger than a reader's is kept until the transaction ends.
     pub fn new(name: &RelationName, lock: u32) -> Result<Self> {
         let mut candidate = name.last_found();
@@ -94,7 +94,7 @@ impl Open {
     }
 }
 
-impl Drop for Open {
+impl Drop for OpenRelation {
     fn drop(&mut self) {
         // After an error, the abort closes what is open.
         if !std::thread::panicking() {
@@ -106,8 +106,8 @@ impl Drop for Open {
 
 impl Table {
     /// The only way to a table's rows, so that no row of a cached table is ever read unwatched.
-    pub(super) fn open(&self, lock: u32) -> Result<Open> {
-        let table = Open::new(&self.name, lock)?;
+    pub(super) fn open(&self, lock: u32) -> Result<OpenRelation> {
+        let table = OpenRelation::new(&self.name, lock)?;
         // SAFETY: gives the address of a constant.
         if table.relation.rd_tableam != unsafe { infallible::GetHeapamTableAmRoutine() } {
             return Err(table.damaged("is not a heap table"));

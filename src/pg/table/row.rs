@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::relation::{Open, is_named};
+use super::relation::{OpenRelation, is_named};
 use crate::pg::datum::FromSql;
 use crate::pg::error::Result;
 
@@ -13,26 +13,26 @@ use crate::pg::error::Result;
 pub struct RowId {
     /// A table that is truncated or rewritten gets another file, in which the place means nothing.
     file: Oid,
-    place: pg_sys::ItemPointerData,
+    ctid: pg_sys::ItemPointerData,
 }
 
 impl PartialEq for RowId {
     fn eq(&self, other: &Self) -> bool {
-        let parts = |row: &Self| (row.file, pgrx::itemptr::item_pointer_get_both(row.place));
+        let parts = |row: &Self| (row.file, pgrx::itemptr::item_pointer_get_both(row.ctid));
         parts(self) == parts(other)
     }
 }
 
 impl RowId {
     /// `None` unless the row was read from this table's present file.
-    pub(super) fn place_in(self, table: &Open) -> Option<pg_sys::ItemPointerData> {
-        (self.file == table.class().relfilenode).then_some(self.place)
+    pub(super) fn ctid_in(self, table: &OpenRelation) -> Option<pg_sys::ItemPointerData> {
+        (self.file == table.class().relfilenode).then_some(self.ctid)
     }
 }
 
 /// The row that a scan is at.
 pub struct Row<'a> {
-    table: &'a Open,
+    table: &'a OpenRelation,
     slot: *mut pg_sys::TupleTableSlot,
     /// Columns are mostly read in the table's order.
     likely_next: Cell<usize>,
@@ -41,23 +41,26 @@ pub struct Row<'a> {
 impl<'a> Row<'a> {
     /// # Safety
     /// For `'a`, the slot must hold a heap tuple of the table.
-    pub(super) unsafe fn new(table: &'a Open, slot: *mut pg_sys::TupleTableSlot) -> Self {
+    pub(super) unsafe fn new(table: &'a OpenRelation, slot: *mut pg_sys::TupleTableSlot) -> Self {
         Self { table, slot, likely_next: Cell::new(0) }
     }
 
     pub fn id(&self) -> RowId {
         // SAFETY: the slot is filled.
-        RowId { file: self.table.class().relfilenode, place: unsafe { (*self.slot).tts_tid } }
+        RowId { file: self.table.class().relfilenode, ctid: unsafe { (*self.slot).tts_tid } }
     }
 
     /// Reads a column, as a type that owns its data: reading may allocate, in a memory context that need not last.
     pub fn get<T: for<'any> FromSql<'any>>(&self, name: &str) -> Result<T> {
-        let place = self.table.column(name, T::OID, self.likely_next.get())?;
-        self.likely_next.set(place + 1);
+        let position = self.table.column(name, T::OID, self.likely_next.get())?;
+        self.likely_next.set(position + 1);
         // SAFETY: the slot has the table's columns, and this one has the type that `T` stands for.
         unsafe {
             deform(self.slot);
-            T::from_nullable((!*(*self.slot).tts_isnull.add(place)).then(|| *(*self.slot).tts_values.add(place)), name)
+            T::from_nullable(
+                (!*(*self.slot).tts_isnull.add(position)).then(|| *(*self.slot).tts_values.add(position)),
+                name,
+            )
         }
     }
 }
@@ -76,17 +79,17 @@ pub(super) unsafe fn deform(slot: *mut pg_sys::TupleTableSlot) {
     }
 }
 
-impl Open {
+impl OpenRelation {
     /// The place of a column, from 0. The search starts at `likely`.
     pub(super) fn column(&self, name: &str, sql_type: Oid, likely: usize) -> Result<usize> {
         let columns = self.relation.tuple_desc();
-        let mut places = (likely..columns.len()).chain(0..likely);
-        let found = places.find_map(|place| {
-            let column = columns.get(place).filter(|column| is_named(&column.attname, name.as_bytes()))?;
-            Some((place, column.atttypid))
+        let mut positions = (likely..columns.len()).chain(0..likely);
+        let found = positions.find_map(|position| {
+            let column = columns.get(position).filter(|column| is_named(&column.attname, name.as_bytes()))?;
+            Some((position, column.atttypid))
         });
         match found {
-            Some((place, actual)) if actual == sql_type || holds_a_role(actual, sql_type) => Ok(place),
+            Some((position, actual)) if actual == sql_type || holds_a_role(actual, sql_type) => Ok(position),
             Some(_) => Err(self.damaged(&format!("has the wrong type in column \"{name}\""))),
             None => Err(self.damaged(&format!("has no column \"{name}\""))),
         }

@@ -5,14 +5,14 @@ use std::ops::ControlFlow;
 
 use pgrx::pg_sys::{self, ScanDirection, SnapshotData, SnapshotType, TransactionId, ffi::pg_guard_ffi_boundary};
 
-use super::relation::Open;
+use super::relation::OpenRelation;
 use super::{Condition, Index, Row};
 use crate::pg::error::Result;
 use crate::pg::{backend, infallible};
 
 /// Which rows a scan shows, and in which order.
 #[derive(Clone, Copy)]
-pub(super) enum View<'a> {
+pub(super) enum Snapshot<'a> {
     /// Those committed when the scan starts, and this transaction's own.
     Forward,
     /// Those committed when the scan starts, as other transactions see them: this one's writes do not show.
@@ -45,7 +45,7 @@ impl DirtySnapshot {
 impl Index {
     /// Visits rows in index order.
     pub fn each(&self, conditions: &[Condition], mut visit: impl FnMut(&Row) -> Result<()>) -> Result<()> {
-        self.scan(conditions, View::Forward, &mut |row| visit(row).map(ControlFlow::Continue))
+        self.scan(conditions, Snapshot::Forward, &mut |row| visit(row).map(ControlFlow::Continue))
     }
 
     pub fn all<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Vec<T>> {
@@ -56,7 +56,7 @@ impl Index {
 
     /// The first row that `read` makes something of.
     pub fn find<T>(&self, conditions: &[Condition], read: impl FnMut(&Row) -> Result<Option<T>>) -> Result<Option<T>> {
-        self.search(conditions, View::Forward, read)
+        self.search(conditions, Snapshot::Forward, read)
     }
 
     pub fn first<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Option<T>> {
@@ -65,7 +65,7 @@ impl Index {
 
     /// The last row, even if it is not committed yet or has just been deleted.
     pub fn last_written<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Option<T>> {
-        self.search(conditions, View::Backward, |row| read(row).map(Some))
+        self.search(conditions, Snapshot::Backward, |row| read(row).map(Some))
     }
 
     pub fn has(&self, conditions: &[Condition]) -> Result<bool> {
@@ -74,7 +74,7 @@ impl Index {
 
     /// The same as other transactions see it, whatever this one has inserted or deleted.
     pub fn has_committed(&self, conditions: &[Condition]) -> Result<bool> {
-        Ok(self.search(conditions, View::Committed, |_| Ok(Some(())))?.is_some())
+        Ok(self.search(conditions, Snapshot::Committed, |_| Ok(Some(())))?.is_some())
     }
 
     /// False only if no row meets any of these lists of conditions, which must all have the same form. It reads the
@@ -111,7 +111,7 @@ impl Index {
     pub(super) fn search<T>(
         &self,
         conditions: &[Condition],
-        view: View,
+        view: Snapshot,
         mut read: impl FnMut(&Row) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let mut found = None;
@@ -127,7 +127,7 @@ impl Index {
     fn scan(
         &self,
         conditions: &[Condition],
-        view: View,
+        view: Snapshot,
         visit: &mut dyn FnMut(&Row) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let table = self.table.open(pg_sys::AccessShareLock)?;
@@ -142,11 +142,11 @@ impl Index {
             // To its transaction's first command, none of that transaction's inserts and deletes have happened yet.
             let mut before_own_writes = SnapshotData { curcid: 0, ..*newest };
             let (snapshot, direction) = match view {
-                View::Committed => (&raw mut before_own_writes, ScanDirection::ForwardScanDirection),
-                View::Forward => (newest, ScanDirection::ForwardScanDirection),
-                View::Transaction => (pg_sys::GetTransactionSnapshot(), ScanDirection::ForwardScanDirection),
-                View::Backward => (&raw mut pg_sys::SnapshotAnyData, ScanDirection::BackwardScanDirection),
-                View::Undecided(dirty) => (dirty.0.as_ptr(), ScanDirection::ForwardScanDirection),
+                Snapshot::Committed => (&raw mut before_own_writes, ScanDirection::ForwardScanDirection),
+                Snapshot::Forward => (newest, ScanDirection::ForwardScanDirection),
+                Snapshot::Transaction => (pg_sys::GetTransactionSnapshot(), ScanDirection::ForwardScanDirection),
+                Snapshot::Backward => (&raw mut pg_sys::SnapshotAnyData, ScanDirection::BackwardScanDirection),
+                Snapshot::Undecided(dirty) => (dirty.0.as_ptr(), ScanDirection::ForwardScanDirection),
             };
             let (snapshot_type, vistest) = (SnapshotType::SNAPSHOT_NON_VACUUMABLE, pg_sys::GlobalVisTestFor(heap));
             let mut not_dead = SnapshotData { snapshot_type, vistest, ..Default::default() };
@@ -172,7 +172,12 @@ impl Index {
 
 /// # Safety
 /// The relations and the snapshot must outlive the scan.
-unsafe fn begin(table: &Open, index: &Open, snapshot: pg_sys::Snapshot, keys: usize) -> pg_sys::IndexScanDesc {
+unsafe fn begin(
+    table: &OpenRelation,
+    index: &OpenRelation,
+    snapshot: pg_sys::Snapshot,
+    keys: usize,
+) -> pg_sys::IndexScanDesc {
     // SAFETY: the caller's.
     unsafe {
         #[cfg(not(feature = "pg18"))]

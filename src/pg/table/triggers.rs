@@ -8,7 +8,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid, Trigger};
 
-use super::relation::{Open, Table};
+use super::relation::{OpenRelation, Table};
 use crate::pg::error::Result;
 use crate::pg::{encoding, role};
 
@@ -35,7 +35,7 @@ impl Table {
 ///
 /// # Safety
 /// `triggers` must be null, or a private copy of the table's.
-pub(super) unsafe fn keep_trusted(table: &Open, triggers: *mut pg_sys::TriggerDesc) {
+pub(super) unsafe fn disable_untrusted(table: &OpenRelation, triggers: *mut pg_sys::TriggerDesc) {
     // SAFETY: the caller's promise.
     unsafe {
         if let Some(all) = triggers.as_mut() {
@@ -57,7 +57,7 @@ unsafe fn triggers_in<'a>(triggers: *mut pg_sys::TriggerDesc) -> &'a mut [Trigge
     }
 }
 
-fn may_fire(table: &Open, trigger: &Trigger) -> bool {
+fn may_fire(table: &OpenRelation, trigger: &Trigger) -> bool {
     let is_after_row = trigger.tgtype as u32 & pg_sys::TRIGGER_TYPE_ROW != 0
         && trigger.tgtype as u32 & pg_sys::TRIGGER_TYPE_BEFORE == 0;
     // The executor's routines for single rows capture no transition table.
@@ -66,7 +66,7 @@ fn may_fire(table: &Open, trigger: &Trigger) -> bool {
 }
 
 /// Only a table's owner can `ENABLE ALWAYS` a trigger, and replacing the trigger undoes that.
-fn is_vouched_for(table: &Open, trigger: &Trigger) -> bool {
+fn is_vouched_for(table: &OpenRelation, trigger: &Trigger) -> bool {
     if trigger.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS {
         return true;
     }
@@ -76,7 +76,7 @@ fn is_vouched_for(table: &Open, trigger: &Trigger) -> bool {
     !is_referenced && !role::any_but_superusers(|role| may_add_triggers(role, table))
 }
 
-fn may_add_triggers(role: Oid, table: &Open) -> bool {
+fn may_add_triggers(role: Oid, table: &OpenRelation) -> bool {
     // SAFETY: catalog look-ups, about a table that is open.
     let answer = unsafe { pg_sys::pg_class_aclcheck(table.relation.oid(), role, pg_sys::ACL_TRIGGER.into()) };
     answer == pg_sys::AclResult::ACLCHECK_OK

@@ -38,7 +38,7 @@ impl Table {
         let lock = ValueLock(tag(table, value.hash()), mode as i32);
         // SAFETY: the numbers are only a tag in the table of locks.
         unsafe { pg_sys::LockAcquire(&lock.0, lock.1, false, false) };
-        invalidation::catch_up();
+        invalidation::accept_messages();
         Ok(lock)
     }
 }

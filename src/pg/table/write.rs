@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, EPQState, EState, ResultRelInfo, TupleTableSlot, ffi::pg_guard_ffi_boundary};
 
-use super::relation::Open;
+use super::relation::OpenRelation;
 use super::row::deform;
 use super::{Condition, Index, Row, RowId, Table, triggers};
 use crate::pg::datum::Value;
@@ -64,7 +64,7 @@ impl Index {
         mut choose: impl FnMut(&Row) -> Result<Option<RowId>>,
     ) -> Result<()> {
         // Before the scan's weaker lock: waiting to raise that one could deadlock with VACUUM FULL.
-        self.table.lock_for_writing()?;
+        self.table.lock_row_exclusive()?;
         let mut writer = None;
         self.each(conditions, |row| {
             if let Some(chosen) = choose(row)? {
@@ -80,7 +80,7 @@ impl Index {
 
 /// One command on one table. Whoever drops it unfinished must raise an error, whose abort cleans up.
 struct Writer {
-    table: Open,
+    table: OpenRelation,
     is_cached: bool,
     executor: *mut EState,
     target: *mut ResultRelInfo,
@@ -97,7 +97,7 @@ impl Writer {
             let (target, old) = PgMemoryContexts::For((*executor).es_query_cxt).switch_to(|memory| {
                 let target = memory.palloc0_struct::<ResultRelInfo>();
                 pg_sys::InitResultRelInfo(target, table.as_ptr(), 0, null_mut(), 0);
-                triggers::keep_trusted(&table, (*target).ri_TrigDesc);
+                triggers::disable_untrusted(&table, (*target).ri_TrigDesc);
                 (*executor).es_opened_result_relations = pg_sys::lappend(null_mut(), target.cast());
                 (target, pg_sys::table_slot_create(table.as_ptr(), &raw mut (*executor).es_tupleTable))
             });
@@ -116,8 +116,8 @@ impl Writer {
         let mut given = vec![None; columns.len()];
         let mut likely = 0;
         for (name, value) in values {
-            let place = self.table.column(name, value.sql_type(), likely)?;
-            (given[place], likely) = (Some(value.datum()?), place + 1);
+            let position = self.table.column(name, value.sql_type(), likely)?;
+            (given[position], likely) = (Some(value.datum()?), position + 1);
         }
         // SAFETY: the slot has the table's columns, and each gets a value of its type.
         unsafe {
@@ -125,17 +125,17 @@ impl Writer {
             if let Some(old) = old {
                 self.fetch(old)?;
             }
-            for (place, column) in columns.iter().enumerate() {
-                let datum = match given[place] {
+            for (position, column) in columns.iter().enumerate() {
+                let datum = match given[position] {
                     Some(datum) => datum,
                     None if column.attisdropped || column.attgenerated != 0 => None,
                     None if old.is_some() => {
-                        (!*(*self.old).tts_isnull.add(place)).then(|| *(*self.old).tts_values.add(place))
+                        (!*(*self.old).tts_isnull.add(position)).then(|| *(*self.old).tts_values.add(position))
                     }
-                    None => self.default_of(place),
+                    None => self.default_of(position),
                 };
-                *(*new).tts_isnull.add(place) = datum.is_none();
-                *(*new).tts_values.add(place) = datum.unwrap_or(pg_sys::Datum::null());
+                *(*new).tts_isnull.add(position) = datum.is_none();
+                *(*new).tts_values.add(position) = datum.unwrap_or(pg_sys::Datum::null());
             }
             pg_sys::ExecStoreVirtualTuple(new);
             pg_sys::ExecOpenIndices(self.target, false);
@@ -157,12 +157,12 @@ impl Writer {
     /// Reads the row into `self.old`. Our own locks do not keep this transaction's triggers from changing it with SQL.
     fn fetch(&self, row: RowId) -> Result<()> {
         let changed = || self.table.damaged("was changed in the middle of a call");
-        let mut place = row.place_in(&self.table).ok_or_else(changed)?;
+        let mut ctid = row.ctid_in(&self.table).ok_or_else(changed)?;
         // SAFETY: the fetch checks that a row lies at the place, and the slot is of this table's kind.
         unsafe {
             let fetch = (*self.table.relation.rd_tableam).tuple_fetch_row_version.expect("every table can fetch a row");
             let (table, slot, newest) = (self.table.as_ptr(), self.old, &raw mut pg_sys::SnapshotSelfData);
-            if !pg_guard_ffi_boundary(|| fetch(table, &mut place, newest, slot)) {
+            if !pg_guard_ffi_boundary(|| fetch(table, &mut ctid, newest, slot)) {
                 return Err(changed());
             }
             deform(slot);
@@ -170,18 +170,18 @@ impl Writer {
         Ok(())
     }
 
-    fn default_of(&self, place: usize) -> Option<pg_sys::Datum> {
+    fn default_of(&self, position: usize) -> Option<pg_sys::Datum> {
         // SAFETY: the column exists, and a prepared expression has a function to evaluate it.
         unsafe {
-            let default = pg_sys::build_column_default(self.table.as_ptr(), place as i32 + 1);
+            let default = pg_sys::build_column_default(self.table.as_ptr(), position as i32 + 1);
             if default.is_null() {
                 return None;
             }
-            let state = raised::pass_on(|| ExecPrepareExpr(default.cast(), self.executor));
+            let state = raised::rethrow_errors(|| ExecPrepareExpr(default.cast(), self.executor));
             let (evaluate, context, mut is_null) =
                 ((*state).evalfunc?, pg_sys::CreateExprContext(self.executor), false);
             let null_flag = &raw mut is_null;
-            let datum = raised::pass_on(|| evaluate(state, context, null_flag));
+            let datum = raised::rethrow_errors(|| evaluate(state, context, null_flag));
             (!is_null).then_some(datum)
         }
     }
@@ -198,7 +198,7 @@ impl Writer {
     fn finish(self) {
         // SAFETY: undoes `begin`, in the executor's order.
         unsafe {
-            raised::pass_on(|| AfterTriggerEndQuery(self.executor));
+            raised::rethrow_errors(|| AfterTriggerEndQuery(self.executor));
             pg_sys::ExecResetTupleTable((*self.executor).es_tupleTable, false);
             pg_sys::ExecCloseResultRelations(self.executor);
             pg_sys::FreeExecutorState(self.executor);

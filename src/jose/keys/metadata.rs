@@ -14,14 +14,14 @@ const MAX_ISSUER_BYTES: usize = 1024;
 
 /// What another issuer's key says about itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Labels {
+pub struct KeyMetadata {
     /// The only `iss` that the key may vouch for.
     pub issuer: Option<String>,
     /// The thumbprints of its certificate, by which a token with no `kid` may name it.
     pub thumbprints: Vec<String>,
 }
 
-impl Labels {
+impl KeyMetadata {
     pub(super) fn of_jwk(jwk: &Object) -> Result<Self, KeyError> {
         let issuer = match jwk.get("issuer") {
             None | Some(Json::Null) => None,
