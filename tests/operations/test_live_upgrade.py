@@ -40,6 +40,7 @@ class Traffic:
     def serve(self, number: int) -> None:
         """One session lasts through the whole upgrade."""
         with self.sources[0].another() as first:
+            first.run("INSERT INTO users VALUES (%s, 'member')", f"user{number}")
             login = first.login({"sub": f"user{number}", "orgId": "acme"})
         while not self.done.is_set():
             generation = self.generation
@@ -136,7 +137,7 @@ def test_the_kept_files_are_those_of_the_release() -> None:
 def test_no_call_fails_and_no_revocation_is_missed(new_cluster: Callable[..., Cluster]) -> None:
     root = SCRATCH / "live"
     shutil.copytree(SCRATCH / "server", root, ignore=shutil.ignore_patterns("pg_jwt_keys*"))
-    tool("env", "-u", "CARGO_TARGET_DIR", f"DESTDIR={root}", RELEASED / "scripts/install")
+    tool("env", "-u", "CARGO_TARGET_DIR", "PROFILE=release", f"DESTDIR={root}", RELEASED / "scripts/install")
     bindir = root / BINDIR.relative_to(SCRATCH / "server")
     first = new_cluster(bindir).init().start()
     with first.new_database() as primary:

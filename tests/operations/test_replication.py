@@ -47,7 +47,8 @@ def test_a_standby_reads_follows_and_takes_over(new_cluster: Callable[[], Cluste
     with first.new_database() as primary:
         primary.run(ROLES)
         scene = Scene(primary)
-        second = new_cluster().follow(first).start()
+        # Without feedback, PostgreSQL cancels an old snapshot as soon as the primary prunes a page.
+        second = new_cluster().follow(first).start({"hot_standby_feedback": "on"})
         standby = primary.another(host=str(second.home))
 
         def catch_up() -> None:
