@@ -59,6 +59,16 @@ ALTER TABLE jwt._app ENABLE ROW LEVEL SECURITY;
 ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity';
 ALTER TABLE jwt._session_change ADD earlier_window interval;
 
+-- 0.3.0 stored these two defaults as if they had been chosen.
+DO $$
+BEGIN
+    ALTER TABLE jwt._app ALTER later_settings TYPE pg_catalog.jsonb USING pg_catalog.jsonb_strip_nulls(later_settings)
+        - CASE WHEN later_settings ->> 'session_token_type' = 'JWT' THEN 'session_token_type' ELSE '' END;
+EXCEPTION WHEN feature_not_supported THEN
+    RAISE WARNING 'each app keeps its stored defaults until its next change, because another object uses that column';
+END
+$$;
+
 ALTER FUNCTION jwt.sign_with(jsonb, text, text, interval, jsonb) PARALLEL UNSAFE;
 ALTER FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) PARALLEL UNSAFE;
 ALTER FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) PARALLEL UNSAFE;

@@ -93,6 +93,13 @@ def test_nothing_is_stored_in_the_old_catalog_that_would_make_the_old_library_re
     assert set() < old.one("SELECT later_settings FROM jwt._app").keys() <= known.keys()
 
 
+def test_the_update_drops_the_defaults_that_the_old_library_stored(own_cluster: Cluster) -> None:
+    with own_cluster.new_database(extension=False) as db:
+        own_cluster.psql(db.name, dump_of("0.3.0", into_its_own_version=True))
+        db.run(UPDATE)
+        assert db.one("SELECT later_settings FROM jwt._app") == {"claims_function": "public.claims_for"}
+
+
 def test_every_table_of_the_old_catalog_can_be_written(old: Database) -> None:
     scene = Scene(old)
     scene.check_writing(old)
