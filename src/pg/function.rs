@@ -78,7 +78,7 @@ impl JsonbFunction {
         // snapshot off.
         unsafe {
             pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-            let result = restricted::run(self.owner, pinned, || invoke(self.oid, argument));
+            let result = restricted::run(self.oid, self.owner, pinned, || invoke(self.oid, argument));
             let result =
                 result.map(|datum| JsonbBuffer::from_computed(datum, "the result of claims_function")).transpose();
             pg_sys::PopActiveSnapshot();
@@ -99,9 +99,6 @@ unsafe fn invoke(function: Oid, argument: Datum) -> Option<Datum> {
         let size = size_of::<pg_sys::FunctionCallInfoBaseData>() + size_of::<pg_sys::NullableDatum>();
         let call = pg_sys::palloc0(size).cast::<pg_sys::FunctionCallInfoBaseData>();
         ((*call).flinfo, (*call).nargs) = (site, 1);
-        // PL/pgSQL compiles a function once for each collation. A call from SQL has none, so this one does not get the
-        // strings and types that were read under that caller's settings.
-        (*call).fncollation = pg_sys::DEFAULT_COLLATION_OID;
         (*(*call).args.as_mut_ptr()).value = argument;
         let address = (*site).fn_addr.expect("every function has an address");
         let result = raised::rethrow_errors(|| address(call));

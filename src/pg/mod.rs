@@ -28,6 +28,7 @@ pub mod report;
 mod restricted;
 pub mod result;
 pub mod role;
+mod session_caches;
 mod session_settings;
 pub mod setting;
 pub mod shared_memory;

@@ -115,29 +115,53 @@ def test_nor_does_the_setting_of_a_library_that_the_function_is_the_first_to_loa
 OWN_PATH = "LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp"
 
 
-@pytest.mark.parametrize("through", ["claims_for", "helper"])
+EPOCH = "claims || jsonb_build_object('seen', extract(epoch FROM timestamptz '1970-01-01')::int)"
+HELPER = "CREATE FUNCTION auth.helper(claims jsonb) RETURNS jsonb"
+# How a helper is defined, and the function that the caller runs to have its plan cached.
+HELPERS = {
+    "none": ("SELECT", "claims_for"),
+    "with a search path": (f"{HELPER} {OWN_PATH} AS $$ BEGIN RETURN {EPOCH}; END $$", "helper"),
+    "in SQL": (f"{HELPER} LANGUAGE sql AS $$ SELECT; SELECT {EPOCH} $$", "helper"),
+    "behind another definer": (
+        f"""{HELPER} LANGUAGE plpgsql AS $$ BEGIN RETURN {EPOCH}; END $$;
+        REVOKE EXECUTE ON FUNCTION auth.helper FROM PUBLIC;
+        CREATE FUNCTION auth.other(jsonb) RETURNS jsonb SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+            RETURN auth.helper($1)""",
+        "other",
+    ),
+}
+
+
+@pytest.mark.parametrize("helper", HELPERS)
 def test_a_plan_that_the_caller_had_cached_in_its_own_time_zone_is_not_used(
-    shop: Database, web: Database, through: str
+    shop: Database, web: Database, helper: str
 ) -> None:
-    body = "BEGIN RETURN claims || jsonb_build_object('seen', extract(epoch FROM timestamptz '1970-01-01')::int); END"
-    define(shop, body, OWN_PATH)
-    if through == "helper":
-        shop.run("ALTER FUNCTION auth.claims_for RENAME TO helper")
-        define(shop, "SELECT auth.helper(claims)")
-    shop.run(f"GRANT EXECUTE ON FUNCTION auth.{through} TO PUBLIC")
+    definition, called = HELPERS[helper]
+    shop.run(definition)
+    define(shop, f"BEGIN RETURN {EPOCH if helper == 'none' else 'auth.helper(claims)'}; END", OWN_PATH)
+    shop.run(f"GRANT EXECUTE ON FUNCTION auth.{called} TO PUBLIC")
+    web.run("SET search_path = pg_catalog, pg_temp")
     for _ in range(2):
         web.run("SET TimeZone = 'Asia/Tokyo'; DISCARD PLANS")
-        assert web.one(f"SELECT auth.{through}('{{}}') -> 'seen'") == -9 * 3600
+        assert web.one(f"SELECT auth.{called}('{{}}') -> 'seen'") == -9 * 3600
         web.run("RESET TimeZone")
         assert seen_by(web, shop) == 0
 
 
 def test_nor_are_strings_that_were_read_by_the_callers_rules(shop: Database, web: Database) -> None:
-    define(shop, r"BEGIN RETURN claims || jsonb_build_object('seen', length('\n')); END", OWN_PATH)
     shop.run("GRANT EXECUTE ON FUNCTION auth.claims_for TO PUBLIC")
-    web.run("SET standard_conforming_strings = off")
-    assert web.one("SELECT auth.claims_for('{}') -> 'seen'") == 1
-    assert seen_by(web, shop) == 2
+    for _ in range(2):
+        define(shop, r"BEGIN RETURN claims || jsonb_build_object('seen', length('\n')); END", OWN_PATH)
+        web.run("SET standard_conforming_strings = off")
+        assert web.one("SELECT auth.claims_for('{}') -> 'seen'") == 1
+        assert seen_by(web, shop) == 2
+
+
+def test_its_variables_have_the_types_and_collations_that_they_have_in_any_call(shop: Database, web: Database) -> None:
+    shop.run('CREATE DOMAIN auth.code AS text COLLATE "POSIX"')
+    body = "DECLARE c code; BEGIN RETURN claims || jsonb_build_object('seen', collation for (c)); END"
+    define(shop, body, "LANGUAGE plpgsql SET search_path = auth, pg_temp")
+    assert seen_by(web, shop) == '"POSIX"'
 
 
 def test_a_refresh_leaves_the_callers_prepared_statements_their_plans(shop: Database, web: Database) -> None:

@@ -1,0 +1,71 @@
+//! Discards what was cached of users' functions under the session's own settings, before they run without those.
+//!
+//! PostgreSQL checks a cached plan again for the search path and row security, but its constants stay as they were first
+//! read: a time with no zone, or a string with a backslash.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::ffi::c_void;
+use std::ptr::null_mut;
+
+use pgrx::pg_catalog::pg_proc::PgProc;
+use pgrx::pg_sys::{self, FunctionCallInfo, ffi::pg_guard_ffi_boundary};
+
+thread_local! {
+    /// Nothing is known of what ran before the first restricted call.
+    static HAS_SESSIONS_PLANS: Cell<bool> = const { Cell::new(true) };
+    /// The OIDs of the functions whose strings were read with `standard_conforming_strings` on.
+    static RECOMPILED: RefCell<BTreeSet<u32>> = const { RefCell::new(BTreeSet::new()) };
+}
+
+/// Notes that a function's statement was analysed under settings that a restricted call does not have.
+pub(super) fn note_analysis(has_standard_strings: bool) {
+    HAS_SESSIONS_PLANS.set(true);
+    if !has_standard_strings {
+        RECOMPILED.take();
+    }
+}
+
+/// `DISCARD PLANS`, if any plan may have been made under such settings.
+pub(super) fn discard_plans() {
+    if HAS_SESSIONS_PLANS.replace(false) {
+        // SAFETY: it only marks plans as invalid.
+        unsafe { pg_sys::ResetPlanCache() };
+    }
+}
+
+/// If the function is in PL/pgSQL, has it compiled anew, as after `CREATE OR REPLACE`. A new plan would reuse the old strings.
+///
+/// # Safety
+/// The site must be that of a function with one `jsonb` argument, which is about to start.
+pub(super) unsafe fn recompile(site: *mut pg_sys::FmgrInfo) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let function = (*site).fn_oid;
+        if RECOMPILED.with_borrow(|functions| functions.contains(&function.to_u32())) {
+            return;
+        }
+        if PgProc::new(function).is_some_and(|it| it.prolang() == pg_sys::get_language_oid(c"plpgsql".as_ptr(), true)) {
+            mark_as_replaced(site);
+        }
+        RECOMPILED.with_borrow_mut(|functions| functions.insert(function.to_u32()));
+    }
+}
+
+/// # Safety
+/// As for [`recompile`], with a function in PL/pgSQL.
+unsafe fn mark_as_replaced(site: *mut pg_sys::FmgrInfo) {
+    type Compile = unsafe extern "C-unwind" fn(FunctionCallInfo, bool) -> *mut pg_sys::PLpgSQL_function;
+    let mut call = pg_sys::FunctionCallInfoBaseData { flinfo: site, ..Default::default() };
+    // SAFETY: PL/pgSQL exports this function, which reads no argument's value, and gives an entry of its cache.
+    unsafe {
+        let address =
+            pg_sys::load_external_function(c"$libdir/plpgsql".as_ptr(), c"plpgsql_compile".as_ptr(), true, null_mut());
+        let compile = std::mem::transmute::<*mut c_void, Compile>(address);
+        let compiled = &mut *pg_guard_ffi_boundary(|| compile(&mut call, false));
+        #[cfg(feature = "pg18")]
+        let compiled = &mut compiled.cfunc;
+        // This is compared with the function's row in `pg_proc` at each call.
+        compiled.fn_xmin = pg_sys::TransactionId::INVALID;
+    }
+}
