@@ -51,7 +51,9 @@ def test_imports_point_down_the_layers_and_go_round_no_circle() -> None:
     def depth(file: Path) -> int:
         return next(depth for depth, layer in enumerate(LAYERS) if file.is_relative_to(SOURCE / layer))
 
-    assert {f"authority/{folder.name}" for folder in (SOURCE / "authority").iterdir() if folder.is_dir()} == set(FEATURES)
+    assert {f"authority/{folder.name}" for folder in (SOURCE / "authority").iterdir() if folder.is_dir()} == set(
+        FEATURES
+    )
 
     assert [(file, other) for file in graph for other in graph[file] if depth(other) < depth(file)] == []
     TopologicalSorter(graph).prepare()
