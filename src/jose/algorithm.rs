@@ -14,14 +14,17 @@ macro_rules! algorithms {
         }
 
         impl Algorithm {
+            /// Every algorithm, in the order of preference for a key that states none.
             pub const ALL: [Self; [$($name),*].len()] = [$(Self::$variant),*];
 
+            /// Returns the JOSE name, as written in `alg`.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name),*
                 }
             }
 
+            /// Returns the signature scheme that the algorithm uses.
             pub fn scheme(self) -> Scheme {
                 match self {
                     $(Self::$variant => $scheme),*
@@ -52,7 +55,8 @@ algorithms! {
 }
 
 impl Algorithm {
-    /// Names are case-sensitive. `Ed25519` is RFC 9864's name for EdDSA on that curve.
+    /// Parses a JOSE `alg` name, which is case-sensitive. Also accepts `Ed25519`, RFC 9864's name for EdDSA on that
+    /// curve.
     pub fn from_name(name: &str) -> Option<Self> {
         match name {
             "Ed25519" => Some(Self::EdDSA),
@@ -60,14 +64,14 @@ impl Algorithm {
         }
     }
 
-    /// An unknown name in quotes, for a message. `None` unless it looks like an algorithm's, so that no other text from
-    /// a token or key reaches a log.
+    /// Quotes an unknown algorithm name for an error message. Returns `None` unless it looks like an algorithm name, so
+    /// that no other text from a token or key reaches a log.
     pub fn quote(name: &str) -> Option<String> {
         let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-_".contains(&byte));
         (is_plain && name.len() <= 24).then(|| format!("\"{name}\""))
     }
 
-    /// Whether the secret that signs is also what verifies.
+    /// Whether the algorithm is an HMAC, where one secret both signs and verifies.
     pub fn is_symmetric(self) -> bool {
         matches!(self.scheme(), Scheme::Hmac(_))
     }

@@ -4,30 +4,31 @@ use super::compact::Header;
 use super::keys::same_type;
 use super::{Algorithm, Reason, Rejection};
 
-/// What the rule knows of a key.
+/// A key that a token's header may select, reduced to what [`choose`] needs.
 #[derive(Clone)]
 pub struct Candidate {
     pub kid: Option<String>,
     pub algorithm: Algorithm,
-    /// The thumbprints of its certificate.
+    /// The thumbprints of the key's certificate.
     pub thumbprints: Vec<String>,
-    /// It is meant for tokens with no `kid`: it was marked so, or is its set's one key of this algorithm with none.
+    /// Whether the key is meant for tokens with no `kid`: it was marked so, or it is the only key of this algorithm in
+    /// its key set that has no `kid` itself.
     pub serves_no_kid: bool,
-    /// It belongs to another issuer's key set.
+    /// Whether the key belongs to another issuer's key set.
     pub in_set: bool,
     pub revoked: bool,
 }
 
-/// Why a key was picked.
+/// How a token's header matched the key that was picked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KeyMatch {
-    /// The token names the key, or both are nameless.
+    /// The token names the key by `kid` or thumbprint, or it has no `kid` and the key is meant for such tokens.
     Named,
-    /// Nothing but its algorithm says that the token is for this key.
+    /// The token does not name the key. Only the algorithm suggests that this key signed it.
     Inferred,
 }
 
-/// Gives the position, among `keys`, of the key that must have signed a token with this header.
+/// Picks the key that must have signed a token with this header. Returns its index in `keys`, and how it matched.
 pub fn choose(keys: &[&Candidate], header: &Header) -> Result<(usize, KeyMatch), Rejection> {
     match &header.kid {
         Some(kid) => by_kid(keys, header.algorithm, kid),
@@ -71,13 +72,14 @@ fn without_kid(
     Err(Reason::UnknownKey.because("The token has no kid, and no single key serves such tokens."))
 }
 
-/// Keys of different types may share a name (RFC 7517, 4.5). One that does not fit gives `algorithm_mismatch`.
+/// Returns the index of the wanted key that best fits the algorithm, since keys of different types may share a `kid`
+/// (RFC 7517, 4.5). Even a key that does not fit is returned, and later gives `algorithm_mismatch`.
 fn best_fit(keys: &[&Candidate], algorithm: Algorithm, is_wanted: impl Fn(&Candidate) -> bool) -> Option<usize> {
     let fit = |key: &Candidate| (key.algorithm == algorithm, same_type(key.algorithm, algorithm), !key.revoked);
     (0..keys.len()).filter(|&index| is_wanted(keys[index])).max_by_key(|&index| fit(keys[index]))
 }
 
-/// The wanted key of this algorithm in a trusted key set, if there is exactly one.
+/// Returns the index of the wanted, unrevoked key of this algorithm in a trusted key set, if there is exactly one.
 fn only_one_in_set(keys: &[&Candidate], algorithm: Algorithm, is_wanted: impl Fn(&Candidate) -> bool) -> Option<usize> {
     let is_usable = |key: &Candidate| key.in_set && !key.revoked && key.algorithm == algorithm && is_wanted(key);
     let mut usable = (0..keys.len()).filter(|&index| is_usable(keys[index]));
@@ -86,7 +88,8 @@ fn only_one_in_set(keys: &[&Candidate], algorithm: Algorithm, is_wanted: impl Fn
 }
 
 impl KeyMatch {
-    /// Under a key that was only inferred, a signature that does not hold says that the token is somebody else's.
+    /// Returns the rejection to report when signature verification fails. If the key was only inferred, the failure
+    /// means that some other key signed the token, so it becomes `unknown_key`.
     pub fn explain(self, failure: Rejection) -> Rejection {
         match self {
             Self::Named => failure,

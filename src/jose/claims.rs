@@ -7,15 +7,16 @@ use super::compact::{Header, Signed};
 use super::json::{Json, Object};
 use super::{Reason, Rejection, Timestamp};
 
-/// The registered claims of one object, checked for their types.
+/// The registered claims of a JSON object, with their types validated.
 pub struct Registered<'a> {
     pub iss: Option<&'a str>,
     pub sub: Option<&'a str>,
     pub jti: Option<&'a str>,
-    /// These two are not RFC 7519's, so a value of another type is no error.
+    /// The session id. RFC 7519 does not register `sid`, so a value that is not a string is ignored.
     pub sid: Option<&'a str>,
+    /// The tenant id of Microsoft Entra. RFC 7519 does not register `tid`, so a value that is not a string is ignored.
     pub tid: Option<&'a str>,
-    /// A null `aud` reads as an empty list.
+    /// The audiences. A single string is read as a list of one, and a null `aud` as an empty list.
     pub aud: Option<Vec<&'a str>>,
     pub exp: Option<Timestamp>,
     pub nbf: Option<Timestamp>,
@@ -26,14 +27,17 @@ pub struct Registered<'a> {
 #[derive(Debug, PartialEq, Eq)]
 pub struct WrongType {
     pub claim: &'static str,
+    /// The type that the claim must have, in words for a message, such as "a string".
     pub expected: &'static str,
 }
 
 impl WrongType {
+    /// The error for an `aud` of the wrong type.
     pub const AUD: Self = Self { claim: "aud", expected: "a string or an array of strings" };
 }
 
 impl<'a> Registered<'a> {
+    /// Extracts the registered claims, and fails if one has the wrong type.
     pub fn read(claims: &'a Object<'a>) -> Result<Self, WrongType> {
         let text = |claim| {
             let read = |value: &'a Json| value.as_str().ok_or(WrongType { claim, expected: "a string" });
@@ -70,12 +74,13 @@ fn numeric_date(value: &Json) -> Option<Timestamp> {
     text.parse().ok().filter(|seconds: &f64| seconds.is_finite()).map(Timestamp::from_seconds)
 }
 
-/// The tenant that the claims name.
+/// Returns the tenant named by the claim `tenant_claim`, if that claim is a string or an integer.
 pub fn tenant_of<'a>(claims: &'a Object, tenant_claim: &str) -> Option<&'a str> {
     name_in(claims.get(tenant_claim)?)
 }
 
-/// The tenant or client that a claim names: a string as it is, and an integer by its digits.
+/// Reads a claim as the name of a tenant or client: a string as it is, and an integer as its digits. Returns `None` for
+/// any other value.
 pub fn name_in<'a>(claim: &'a Json) -> Option<&'a str> {
     claim.as_str().or_else(|| integer_digits(claim))
 }
@@ -87,7 +92,8 @@ fn integer_digits<'a>(value: &'a Json) -> Option<&'a str> {
     }
 }
 
-/// Whether the claim `name` is `wanted`, is an array with it, or is a space-separated scope list with it.
+/// Whether `claim`, the value of the claim `name`, equals `wanted` or is an array that contains it. For `scope` and
+/// `scp`, a space-separated list that contains it also counts.
 pub fn has(name: &str, claim: &Json, wanted: &str) -> bool {
     let equals = |value: &Json| match value {
         Json::String(text) | Json::Number(text) => text == wanted,
@@ -103,13 +109,14 @@ pub fn has(name: &str, claim: &Json, wanted: &str) -> bool {
     }
 }
 
-/// The claims of a token whose signature holds.
+/// The claims of a token whose signature has been verified.
 pub struct Claims<'a>(Object<'a>);
 
 impl<'a> Claims<'a> {
+    /// Parses the payload of a token whose signature has been verified. An integer `sub` is converted to a string.
     pub fn of(token: &'a Signed) -> Result<Self, Rejection> {
         let mut claims = token.claims_json()?;
-        // Some older issuers write a user's number.
+        // Some older issuers write `sub` as a numeric user id.
         if let Some(digits) = claims.get("sub").and_then(integer_digits) {
             claims.set("sub", Json::string(digits.to_owned()));
         }
@@ -120,7 +127,8 @@ impl<'a> Claims<'a> {
         &self.0
     }
 
-    /// The terms to judge on every use, and the claims they were read from.
+    /// Extracts the [`Validity`] that is checked on every use of the token, and the registered claims it was built
+    /// from. Fails if `exp` is missing or a registered claim has the wrong type.
     pub fn validity(&self, header: &Header) -> Result<(Validity, Registered<'_>), Rejection> {
         let registered = Registered::read(&self.0).map_err(|WrongType { claim, expected }| {
             Reason::InvalidClaim.because(format!("Claim \"{claim}\" is not {expected}."))
@@ -149,19 +157,24 @@ pub struct Validity {
     typ: Option<Rc<str>>,
 }
 
-/// What a verifier demands of the terms.
+/// What a verifier requires of a token's [`Validity`].
 #[derive(Clone, Copy)]
 pub struct Expected<'a> {
+    /// The current time, against which `nbf` and `iat` are checked.
     pub now: Timestamp,
     /// The moment at which the token must not have expired: `now`, or the start of the statement.
     pub alive_at: Timestamp,
     /// The clock skew that is allowed, in microseconds.
     pub leeway: i64,
+    /// The required `iss`, which may contain [`TENANT_ID`]. With `None`, `iss` is not checked.
     pub issuer: Option<&'a str>,
+    /// Other accepted values of `iss`.
     pub issuer_aliases: &'a [String],
+    /// The audience that `aud` must contain. With `None`, the token must have no audience, unless an alias matches.
     pub audience: Option<&'a str>,
-    /// Other audiences that will do. An empty one stands for a token with none.
+    /// Other accepted audiences. An empty string accepts a token with no audience.
     pub audience_aliases: &'a [String],
+    /// The media type required in the header's `typ`. With `None`, `typ` is not checked.
     pub typ: Option<&'a str>,
 }
 
@@ -170,12 +183,13 @@ impl Validity {
         self.exp
     }
 
-    /// Roughly the heap that these terms hold.
+    /// Estimates the bytes of heap that this value holds, as its weight in a cache.
     pub fn weight(&self) -> usize {
         let texts = self.aud.iter().chain(&self.iss).chain(&self.tid);
         texts.map(|text| text.len() + 48).sum::<usize>() + self.typ.as_deref().map_or(0, str::len)
     }
 
+    /// Validates the token's expiry, start time, issuer, audience and type, in that order.
     pub fn check(&self, expected: &Expected) -> Result<(), Rejection> {
         if expected.alive_at >= self.exp.plus(expected.leeway) {
             return Err(Reason::Expired.because(format!("The token expired at {}.", self.exp)));
@@ -211,6 +225,7 @@ impl Validity {
         self.require_issuer(issuer, &[], "The token's key serves another issuer than its \"iss\".")
     }
 
+    /// Checks that `iss` is `issuer` or one of its `aliases`. If `issuer` is `None`, any token passes.
     pub fn check_issuer(&self, issuer: Option<&str>, aliases: &[String]) -> Result<(), Rejection> {
         self.require_issuer(issuer, aliases, "The token's \"iss\" is absent or not the expected issuer.")
     }
@@ -229,10 +244,11 @@ impl Validity {
     }
 }
 
-/// In an issuer, this stands for the token's `tid` claim, as Microsoft Entra publishes it.
+/// The placeholder in an issuer that stands for the token's `tid` claim, as Microsoft Entra publishes it.
 pub const TENANT_ID: &str = "{tenantid}";
 
-/// The `iss` that an issuer means for a token with this `tid`. `None` if it needs one and there is none.
+/// Replaces [`TENANT_ID`] in `issuer` by `tid`, which gives the token's `iss`. Returns `None` if the issuer has the
+/// placeholder and `tid` is missing or empty.
 pub(super) fn issuer_for<'a>(issuer: &'a str, tid: Option<&str>) -> Option<Cow<'a, str>> {
     if issuer.contains(TENANT_ID) {
         tid.filter(|tid| !tid.is_empty()).map(|tid| issuer.replace(TENANT_ID, tid).into())
@@ -241,12 +257,14 @@ pub(super) fn issuer_for<'a>(issuer: &'a str, tid: Option<&str>) -> Option<Cow<'
     }
 }
 
+/// Whether `iss` equals `issuer` or one of its `aliases`, once `tid` is substituted in them. Always true if `issuer` is
+/// `None`.
 pub(super) fn accepts_issuer(issuer: Option<&str>, aliases: &[String], iss: Option<&str>, tid: Option<&str>) -> bool {
     let is_it = |issuer: &str| iss.is_some() && issuer_for(issuer, tid).as_deref() == iss;
     issuer.is_none_or(is_it) || aliases.iter().any(|alias| is_it(alias))
 }
 
-/// RFC 7515 section 4.1.9: case does not matter, and `application/` may be left out.
+/// Compares two `typ` values by RFC 7515, section 4.1.9: case does not matter, and `application/` may be left out.
 fn same_media_type(a: &str, b: &str) -> bool {
     fn short(typ: &str) -> &str {
         match typ.split_once('/') {

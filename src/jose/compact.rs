@@ -11,18 +11,21 @@ use super::keys::{KeyError, stated_thumbprints};
 use super::shared::SharedSignatures;
 use super::{Algorithm, Reason, Rejection, SECOND};
 
+/// The length of the longest token that is minted or verified.
 pub const MAX_TOKEN_BYTES: usize = 256 * 1024;
 
-/// A private header parameter: the microsecond within `iat` at which a token was minted. See `identity`.
+/// The name of our private header parameter that holds the microsecond within `iat` at which a token was minted. See
+/// the `identity` module.
 pub const IAT_MICROS: &str = "iat_us";
 
-/// Drops what a file may have around its text: white space, and a byte-order mark in front.
+/// Strips what a file may have around its text: ASCII white space, and a leading UTF-8 byte-order mark.
 pub fn trim_whitespace_and_bom(input: &[u8]) -> &[u8] {
     let input = input.trim_ascii();
     input.strip_prefix("\u{feff}".as_bytes()).map_or(input, <[u8]>::trim_ascii_start)
 }
 
-/// Drops padding and a `Bearer ` prefix, and refuses what is empty, too long or of another scheme.
+/// Extracts the token from the input by stripping white space, a byte-order mark and a `Bearer ` prefix. Rejects a
+/// token that is empty or too long, and the authorization schemes `DPoP` and `Basic`.
 pub fn trim(input: &[u8]) -> Result<&[u8], Rejection> {
     let input = trim_whitespace_and_bom(input);
     let token = after_scheme(input, "Bearer").unwrap_or(input);
@@ -43,6 +46,7 @@ fn after_scheme<'a>(input: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
         .then(|| trim_whitespace_and_bom(rest))
 }
 
+/// Signs a serialized header and payload, and returns the token in compact serialization.
 pub fn sign(header: &[u8], payload: &[u8], signer: &Signer) -> Result<String, KeyError> {
     let likely_signature = signer.algorithm().scheme().signature_bytes().unwrap_or(256);
     let mut token = String::with_capacity((header.len() + payload.len() + likely_signature) * 4 / 3 + 8);
@@ -55,7 +59,7 @@ pub fn sign(header: &[u8], payload: &[u8], signer: &Signer) -> Result<String, Ke
     Ok(token)
 }
 
-/// A decoded token. Nothing in it can be trusted.
+/// A decoded token whose signature has not been verified. Nothing in it can be trusted.
 pub struct Unverified<'a> {
     signing_input: &'a [u8],
     encoded_header: &'a [u8],
@@ -63,14 +67,16 @@ pub struct Unverified<'a> {
     signature: Vec<u8>,
 }
 
-/// The header parameters that are used. Those that point at a key (`jwk`, `jku`, `x5u`, `x5c`) never are.
+/// The JOSE header parameters that verification uses. Those that carry or point at a key (`jwk`, `jku`, `x5u`, `x5c`)
+/// are never used.
 #[derive(Debug)]
 pub struct Header {
     pub algorithm: Algorithm,
     pub kid: Option<Rc<str>>,
     pub typ: Option<Rc<str>>,
+    /// The value of [`IAT_MICROS`], if it is an integer from 0 to 999,999.
     pub iat_micros: Option<i64>,
-    /// `x5t` and `x5t#S256`, with no padding.
+    /// The certificate thumbprints in `x5t` and `x5t#S256`, with base64 padding removed.
     pub thumbprints: Vec<String>,
 }
 
@@ -99,11 +105,12 @@ impl Header {
     }
 }
 
-/// A token whose signature holds. Only [`Unverified`] can make one.
+/// A token whose signature has been verified. Only [`Unverified`] can make one.
 pub struct Signed<'a>(Unverified<'a>);
 
 impl<'a> Unverified<'a> {
-    /// Takes what [`trim`] returned.
+    /// Splits a token into its three parts, and decodes the payload and signature from base64url. The token must
+    /// already have passed through [`trim`].
     pub fn decode(token: &'a [u8]) -> Result<Self, Rejection> {
         let mut dots = memchr::memchr_iter(b'.', token);
         let (Some(first), Some(second), None) = (dots.next(), dots.next(), dots.next()) else {
@@ -117,29 +124,34 @@ impl<'a> Unverified<'a> {
         })
     }
 
-    /// Tokens from one key mostly have the same text here, so a caller may keep the [`Header`] that goes with it.
+    /// Returns the header, still in base64url. Tokens from one key mostly have the same header, so a caller may cache
+    /// the parsed [`Header`] under these bytes.
     pub fn encoded_header(&self) -> &'a [u8] {
         self.encoded_header
     }
 
+    /// Decodes and parses the header, and passes the JSON object to `read`.
     pub fn with_header_json<T>(&self, read: impl FnOnce(&Object) -> Result<T, Rejection>) -> Result<T, Rejection> {
         read(&parse_part("header", &decode(self.encoded_header)?)?)
     }
 
+    /// Parses the unverified payload as a JSON object.
     pub fn claims_json(&self) -> Result<Object<'_>, Rejection> {
         parse_part("payload", &self.payload)
     }
 
+    /// Parses and validates the header. Rejects an unsupported `alg`, and the extensions `crit` and `b64`.
     pub fn header(&self) -> Result<Header, Rejection> {
         self.with_header_json(Header::read)
     }
 
-    /// The key fixes the algorithm; the header must only agree with it.
+    /// Verifies the signature with `key`. The key fixes the algorithm, and the header's `alg` must only agree with it.
     pub fn verify(self, header: &Header, key: &Verifier) -> Result<Signed<'a>, Rejection> {
         self.verify_sharing(header, key, None)
     }
 
-    /// The same, but a signature that another process has checked is not checked again.
+    /// Verifies the signature with `key`, as [`Self::verify`] does, through the `shared` cache if one is given. A
+    /// signature that any process has cached there is not checked again.
     pub fn verify_sharing(
         self,
         header: &Header,
@@ -160,10 +172,12 @@ impl<'a> Unverified<'a> {
 }
 
 impl Signed<'_> {
+    /// Returns the JWS signing input: the encoded header and payload, with the dot between them.
     pub fn signing_input(&self) -> &[u8] {
         self.0.signing_input
     }
 
+    /// Parses the verified payload as a JSON object.
     pub fn claims_json(&self) -> Result<Object<'_>, Rejection> {
         self.0.claims_json()
     }

@@ -1,11 +1,11 @@
-//! How revocation names a token, its subject and its session, and places it in time.
+//! The ids under which a token, its subject and its session are revoked, and the exact time of a token's issue.
 //!
 //! `iat` has whole seconds, which cannot order a password change and the login right after it. So a generated `jti`
 //! is a version 7 UUID that holds the microsecond (RFC 9562, section 6.2, method 3). When the caller chose the `jti`
 //! and the order matters, the microsecond goes into the header instead.
 //!
 //! A `sid` alone does not tie a token to a session, because callers and other issuers have their own uses for that
-//! claim. A session's tokens also have a `jti` whose last bytes follow from the random end of their `sid`.
+//! claim. A session's tokens also have a `jti` whose last 48 bits are derived from the random end of their `sid`.
 
 use sha2::{Digest, Sha256};
 use uuid::{Uuid, Variant};
@@ -16,21 +16,25 @@ use super::compact::{Header, Signed};
 
 /// The ids under which a token can be revoked, and when it was issued.
 pub struct Identity {
+    /// The token's revocation id, from its `jti`. With no `jti`, it is a hash of the header and payload.
     pub token: Uuid,
+    /// The revocation id of the token's `sub`, if it has one.
     pub subject: Option<Uuid>,
+    /// The revocation id of the token's session, if it is an access token of one of our sessions.
     pub session: Option<Uuid>,
     /// The earliest moment at which the token can have been minted.
     pub issued_at: Timestamp,
 }
 
 impl Identity {
-    /// Reads a token's identity. Only a token that we could have minted is believed about fractions of a second.
+    /// Derives a token's identity. `foreign` means that its key is another issuer's, so we did not mint it: it is then
+    /// given no session, and any fraction of a second in its header or `jti` is ignored.
     pub fn of(token: &Signed, header: &Header, claims: &Registered, foreign: bool) -> Self {
         let uuid = claims.jti.and_then(canonical_uuid);
         let issued_at = claims.iat.map_or(Timestamp::MIN, |iat| {
             let second = iat.start_of_second();
-            let stamped = header.iat_micros.map(|micros| second.plus(micros));
-            let exact = stamped.or_else(|| time_in_uuid(uuid?, second));
+            let from_header = header.iat_micros.map(|micros| second.plus(micros));
+            let exact = from_header.or_else(|| time_in_uuid(uuid?, second));
             exact.filter(|_| !foreign).unwrap_or(second)
         });
         // Never the signature: an ECDSA signature has a twin that anyone can compute.
@@ -47,40 +51,43 @@ impl Identity {
     }
 }
 
-/// A UUID stands for itself, which keeps recent tokens together in the index. Anything else is hashed.
+/// Returns the id under which the token with this `jti` is revoked. A canonical UUID is used as it is, which keeps
+/// recent tokens together in the index. Anything else is hashed.
 pub fn token_revocation_id(jti: &str) -> Uuid {
     canonical_uuid(jti).unwrap_or_else(|| digest(b"jti", jti.as_bytes()))
 }
 
+/// Returns the id under which a subject is revoked: a hash of its `sub`.
 pub fn subject_revocation_id(subject: &str) -> Uuid {
     digest(b"sub", subject.as_bytes())
 }
 
-/// The id under which the list of revoked subjects names only the tokens of a subject's sessions. It differs from the
-/// subject's own id in the last bit, so one probe of the index finds both.
+/// Returns the id that, in the list of revoked subjects, revokes only the access tokens of a subject's sessions. It
+/// differs from `subject`, the subject's own revocation id, in the last bit, so one index probe finds both.
 pub fn access_tokens_revocation_id(subject: Uuid) -> Uuid {
     Uuid::from_u128(subject.as_u128() ^ 1)
 }
 
-/// The id under which the list of revoked tokens names all the tokens of a session.
+/// Returns the id that, in the list of revoked tokens, revokes all the tokens of a session: a hash of its `sid`.
 pub fn session_revocation_id(sid: Uuid) -> Uuid {
     digest(b"sid", sid.as_bytes())
 }
 
-/// The bits are inverted, so that a `jti` never equals its `sid`.
+/// Binds a `jti` to a session, by replacing its last 48 bits with those of `sid`. The bits are inverted, so that a
+/// `jti` never equals its `sid`.
 pub(super) fn for_session(jti: Uuid, sid: Uuid) -> Uuid {
     const SHARED: u128 = (1 << 48) - 1;
     Uuid::from_u128(jti.as_u128() & !SHARED | !sid.as_u128() & SHARED)
 }
 
-/// A new version 7 UUID, which holds the microsecond and so is ordered by time.
+/// Generates a version 7 UUID that holds `now` to the microsecond, so that ids sort by time.
 pub fn new_id(now: Timestamp) -> Uuid {
     let micros = now.0.unsigned_abs();
     let time = ((micros / 1000) << 16) | 0x7000 | ((micros % 1000) * 4096).div_ceil(1000);
     Uuid::from_u64_pair(time, (rand::random::<u64>() >> 2) | (1 << 63))
 }
 
-/// The moment in a time-ordered `jti`, if it lies in the second that starts at `second`.
+/// Returns the timestamp in a `jti` that is a version 7 UUID, if it lies in the second that starts at `second`.
 pub(super) fn time_within(jti: &str, second: Timestamp) -> Option<Timestamp> {
     time_in_uuid(canonical_uuid(jti)?, second)
 }
@@ -94,7 +101,7 @@ fn time_in_uuid(uuid: Uuid, second: Timestamp) -> Option<Timestamp> {
     (at.start_of_second() == second).then_some(at)
 }
 
-/// One spelling only, so that two different `jti` never share an id.
+/// Parses a UUID in its lower-case, hyphenated form only, so that two different `jti` never share an id.
 fn canonical_uuid(text: &str) -> Option<Uuid> {
     let canonical = text.len() == 36 && !text.bytes().any(|b| b.is_ascii_uppercase());
     canonical.then(|| Uuid::try_parse(text).ok())?

@@ -10,28 +10,34 @@ use super::json::{Json, Object};
 use super::keys::KeyError;
 use super::{Interval, Timestamp};
 
-/// What the caller asks for.
+/// The caller's input to [`mint()`]: claims, extra header parameters and an optional lifetime.
 pub struct Request<'a> {
     pub claims: Object<'a>,
     pub headers: Object<'a>,
     pub expires_in: Option<Interval>,
 }
 
-/// What the signing side lays down.
+/// The issuer's input to [`mint()`]: the signing key, the default claims and the limits.
 pub struct Issuer<'a> {
     pub signer: &'a Signer,
+    /// The header's `kid`. With `None`, the caller may supply one.
     pub kid: Option<&'a str>,
+    /// The default `iss`. If it is set, a caller's own `iss` must match it or one of `aliases`.
     pub name: Option<&'a str>,
+    /// Other values that a caller's `iss` may have.
     pub aliases: &'a [String],
+    /// The default `aud`.
     pub audience: Option<&'a str>,
+    /// The token's lifetime if the caller gives neither `exp` nor `expires_in`.
     pub lifetime: Interval,
-    /// No token expires later than this.
+    /// The latest `exp` allowed. A later one is clamped to it.
     pub latest_expiry: Timestamp,
-    /// The subject was revoked earlier in this second, and the token's own `jti` cannot show that it came after.
+    /// Whether the header must carry [`IAT_MICROS`]. That is so when the subject was revoked earlier in this second,
+    /// and the caller's own `jti` cannot show that the token came after.
     pub needs_iat_micros: bool,
-    /// A caller's `iat` is kept. Not for an app, whose `revoke_subject` depends on the true time.
+    /// Whether a caller's `iat` is kept. False for an app, whose `revoke_subject` depends on the true time.
     pub keeps_iat: bool,
-    /// The session whose access token this is.
+    /// The id of the session, if the token is a session's access token.
     pub session: Option<Uuid>,
 }
 
@@ -39,12 +45,13 @@ pub struct Issuer<'a> {
 pub struct Minted {
     pub token: String,
     pub expires_at: Timestamp,
-    /// Set when the expiry asked for was later than the issuer allows.
+    /// The issuer's latest expiry, if the requested expiry was later and was clamped to it.
     pub clamped_to: Option<Timestamp>,
 }
 
 impl Minted {
-    /// No one means a time 30,000 years ahead, but the present in milliseconds reads as one.
+    /// Whether `exp` looks like milliseconds given in place of seconds. No one means a time 30,000 years ahead, but the
+    /// present in milliseconds reads as one.
     pub fn seems_to_expire_in_milliseconds(&self) -> bool {
         self.expires_at.whole_seconds() >= 1_000_000_000_000
     }
@@ -53,17 +60,27 @@ impl Minted {
 /// Why a token could not be minted.
 #[derive(Debug, PartialEq, Eq)]
 pub enum MintError {
+    /// A registered claim has the wrong type.
     WrongType(WrongType),
+    /// The caller's `iss` is neither the issuer's name nor one of its aliases.
     ForeignIssuer,
+    /// The issuer's name contains `{tenantid}`, and the claims have no `tid` to put there.
     NoTenantId,
+    /// The caller gave both an `exp` claim and `expires_in`.
     TwoExpiries,
+    /// The computed expiry is beyond the year 9999, or as far before the Unix epoch.
     ExpiryOutOfRange,
+    /// The caller set this header parameter, which is reserved.
     ReservedHeader(&'static str),
+    /// The caller gave this header parameter a value that is not a string.
     HeaderNotText(&'static str),
+    /// The token would be longer than [`MAX_TOKEN_BYTES`].
     TooLarge,
+    /// The key failed to sign.
     Key(KeyError),
 }
 
+/// Validates the request, fills in the default claims and header parameters, and signs the token.
 pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Result<Minted, MintError> {
     let Request { mut claims, headers, expires_in } = request;
     let iat = now.start_of_second();
@@ -83,13 +100,14 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
     };
     let exp = wanted.min(issuer.latest_expiry);
     let keeps_exp = given.exp == Some(exp);
-    // So far away, a computed expiry is a mistake, or has saturated.
+    // A computed expiry this far from the epoch is a mistake, or the arithmetic has saturated.
     if !keeps_exp && exp.0.saturating_abs() > Timestamp::YEAR_10000.0 {
         return Err(MintError::ExpiryOutOfRange);
     }
-    // A caller's own time-ordered jti was made by another clock, and must not be read as ours.
-    let stamped = issuer.needs_iat_micros || given.jti.is_some_and(|jti| time_within(jti, iat).is_some());
-    let header = header(headers, issuer, stamped.then(|| now.0 - iat.0))?;
+    // A version 7 `jti` from the caller holds another clock's time, which must not be read as the time of minting. The
+    // microsecond in the header overrides it.
+    let adds_iat_micros = issuer.needs_iat_micros || given.jti.is_some_and(|jti| time_within(jti, iat).is_some());
+    let header = header(headers, issuer, adds_iat_micros.then(|| now.0 - iat.0))?;
 
     let new_jti = || issuer.session.into_iter().fold(new_id(now), for_session);
     let defaults = [

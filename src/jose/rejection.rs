@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-/// The names of these reasons are part of the SQL interface.
+/// The code for why a token was refused. The names of these codes are part of the SQL interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
     Missing,
@@ -22,11 +22,12 @@ pub enum Reason {
     WrongTenant,
     ClaimMismatch,
     Revoked,
-    /// The app's `claims_function` gave a login no claims.
+    /// The app's `claims_function` denied a login by returning no claims.
     Denied,
 }
 
 impl Reason {
+    /// Returns the name by which SQL callers see this reason.
     pub fn name(self) -> &'static str {
         match self {
             Self::Missing => "missing",
@@ -50,12 +51,14 @@ impl Reason {
         }
     }
 
+    /// Builds a [`Rejection`] from this reason and a sentence that explains it.
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Rejection {
         Rejection { reason: self, detail: detail.into() }
     }
 }
 
-/// A reason for programs and a sentence for people. The sentence reaches logs, so it quotes no text of the token.
+/// Why a token was refused: a reason code for programs and a sentence for people. The sentence reaches logs, so it
+/// quotes no text of the token.
 #[derive(Clone, Debug)]
 pub struct Rejection {
     pub reason: Reason,

@@ -1,23 +1,23 @@
-//! The ways of signing, and the hashes and sizes that each comes in.
+//! The signature schemes, and their hashes, curves and parameter sets.
 
 use pkcs8::{AssociatedOid, ObjectIdentifier};
 use sha2::{Digest, Sha256, Sha384, Sha512};
 
-/// How an algorithm signs.
+/// The signature scheme behind an algorithm, with its hash, curve or parameter set.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scheme {
     RsaPkcs1(Sha2),
     RsaPss(Sha2),
-    /// Each curve has one hash.
+    /// ECDSA. The curve determines the hash.
     Ecdsa(Curve),
     Ed25519,
     Hmac(Sha2),
-    /// Over the message itself, with an empty context (RFC 9964).
+    /// Pure ML-DSA: it signs the message itself, not a hash of it, with an empty context (RFC 9964).
     MlDsa(ParameterSet),
 }
 
 impl Scheme {
-    /// `None` for RSA, whose signatures are as long as the key.
+    /// Returns the length of a signature in bytes, or `None` for RSA, whose signatures are as long as the modulus.
     pub fn signature_bytes(self) -> Option<usize> {
         match self {
             Self::RsaPkcs1(_) | Self::RsaPss(_) => None,
@@ -42,7 +42,7 @@ pub enum Sha2 {
 impl Sha2 {
     pub const ALL: [Self; 3] = [Self::Sha256, Self::Sha384, Self::Sha512];
 
-    /// The length of a digest.
+    /// Returns the length of a digest in bytes.
     pub fn bytes(self) -> usize {
         match self {
             Self::Sha256 => 32,
@@ -51,6 +51,7 @@ impl Sha2 {
         }
     }
 
+    /// Returns the ASN.1 object identifier of the hash.
     pub fn oid(self) -> ObjectIdentifier {
         match self {
             Self::Sha256 => Sha256::OID,
@@ -59,6 +60,7 @@ impl Sha2 {
         }
     }
 
+    /// Hashes `bytes`.
     pub fn digest(self, bytes: &[u8]) -> Vec<u8> {
         match self {
             Self::Sha256 => Sha256::digest(bytes).to_vec(),
@@ -68,7 +70,7 @@ impl Sha2 {
     }
 }
 
-/// A curve of ECDSA.
+/// An elliptic curve for ECDSA.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Curve {
     P256,
@@ -79,7 +81,7 @@ pub enum Curve {
 impl Curve {
     pub const ALL: [Self; 3] = [Self::P256, Self::P384, Self::P521];
 
-    /// The JWK name, and the bytes in a coordinate.
+    /// Returns the curve's name in a JWK's `crv`, and the length of a coordinate in bytes.
     pub fn name_and_width(self) -> (&'static str, usize) {
         match self {
             Self::P256 => ("P-256", 32),
@@ -89,7 +91,7 @@ impl Curve {
     }
 }
 
-/// One of the three strengths of ML-DSA (FIPS 204).
+/// An ML-DSA parameter set: one of the three security strengths of FIPS 204.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ParameterSet {
     MlDsa44,

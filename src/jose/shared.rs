@@ -1,7 +1,7 @@
-//! A table of signatures that held, which processes share so that each is checked once.
+//! A cache of verified signatures, which processes share so that each signature is checked once.
 //!
 //! An entry is a keyed digest of a public key, its algorithm, a message and a signature. It states only that this
-//! signature holds under this key, which can never become false, so nothing is ever invalidated.
+//! signature is valid under this key, which can never become false, so nothing is ever invalidated.
 //!
 //! There is no lock. An entry is two words, and a reader that races a writer may see halves of different entries. To
 //! whoever lacks the table's secret, such a pair is no likelier to match than any other 128 bits.
@@ -13,23 +13,25 @@ use sha2::Sha256;
 
 use super::engine::Verifier;
 
-/// Four entries, which fill one line of a processor's cache.
+/// Four entries, which fill one CPU cache line.
 type Bucket = [[AtomicU64; 2]; 4];
 
-/// The table of signatures that held, in memory that all connections share.
+/// The cache of verified signatures, in memory that all connections share.
 pub struct SharedSignatures<'a> {
     mac: Hmac<Sha256>,
     buckets: &'a [Bucket],
 }
 
 impl<'a> SharedSignatures<'a> {
-    /// The words start as zeroes. `None` if they are too few.
+    /// Creates a view of the cache stored in `words`, which must be all zeroes before their first use. `secret` keys
+    /// the digests. Returns `None` if the words are too few for one bucket.
     pub fn new(secret: &[u8], words: &'a [AtomicU64]) -> Option<Self> {
         let buckets = words.as_chunks().0.as_chunks().0;
         Some(Self { mac: Hmac::new_from_slice(secret).ok()?, buckets }).filter(|_| !buckets.is_empty())
     }
 
-    /// What `key.verify` would say.
+    /// Verifies a signature, with the same result as `key.verify`. A cache hit skips the check, and a valid signature
+    /// is added to the cache. HMACs are never cached.
     pub fn verify(&self, key: &Verifier, message: &[u8], signature: &[u8]) -> bool {
         self.recall_or(key, message, signature, || key.verify(message, signature))
     }
@@ -48,7 +50,8 @@ impl<'a> SharedSignatures<'a> {
         let holds = check();
         if holds {
             let free = bucket.iter().find(|[a, _]| a.load(Relaxed) == 0);
-            // What the bucket holds goes into the choice, so that two live entries do not displace each other for ever.
+            // The bucket's contents are mixed into the choice of a victim, so that two live entries do not evict each
+            // other for ever.
             let [a, b] = free.unwrap_or_else(|| {
                 &bucket[(bucket.iter().fold(victim, |mix, [a, _]| mix ^ a.load(Relaxed)) % 4) as usize]
             });
@@ -58,6 +61,7 @@ impl<'a> SharedSignatures<'a> {
         holds
     }
 
+    /// Counts the entries in use, by scanning the whole cache.
     pub fn count(&self) -> usize {
         self.buckets.iter().flatten().filter(|[a, _]| a.load(Relaxed) != 0).count()
     }

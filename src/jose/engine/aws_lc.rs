@@ -16,6 +16,7 @@ pub enum Private {
 }
 
 impl Private {
+    /// Parses a PKCS#8 DER private key for `scheme`. Returns `None` if the key is invalid, or the scheme is HMAC.
     pub fn new(scheme: Scheme, pkcs8: &[u8]) -> Option<Self> {
         let rsa = |padding| RsaKeyPair::from_pkcs8(pkcs8).ok().map(|key| Self::Rsa(key, padding));
         let ecdsa = |curve| EcdsaKeyPair::from_pkcs8(curve, pkcs8).ok().map(Self::Ecdsa);
@@ -38,6 +39,7 @@ impl Private {
         }
     }
 
+    /// Signs `message`, or returns `None` if aws-lc fails.
     pub fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {
         match self {
             Self::Rsa(key, padding) => {
@@ -60,6 +62,8 @@ impl Private {
 pub struct Public(ParsedPublicKey);
 
 impl Public {
+    /// Parses a SubjectPublicKeyInfo DER key for `scheme`. Returns `None` if the key is invalid, and for Ed25519 and
+    /// HMAC, which the parent module verifies.
     pub fn new(scheme: Scheme, spki: &[u8]) -> Option<Self> {
         let algorithm: &dyn VerificationAlgorithm = match scheme {
             Scheme::RsaPkcs1(Sha2::Sha256) => &lc::RSA_PKCS1_2048_8192_SHA256,
@@ -79,6 +83,7 @@ impl Public {
         ParsedPublicKey::new(algorithm, spki).ok().map(Self)
     }
 
+    /// Whether `signature` is valid for `message` under this key.
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
         self.0.verify_sig(message, signature).is_ok()
     }

@@ -1,6 +1,7 @@
 //! Signature primitives, from one of two engines.
 //!
-//! HMAC is the same in both. So is verifying EdDSA, because libraries differ in which odd signatures they accept.
+//! Both engines share one implementation of HMAC. They also share EdDSA verification, because libraries differ in which
+//! edge-case signatures they accept.
 
 #[cfg(feature = "aws-lc")]
 mod aws_lc;
@@ -21,6 +22,7 @@ use self::rust as chosen;
 use super::keys::{Key, KeyError};
 use super::{Algorithm, Scheme, Sha2};
 
+/// The name of the cryptographic engine that this build uses.
 pub const NAME: &str = if cfg!(feature = "aws-lc") { "aws-lc" } else { "pure-rust" };
 
 /// A private key or secret, parsed and ready to sign with its one algorithm.
@@ -32,6 +34,7 @@ enum Private {
 }
 
 impl Signer {
+    /// Parses the private key or HMAC secret of `key`. Fails if it has none, or the engine rejects it.
     pub fn new(key: &Key) -> Result<Self, KeyError> {
         let (algorithm, secret) = (key.algorithm(), key.secret().ok_or(KeyError::NoPrivateHalf)?);
         let private = match algorithm.scheme() {
@@ -45,6 +48,7 @@ impl Signer {
         self.0
     }
 
+    /// Signs `message`, and returns the signature in its JWS form, before base64url encoding.
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
         match &self.1 {
             Private::Engine(key) => key.sign(message).ok_or(KeyError::Damaged("private key")),
@@ -67,6 +71,7 @@ enum Public {
 }
 
 impl Verifier {
+    /// Parses the public key or HMAC secret of `key`. Fails if it has none, or the engine rejects it.
     pub fn new(key: &Key) -> Result<Self, KeyError> {
         let algorithm = key.algorithm();
         let public = match (algorithm.scheme(), key.public()) {
@@ -88,11 +93,12 @@ impl Verifier {
         self.algorithm
     }
 
-    /// A digest of the algorithm and the public key. `None` for an HMAC.
+    /// Returns a SHA-256 digest of the algorithm's name and the public key, or `None` for an HMAC.
     pub fn fingerprint(&self) -> Option<&[u8; 32]> {
         self.fingerprint.as_ref()
     }
 
+    /// Whether `signature` is valid for `message` under this key.
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
         match &self.public {
             Public::Engine(key) => key.verify(message, signature),
@@ -129,7 +135,7 @@ impl Keyed {
         }
     }
 
-    /// Compares in constant time.
+    /// Checks `tag` against the HMAC of `message`, in constant time.
     fn verify(&self, message: &[u8], tag: &[u8]) -> bool {
         match self {
             Self::Sha256(mac) => mac.clone().chain_update(message).verify_slice(tag).is_ok(),

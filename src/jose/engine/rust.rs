@@ -1,7 +1,7 @@
 //! RSA, ECDSA, ML-DSA and EdDSA signing through the RustCrypto crates.
 //!
-//! An ML-DSA key is expanded anew for each signature, as in aws-lc. Expanded it takes up to 170 KiB, which is too much for
-//! a connection that keeps hundreds of keys.
+//! An ML-DSA key is expanded anew for each signature, as in aws-lc. An expanded key takes up to 170 KiB, which is too
+//! much for a connection that caches hundreds of keys.
 
 use ml_dsa::{MlDsa44, MlDsa65, MlDsa87};
 use p256::ecdsa::signature::{Signer, Verifier};
@@ -18,6 +18,7 @@ pub struct Private(Box<SignFn>);
 type SignFn = dyn Fn(&[u8]) -> Option<Vec<u8>>;
 
 impl Private {
+    /// Parses a PKCS#8 DER private key for `scheme`. Returns `None` if the key is invalid, or the scheme is HMAC.
     pub fn new(scheme: Scheme, pkcs8: &[u8]) -> Option<Self> {
         let rsa = |sign: fn(&rsa::PrivateKey, &[u8]) -> rsa::Result<Vec<u8>>| {
             let key = rsa::PrivateKey::from_pkcs8_der(pkcs8).ok()?;
@@ -62,6 +63,7 @@ impl Private {
         }
     }
 
+    /// Signs `message`, or returns `None` if the underlying crate fails.
     pub fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {
         self.0(message)
     }
@@ -72,10 +74,12 @@ pub struct Public(Box<VerifyFn>);
 type VerifyFn = dyn Fn(&[u8], &[u8]) -> bool;
 
 impl Public {
+    /// Parses a SubjectPublicKeyInfo DER key for `scheme`. Returns `None` if the key is invalid, and for Ed25519 and
+    /// HMAC, which the parent module verifies.
     pub fn new(scheme: Scheme, spki: &[u8]) -> Option<Self> {
         let rsa = |verify: fn(&rsa::PublicKey, &[u8], &[u8]) -> rsa::Result<()>| {
             let key = rsa::PublicKey::from_public_key_der(spki).ok()?;
-            // One width only, as in aws-lc, so that a signature has one spelling.
+            // A signature must be exactly as long as the modulus, as in aws-lc, so that it has only one encoding.
             Some(Self(Box::new(move |message, signature| {
                 signature.len() == key.size() && verify(&key, message, signature).is_ok()
             })))
@@ -114,6 +118,7 @@ impl Public {
         }
     }
 
+    /// Whether `signature` is valid for `message` under this key.
     pub fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
         self.0(message, signature)
     }

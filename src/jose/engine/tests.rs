@@ -1,4 +1,4 @@
-//! Holds the two engines to the same answers.
+//! Tests that the two engines give the same answers.
 
 use super::{Signer, Verifier, chosen, rust};
 use crate::jose::keys::{Key, read_key};
@@ -77,7 +77,7 @@ fn neither_engine_takes_a_second_spelling_of_an_ml_dsa_signature() {
     }
 }
 
-/// `max_stack_depth` may leave a function no more than this.
+/// `max_stack_depth` may leave a function no more than 512 KiB of stack.
 #[test]
 fn ml_dsa_fits_in_half_a_megabyte_of_stack() {
     let work = || {

@@ -1,4 +1,4 @@
-//! Reads JSON text into the tree.
+//! Parses JSON text into the tree.
 //!
 //! `serde_json` reads numbers, literals and strings with escapes. The brackets, colons and commas between them are read
 //! here, because that crate's own containers would hide duplicate members, and reserve some names.
@@ -11,7 +11,8 @@ use serde_json::value::RawValue;
 use super::{Json, JsonError, MAX_DEPTH, Object};
 
 impl<'a> Object<'a> {
-    /// A duplicate member is an error at the top level. Further in, the last one counts.
+    /// Parses UTF-8 text that holds one JSON object. A duplicate member is an error at the top level. In a nested
+    /// object, the last duplicate wins.
     pub fn parse(text: &'a [u8]) -> Result<Self, JsonError> {
         // With no early exit, this is one vectorised pass.
         let has_controls = text.iter().fold(false, |found, &byte| found | (byte < b' '));
@@ -27,7 +28,7 @@ impl<'a> Object<'a> {
 struct Reader<'a> {
     /// The text that has not been read yet.
     rest: &'a str,
-    /// Whether the text has a control character anywhere. A string may not have one.
+    /// Whether the text has a control character anywhere. JSON forbids an unescaped one in a string.
     has_controls: bool,
 }
 
@@ -73,7 +74,7 @@ impl<'a> Reader<'a> {
         }
         let count = members.len();
         members.sort_by(|(a, _), (b, _)| a.len().cmp(&b.len()).then_with(|| a.bytes().cmp(b.bytes())));
-        // The sort is stable, so of two members with one name the later is still the second. Its value is kept.
+        // The sort is stable, so duplicates are still in the order of the text. The value of the last one is kept.
         members.dedup_by(|later, kept| {
             let is_duplicate = later.0 == kept.0;
             if is_duplicate {
@@ -101,7 +102,7 @@ impl<'a> Reader<'a> {
         serde_json::from_str(self.scalar()?).map(Cow::Owned).map_err(|_| JsonError::NotAnObject)
     }
 
-    /// The text of the string, number or literal that [`Self::peek`] has just seen the start of.
+    /// Consumes the string, number or literal whose first byte [`Self::peek`] has just seen, and returns its text.
     fn scalar(&mut self) -> Result<&'a str, JsonError> {
         let raw = <&RawValue>::deserialize(&mut serde_json::Deserializer::from_str(self.rest));
         let text = raw.map_err(|_| JsonError::NotAnObject)?.get();
@@ -109,7 +110,7 @@ impl<'a> Reader<'a> {
         Ok(text)
     }
 
-    /// Passes over white space, and gives the byte after it.
+    /// Skips white space, and returns the next byte without consuming it.
     fn peek(&mut self) -> Option<u8> {
         while let Some(b' ' | b'\t' | b'\n' | b'\r') = self.rest.bytes().next() {
             self.rest = &self.rest[1..];
@@ -117,7 +118,7 @@ impl<'a> Reader<'a> {
         self.rest.bytes().next()
     }
 
-    /// Passes over this punctuation if it comes next, and says whether it did.
+    /// Consumes this punctuation if it comes next, and returns whether it did.
     fn skip(&mut self, punctuation: u8) -> bool {
         let is_next = self.peek() == Some(punctuation);
         if is_next {

@@ -1,13 +1,13 @@
-//! The tree, and how it is written.
+//! The JSON tree, and its serialization.
 
 use std::borrow::Cow;
 
 /// How deeply objects and arrays may nest, the outermost object included.
 pub const MAX_DEPTH: usize = 64;
 
-/// A JSON value. A number keeps its text.
+/// A JSON value. A number keeps its original text.
 ///
-/// The tag takes a whole word, so that a value is moved in aligned pieces, which is quicker.
+/// The discriminant takes a whole word, so that a value is moved in aligned pieces, which is quicker.
 #[derive(Clone, Debug, PartialEq)]
 #[repr(u64)]
 pub enum Json<'a> {
@@ -19,25 +19,32 @@ pub enum Json<'a> {
     Object(Object<'a>),
 }
 
-/// Members with distinct names. Parsing orders them by length and then by bytes, as `jsonb` does.
+/// A JSON object: a list of members with distinct names. Parsing sorts them by the name's length and then by its bytes,
+/// as `jsonb` does.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Object<'a>(pub Vec<(Cow<'a, str>, Json<'a>)>);
 
-/// Why a text was not read as an object.
+/// Why a text could not be parsed as a JSON object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum JsonError {
+    /// The text is not UTF-8, is not valid JSON, or holds a value other than an object.
     NotAnObject,
+    /// The top-level object has two members with the same name.
     DuplicateMember,
+    /// Objects and arrays nest deeper than [`MAX_DEPTH`].
     TooDeep,
 }
 
 impl<'a> Object<'a> {
+    /// Returns the value of the member called `name`, by linear search.
     pub fn get(&self, name: &str) -> Option<&Json<'a>> {
-        // The registered claims all have three letters, so the first one spares most calls of `memcmp`.
+        // The registered claims all have three letters, so comparing lengths does not tell them apart. Comparing the
+        // first byte avoids most calls of `memcmp`.
         let first = name.as_bytes().first();
         self.0.iter().find(|(n, _)| n.as_bytes().first() == first && n == name).map(|(_, value)| value)
     }
 
+    /// Replaces the value of the member called `name`, or appends the member if there is none.
     pub fn set(&mut self, name: &'a str, value: Json<'a>) {
         match self.0.iter_mut().find(|(n, _)| n == name) {
             Some(member) => member.1 = value,
@@ -45,7 +52,7 @@ impl<'a> Object<'a> {
         }
     }
 
-    /// Appends the object with no white space.
+    /// Serializes the object with no white space, and appends the text to `out`.
     pub fn write(&self, out: &mut Vec<u8>) {
         write_list(out, *b"{}", &self.0, |out, (name, value)| {
             write_string(out, name);

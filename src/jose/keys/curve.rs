@@ -26,7 +26,7 @@ macro_rules! on_curve {
 pub(super) use on_curve;
 
 impl Curve {
-    /// Finds a curve by its name, or by all its numbers written out (SEC 1, C.2).
+    /// Identifies the curve in a key's EC parameters, which are an OID or explicit domain parameters (SEC 1, C.2).
     pub fn from_parameters(parameters: Option<AnyRef>) -> Result<Self, KeyError> {
         let parameters = parameters.ok_or(KeyError::UnsupportedType)?;
         let is_it = |curve: &Self| match parameters.decode_as::<ObjectIdentifier>() {
@@ -44,7 +44,8 @@ impl Curve {
         }
     }
 
-    /// Every number must match: a curve that differs only in its generator is the classic forgery.
+    /// Whether explicit domain parameters describe this curve. Every number must match: a curve that differs only in
+    /// its generator is the classic forgery.
     fn has_numbers(self, parameters: AnyRef) -> Option<bool> {
         let [_version, field, equation, generator, order, cofactor @ ..] = &fields(parameters)?[..] else {
             return None;
@@ -68,7 +69,7 @@ fn prime_a_b_and_order<C: PrimeCurveParams>() -> Option<[BoxedUint; 4]> {
     Some([modulus::<C::FieldElement>()?, a, b, modulus::<C::Scalar>()?])
 }
 
-/// One more than the field's greatest element.
+/// Returns the field's modulus, computed as one more than its greatest element.
 fn modulus<F: PrimeField>() -> Option<BoxedUint> {
     Some(number((-F::ONE).to_repr().as_ref())?.wrapping_add(BoxedUint::one()))
 }

@@ -3,20 +3,24 @@
 use pkcs8::der::asn1::AnyRef;
 use pkcs8::der::{Decode, Encode, Reader, SliceReader, Tag, Tagged};
 
-/// What a DER value holds, judged by its shape.
+/// The ASN.1 structure that a DER value holds, as detected from its shape.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Structure {
     Pkcs8,
     EncryptedPkcs8,
     Pkcs1Private,
+    /// An EC private key (SEC 1).
     Sec1,
+    /// A PKCS#12 keystore.
     Keystore,
+    /// A public key as SubjectPublicKeyInfo.
     Spki,
     Pkcs1Public,
     Certificate,
 }
 
 impl Structure {
+    /// Detects the structure of a DER value from the shape of its fields, or returns `None` if it is none of these.
     pub fn of(der: &[u8]) -> Option<Self> {
         use Tag::{BitString, Integer, ObjectIdentifier, OctetString, Sequence};
         let fields = fields(AnyRef::from_der(der).ok()?)?;
@@ -38,23 +42,25 @@ impl Structure {
         })
     }
 
+    /// Whether the structure is a public key or a certificate.
     pub fn is_public(self) -> bool {
         matches!(self, Self::Spki | Self::Pkcs1Public | Self::Certificate)
     }
 }
 
-/// The elements of a SEQUENCE.
+/// Splits a DER SEQUENCE into its elements. Returns `None` if the value is not a well-formed SEQUENCE.
 pub fn fields(sequence: AnyRef) -> Option<Vec<AnyRef>> {
     let mut reader = SliceReader::new(sequence.value()).ok().filter(|_| sequence.tag() == Tag::Sequence)?;
     std::iter::from_fn(|| (!reader.is_finished()).then(|| AnyRef::decode(&mut reader).ok())).collect()
 }
 
-/// The bytes of the first value.
+/// Returns the first DER value in `bytes`, with its tag and length, and ignores whatever follows it.
 pub fn first_value(bytes: &[u8]) -> Option<&[u8]> {
     SliceReader::new(bytes).ok()?.tlv_bytes().ok()
 }
 
-/// Nothing else of a certificate is used, so nothing else, such as a serial number that is too long, is judged.
+/// Extracts the SubjectPublicKeyInfo DER from an X.509 certificate. No other field is used, so no other is validated: a
+/// serial number that is too long, for example, is no error.
 pub fn certified_key(certificate: &[u8]) -> Option<Vec<u8>> {
     let signed = fields(*fields(AnyRef::from_der(certificate).ok()?)?.first()?)?;
     // After the optional version come the serial number, the algorithm, the issuer, the dates and the subject.

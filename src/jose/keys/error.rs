@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::jose::Algorithm;
 
-/// Why a key was refused. None of these holds any of the key.
+/// Why a key was refused. No variant holds key material.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum KeyError {
     TooLarge,
@@ -13,37 +13,45 @@ pub enum KeyError {
     NotAKey,
     /// The input seems to be an HMAC secret in this encoding.
     EncodedSecret(&'static str),
+    /// The input seems to be a raw ML-DSA public key in hexadecimal or base64, with no JWK or DER around it.
     BareKey,
     PublicKeyAsSecret,
     PrivateKeyAsSecret,
     NoKeyInPem,
     NotASet,
+    /// The key or key set is not valid JSON.
     InvalidJson {
         what: &'static str,
-        /// The parser's words and position, which quote nothing of the text.
+        /// The parser's message and position, which quote nothing of the text.
         fault: String,
     },
     SeveralKeys,
-    /// What could not be decoded.
+    /// Part of the input could not be decoded. The field names that part, such as "private key".
     Damaged(&'static str),
+    /// The JWK member of this name is missing or invalid.
     BadMember(&'static str),
     BadKid,
     UnsupportedType,
-    /// Its name in quotes, if that can be shown.
+    /// The JWK's `alg` is not supported. The field is its name in quotes, if that is safe to show.
     UnsupportedAlgorithm(Option<String>),
     UnsupportedPss,
+    /// The algorithm does not fit the type of the key.
     WrongAlgorithm {
         algorithm: Algorithm,
         kind: &'static str,
     },
+    /// The caller asked for an algorithm other than the JWK's own `alg`.
     AlgorithmConflict {
         asked: Algorithm,
         own: Algorithm,
     },
     ForEncryption,
+    /// The JWK's `use` is neither signing tokens nor encryption.
     OtherUse,
+    /// The RSA modulus has this many bits, which is outside 2048 to 8192.
     RsaSize(usize),
     OffCurve,
+    /// The private and the public key do not belong to one key pair.
     HalvesDiffer,
     WrongLength {
         what: &'static str,
@@ -66,7 +74,7 @@ pub enum KeyError {
     IsKeystore,
     NotAKeystore,
     EncodedKeystore,
-    /// What is unusual about it.
+    /// The keystore uses a feature that is not supported. The field completes a sentence that starts with "keystore".
     UnreadKeystore(&'static str),
     SecretInKeystore,
     OpenSshPrivate {
@@ -76,7 +84,8 @@ pub enum KeyError {
         ed25519: bool,
     },
     Ssh2Public,
-    /// The aliases that the keystore does have.
+    /// The alias, or the lack of one, does not select exactly one keystore entry. The field lists up to 20 aliases that
+    /// the keystore does have.
     WhichAlias(Vec<String>),
     PrivateInSet,
     SymmetricInSet,
@@ -156,13 +165,13 @@ impl fmt::Display for KeyError {
 }
 
 impl KeyError {
-    /// `None` if the text is valid JSON.
+    /// Returns the [`Self::InvalidJson`] error for `text`, or `None` if the text is valid JSON.
     pub(super) fn invalid_json(what: &'static str, text: &str) -> Option<Self> {
         let fault = serde_json::from_str::<serde::de::IgnoredAny>(text).err()?;
         Some(Self::InvalidJson { what, fault: fault.to_string() })
     }
 
-    /// What mends it.
+    /// Returns the HINT that tells the user how to fix the error, if there is one.
     pub fn hint(&self) -> Option<&'static str> {
         Some(match self {
             Self::NotAKey => {

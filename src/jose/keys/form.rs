@@ -1,7 +1,7 @@
-//! Takes off the encodings that a key comes in, and says what is underneath.
+//! Strips the encodings that a key comes in, and detects the format underneath.
 //!
-//! Reading a key, and refusing to take one for a secret, both start here. So no form can be read and yet pass as a
-//! secret.
+//! Parsing a key, and refusing to use a key as an HMAC secret, both start here. So no format can be parsed as a key and
+//! yet be accepted as a secret.
 
 use base64::Engine as _;
 use base64::alphabet::URL_SAFE;
@@ -13,17 +13,18 @@ use super::ml_dsa::is_as_long_as_a_public_key;
 use super::{KeyError, Secret, check_size, pem};
 use crate::jose::json::{Json, Object};
 
-/// How often base64 or hexadecimal may be wrapped around a key.
+/// How many layers of base64 or hexadecimal may be wrapped around a key.
 const MAX_WRAPPINGS: usize = 3;
+/// The magic numbers that start Java's JKS and JCEKS keystores.
 pub const JAVA_KEYSTORES: [[u8; 4]; 2] = [[0xfe, 0xed, 0xfe, 0xed], [0xce; 4]];
 
-/// What is under a key's encodings: JSON text, or DER values.
+/// Key input with its outer encodings stripped: JSON text, or DER values.
 pub enum Form {
     Json(Zeroizing<String>),
     Der(Vec<(Structure, Secret)>),
 }
 
-/// Which half of a key pair some bytes hold.
+/// Which part of a key pair some bytes hold: the public key or the private key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum KeyPart {
     Public,
@@ -31,6 +32,7 @@ pub enum KeyPart {
 }
 
 impl Form {
+    /// Detects the format of key input, after stripping any quotes, UTF-16, PEM, base64 or hexadecimal around it.
     pub fn of(input: &[u8]) -> Result<Self, KeyError> {
         check_size(input)?;
         if input.trim_ascii().is_empty() {
@@ -50,7 +52,8 @@ impl Form {
         if text.starts_with('{') {
             return Ok(Self::Json(text));
         }
-        // After a comment or a code fence. A service account would else pass for its PEM alone, and lose its id.
+        // The JSON may follow a comment or a code fence. Look for it before PEM, or a service account file would be
+        // parsed as its PEM alone, and lose its key id.
         if let Some(json) =
             text.find("\n{").map(|at| &text[at + 1..]).filter(|json| Object::parse(json.as_bytes()).is_ok())
         {
@@ -89,7 +92,8 @@ impl Form {
 }
 
 impl KeyPart {
-    /// Finds the half by structure alone, so that a key counts even if it is too weak or of an unsupported type.
+    /// Detects whether the input holds a public key, a private key or neither. If it holds both, the result is
+    /// `Private`. Only the structure is examined, so a key counts even if it is too weak or of an unsupported type.
     pub fn of(input: &[u8]) -> Option<Self> {
         match Form::of(input) {
             Ok(Form::Der(blocks)) => {
@@ -104,7 +108,7 @@ impl KeyPart {
         }
     }
 
-    /// Finds the half anywhere in a JWK, a key set, a map of certificates or a service account.
+    /// Detects a public or private key anywhere in a JWK, a key set, a map of certificates or a service account file.
     fn in_json(json: &Json) -> Option<Self> {
         match json {
             Json::Object(jwk) if jwk.get("kty").is_some() => {
@@ -124,7 +128,7 @@ impl KeyPart {
     }
 }
 
-/// Whether the JWK is of the type that has `pub` and `priv` (RFC 9964).
+/// Whether the JWK has the key type `AKP`, whose key members are `pub` and `priv` (RFC 9964).
 pub fn is_akp(jwk: &Object) -> bool {
     jwk.get("kty").and_then(Json::as_str) == Some("AKP")
 }
@@ -149,7 +153,7 @@ fn decoded(bytes: &[u8]) -> Option<Zeroizing<String>> {
     String::from_utf16(&units).ok().map(Zeroizing::new)
 }
 
-/// Takes off a byte-order mark, white space and quotes, and undoes what quoting or a lost line break did to JSON.
+/// Strips a byte-order mark, white space and quotes, and undoes what quoting or a lost line break did to JSON.
 fn unwrapped(text: &str) -> Zeroizing<String> {
     let is_blank = |char: char| char.is_whitespace() || char == '\u{feff}';
     let text = text.trim_matches(is_blank);
@@ -179,7 +183,8 @@ pub fn from_base64(text: &str) -> Option<Secret> {
     decode_base64(&URL_SAFE_NO_PAD, text)
 }
 
-/// Like [`from_base64`], but drops any spare bits of the last character, which a secret that was typed by hand has.
+/// Decodes base64 as [`from_base64`] does, but ignores non-zero trailing bits in the last character, which a secret
+/// that was typed by hand may have.
 pub fn from_typed_base64(text: &str) -> Option<Secret> {
     decode_base64(&GeneralPurpose::new(&URL_SAFE, NO_PAD.with_decode_allow_trailing_bits(true)), text)
 }

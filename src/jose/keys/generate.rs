@@ -13,7 +13,10 @@ use super::{Key, KeyError};
 use crate::jose::{Algorithm, Curve, Scheme};
 
 impl Key {
-    /// Finding RSA primes can take seconds. `check_interrupts` is called along the way, and may unwind to cancel the search.
+    /// Generates a key for `algorithm`. `rsa_bits` is the size of the modulus, and matters only for RSA.
+    ///
+    /// Finding RSA primes can take seconds. `check_interrupts` is called along the way, and may unwind to cancel the
+    /// search.
     pub fn generate(algorithm: Algorithm, rsa_bits: usize, check_interrupts: &dyn Fn()) -> Result<Self, KeyError> {
         let mut rng = Ticking(check_interrupts);
         let mut random = |length| {
@@ -38,6 +41,7 @@ impl Key {
     }
 }
 
+/// The operating system's random generator, with a check for interrupts before each draw.
 struct Ticking<'a>(&'a dyn Fn());
 
 impl Ticking<'_> {

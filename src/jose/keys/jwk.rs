@@ -16,6 +16,7 @@ use super::{Key, KeyError, KeyMetadata, NamedKey, Secret, check_kid};
 use crate::jose::json::{Json, Object};
 use crate::jose::{Algorithm, Curve};
 
+/// Parses and validates a JWK. Fails if the JWK's own `alg` and `asked` are both given and differ.
 pub fn read(jwk: &Object, asked: Option<Algorithm>) -> Result<NamedKey, KeyError> {
     let algorithm = match (own_algorithm(jwk)?, asked) {
         (Some(own), Some(asked)) if own != asked => return Err(KeyError::AlgorithmConflict { asked, own }),
@@ -33,14 +34,15 @@ pub fn states_algorithm(jwk: &Object) -> bool {
     jwk.get("alg").is_some_and(|alg| !says_nothing(alg))
 }
 
-/// Fails if `use`, `key_ops` or `alg` say that the key is not for signatures. An empty one says nothing.
+/// Returns the algorithm that the JWK states, if any. Fails if `use`, `key_ops` or `alg` say that the key is not for
+/// signatures. An empty member counts as absent.
 fn own_algorithm(jwk: &Object) -> Result<Option<Algorithm>, KeyError> {
     let signs = |op: &Json| matches!(op.as_str(), Some("sign" | "verify"));
     let usage = text(jwk, "use")?.filter(|usage| !usage.is_empty());
     let other_operations =
         matches!(jwk.get("key_ops"), Some(Json::Array(ops)) if !ops.is_empty() && !ops.iter().any(signs));
     match usage {
-        // The second is SPIFFE's name for a key that signs tokens.
+        // `jwt-svid` is SPIFFE's name for a key that signs tokens.
         None | Some("sig" | "jwt-svid") if !other_operations => {}
         None | Some("sig" | "jwt-svid" | "enc") => return Err(KeyError::ForEncryption),
         Some(_) => return Err(KeyError::OtherUse),
@@ -72,7 +74,7 @@ fn material(jwk: &Object) -> Result<Material, KeyError> {
         ("OKP", Some("Ed25519")) => {
             (Material::from_ed25519_point(&required("x")?)?, d.map(|d| Material::from_ed25519_seed(&d)))
         }
-        // The algorithm is what says which kind of key this is.
+        // In an AKP key, only `alg` says which type of key it is.
         ("AKP", _) => {
             let Some(Kind::MlDsa(set)) = own_algorithm(jwk)?.map(Kind::of) else {
                 return Err(KeyError::BadMember("alg"));
@@ -96,7 +98,8 @@ fn text<'a>(jwk: &'a Object, name: &'static str) -> Result<Option<&'a str>, KeyE
     }
 }
 
-/// Providers do publish padded and standard base64. Either means only one thing, so both are taken.
+/// Decodes a base64url member. Providers do publish padded and standard base64. Neither is ambiguous, so both are
+/// accepted.
 fn bytes(jwk: &Object, name: &'static str) -> Result<Option<Secret>, KeyError> {
     text(jwk, name)?.map(|encoded| from_base64(encoded).ok_or(KeyError::BadMember(name))).transpose()
 }
@@ -108,30 +111,33 @@ fn secret(jwk: &Object) -> Result<Secret, KeyError> {
 type Members = Vec<(&'static str, Zeroizing<String>)>;
 
 impl Key {
-    /// What a key set publishes. Nothing but the members listed here can get into one. `None` for an HMAC key.
+    /// Exports the public JWK that a key set publishes, or `None` for an HMAC key. It has only the required public
+    /// members, `kid`, `alg` and `use`, so nothing else can get into a key set.
     pub fn public_jwk(&self, kid: &str) -> Result<Option<Object<'static>>, KeyError> {
         if self.algorithm.is_symmetric() {
             return Ok(None);
         }
-        let members = self.labelled(self.required_members()?, kid).into_iter();
+        let members = self.with_kid_alg_use(self.required_members()?, kid).into_iter();
         Ok(Some(Object(members.map(|(name, value)| (name.into(), Json::string(value.to_string()))).collect())))
     }
 
+    /// Exports the key as JWK text, with its private members or HMAC secret. Fails if there is no private key.
     pub fn private_jwk(&self, kid: &str) -> Result<Secret, KeyError> {
         let private = self.private_members(self.secret().ok_or(KeyError::NoPrivateHalf)?);
         let members = [self.required_members()?, private.ok_or(KeyError::Damaged("private key"))?].concat();
-        Ok(write(&self.labelled(members, kid)))
+        Ok(write(&self.with_kid_alg_use(members, kid)))
     }
 
+    /// Computes the key's SHA-256 JWK thumbprint (RFC 7638), in base64url.
     pub fn thumbprint(&self) -> Result<String, KeyError> {
         Ok(URL_SAFE_NO_PAD.encode(Sha256::digest(write(&self.required_members()?))))
     }
 
     /// Adds `kid`, `alg` and `use`, where the members lack them.
-    fn labelled(&self, mut members: Members, kid: &str) -> Members {
-        for label in [plain("kid", kid), plain("alg", self.algorithm.name()), plain("use", "sig")] {
-            if members.iter().all(|(name, _)| *name != label.0) {
-                members.push(label);
+    fn with_kid_alg_use(&self, mut members: Members, kid: &str) -> Members {
+        for member in [plain("kid", kid), plain("alg", self.algorithm.name()), plain("use", "sig")] {
+            if members.iter().all(|(name, _)| *name != member.0) {
+                members.push(member);
             }
         }
         members
@@ -193,7 +199,7 @@ fn encoded(name: &'static str, value: &[u8]) -> (&'static str, Zeroizing<String>
 }
 
 fn write(members: &Members) -> Secret {
-    // Room for all of it, because growing would leave a copy behind.
+    // Allocate enough up front, because a reallocation would leave a copy of the secret that is not zeroized.
     let mut text = Zeroizing::new(Vec::with_capacity(members.iter().map(|(_, value)| 6 * value.len() + 16).sum()));
     Object(members.iter().map(|(name, value)| ((*name).into(), Json::string(value.as_str()))).collect())
         .write(&mut text);

@@ -14,7 +14,8 @@ use crate::jose::Algorithm;
 /// The start of a SEQUENCE of indefinite length, which BER allows and DER does not.
 const BER: [u8; 2] = [0x30, 0x80];
 
-/// The entry called `alias`; without one, the only private key, or failing that the only certificate or secret.
+/// Reads one key from a PKCS#12 keystore: the entry called `alias`. With no alias, it reads the only private key, or
+/// failing that the only certificate or secret.
 pub fn read_keystore(
     bytes: &[u8],
     password: &str,

@@ -21,11 +21,13 @@ pub enum Kind {
     RsaPss(Option<Sha2>),
     Ec(Curve),
     Ed25519,
+    /// An HMAC secret.
     Secret,
     MlDsa(ParameterSet),
 }
 
 impl Kind {
+    /// Returns the type of key that `algorithm` uses. For RSA-PSS that is an unrestricted RSA key.
     pub fn of(algorithm: Algorithm) -> Self {
         match algorithm.scheme() {
             Scheme::RsaPkcs1(_) | Scheme::RsaPss(_) => Self::Rsa,
@@ -36,6 +38,7 @@ impl Kind {
         }
     }
 
+    /// Whether a key of this type can be used with `algorithm`.
     pub fn fits(self, algorithm: Algorithm) -> bool {
         match (self, algorithm.scheme()) {
             (Self::RsaPss(only), Scheme::RsaPss(hash)) => only.is_none_or(|only| only == hash),
@@ -43,10 +46,12 @@ impl Kind {
         }
     }
 
+    /// Returns the default algorithm for this type of key: the first in [`Algorithm::ALL`] that fits.
     pub fn usual_algorithm(self) -> Algorithm {
         Algorithm::ALL.into_iter().find(|&a| self.fits(a)).expect("every kind has an algorithm")
     }
 
+    /// Returns the type's name for a message, with its article, such as "an RSA key".
     pub fn name(self) -> &'static str {
         match self {
             Self::Rsa => "an RSA key",
@@ -65,6 +70,7 @@ impl Kind {
         }
     }
 
+    /// Reads the type of key from the AlgorithmIdentifier of a PKCS#8 or SubjectPublicKeyInfo structure.
     pub fn from_identifier(id: &pkcs8::AlgorithmIdentifierRef) -> Result<Self, KeyError> {
         match id.oid {
             pkcs1::ALGORITHM_OID => Ok(Self::Rsa),
@@ -77,7 +83,8 @@ impl Kind {
     }
 }
 
-/// JOSE uses one hash throughout, and a salt of its length (RFC 7518, 3.5). A key's salt length is the least allowed.
+/// Returns the hash that RSA-PSS parameters restrict a key to, and fails if JOSE cannot use them. JOSE uses one hash
+/// for the message and the mask, and a salt of its length (RFC 7518, 3.5). A key's salt length is a minimum.
 fn pss_hash(parameters: AnyRef) -> Result<Sha2, KeyError> {
     let given: pkcs1::RsaPssParamsOwned = parameters.decode_as().map_err(|_| KeyError::UnsupportedPss)?;
     let mask_hash = given.mask_gen.parameters.as_ref().filter(|_| given.mask_gen.oid == MGF1).map(|hash| hash.oid);

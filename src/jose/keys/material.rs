@@ -21,12 +21,15 @@ const BAD_PUBLIC: KeyError = KeyError::Damaged("public key");
 /// A key that is not yet bound to an algorithm.
 pub struct Material {
     pub kind: Kind,
+    /// The public key as SubjectPublicKeyInfo DER. An HMAC secret has none.
     pub public: Option<Vec<u8>>,
+    /// The private key as PKCS#8 DER, or the bytes of an HMAC secret. `None` if only the public key is known.
     pub secret: Option<Secret>,
     pub metadata: KeyMetadata,
 }
 
 impl Material {
+    /// Wraps the bytes of an HMAC secret, without validating them.
     pub fn from_secret(secret: &[u8]) -> Self {
         Self {
             kind: Kind::Secret,
@@ -45,14 +48,16 @@ impl Material {
         })
     }
 
+    /// Encodes a key pair as SubjectPublicKeyInfo and PKCS#8. Does not check that the two belong together.
     pub fn pair(kind: Kind, public: &impl EncodePublicKey, private: &impl EncodePrivateKey) -> Result<Self, KeyError> {
         let secret = Some(private.to_pkcs8_der().map_err(|_| BAD_PRIVATE)?.to_bytes());
         Ok(Self { secret, ..Self::public(kind, public)? })
     }
 
-    /// Fails unless `other` is the public half of this key.
+    /// Checks that `other` has the same public key, and merges in its PSS restriction. Also takes its metadata, if this
+    /// key has none.
     pub fn matching(self, other: &Self) -> Result<Self, KeyError> {
-        // A restriction to PSS holds whichever half states it.
+        // A restriction to PSS applies whether the private or the public key states it.
         let kind = match (self.kind, other.kind) {
             (Kind::RsaPss(Some(own)), Kind::RsaPss(Some(theirs))) if own != theirs => {
                 return Err(KeyError::HalvesDiffer);
@@ -64,6 +69,7 @@ impl Material {
         if self.public == other.public { Ok(Self { kind, metadata, ..self }) } else { Err(KeyError::HalvesDiffer) }
     }
 
+    /// Parses a public key from SubjectPublicKeyInfo DER.
     pub fn from_spki(der: &[u8]) -> Result<Self, KeyError> {
         let info = SubjectPublicKeyInfoRef::from_der(der).map_err(|_| BAD_PUBLIC)?;
         let key = info.subject_public_key.as_bytes().ok_or(BAD_PUBLIC)?;
@@ -75,11 +81,13 @@ impl Material {
         }
     }
 
+    /// Parses the public key of a DER certificate, and records the certificate's thumbprints.
     pub fn from_certificate(der: &[u8]) -> Result<Self, KeyError> {
         let key = Self::from_spki(&certified_key(der).ok_or(KeyError::Damaged("certificate"))?)?;
         Ok(Self { metadata: KeyMetadata::of_certificate(der), ..key })
     }
 
+    /// Parses a private key from unencrypted PKCS#8 DER.
     pub fn from_pkcs8(der: &[u8]) -> Result<Self, KeyError> {
         let info = PrivateKeyInfoRef::from_der(der).map_err(|_| BAD_PRIVATE)?;
         match Kind::from_identifier(&info.algorithm)? {
@@ -106,11 +114,13 @@ impl Material {
         }
     }
 
+    /// Parses an RSA public key from PKCS#1 DER.
     pub fn from_pkcs1_public(der: &[u8]) -> Result<Self, KeyError> {
         let key = pkcs1::RsaPublicKeyRef::from_der(der).map_err(|_| BAD_PUBLIC)?;
         Self::from_rsa(key.modulus.as_bytes(), key.public_exponent.as_bytes(), None, &[])
     }
 
+    /// Parses an RSA private key from PKCS#1 DER. Rejects a key with more than two primes.
     pub fn from_pkcs1_private(der: &[u8]) -> Result<Self, KeyError> {
         let key = pkcs1::RsaPrivateKeyRef::from_der(der).map_err(|_| BAD_PRIVATE)?;
         if key.other_prime_infos.is_some() {
@@ -120,7 +130,8 @@ impl Material {
         Self::from_rsa(n, e, Some(d), &[key.prime1.as_bytes(), key.prime2.as_bytes()])
     }
 
-    /// Makes an RSA key of big-endian numbers. With `d` and no primes, the primes are recovered.
+    /// Builds an RSA key of 2048 to 8192 bits from big-endian integers. With `d` and no primes, the primes are
+    /// recovered.
     pub fn from_rsa(n: &[u8], e: &[u8], d: Option<&[u8]>, primes: &[&[u8]]) -> Result<Self, KeyError> {
         let n = without_leading_zeros(n);
         let bits = n.first().map_or(0, |top| n.len() * 8 - top.leading_zeros() as usize);
@@ -142,9 +153,10 @@ impl Material {
         Self::pair(Kind::Rsa, &public, &private.map_err(|_| KeyError::HalvesDiffer)?)
     }
 
-    /// `curve` is what a PKCS#8 wrapper says; a bare SEC1 key names its own.
+    /// Parses an EC private key from SEC 1 DER. `curve` is the curve that a PKCS#8 wrapper names; a bare SEC 1 key
+    /// names its own.
     pub fn from_sec1(der: &[u8], curve: Option<Curve>) -> Result<Self, KeyError> {
-        // The sec1 crate reads no curve that is written out.
+        // The fields are parsed here, because the sec1 crate does not support explicit curve parameters.
         let fields =
             AnyRef::from_der(der).ok().and_then(fields).filter(|_| Structure::of(der) == Some(Structure::Sec1));
         let fields = fields.ok_or(BAD_PRIVATE)?;
@@ -166,12 +178,14 @@ impl Material {
         }
     }
 
+    /// Builds an EC public key from a point in SEC 1 encoding, which must lie on the curve.
     pub fn from_ec_point(curve: Curve, sec1_point: &[u8]) -> Result<Self, KeyError> {
         on_curve!(curve, c => {
             Self::public(Kind::Ec(curve), &c::PublicKey::from_sec1_bytes(sec1_point).map_err(|_| KeyError::OffCurve)?)
         })
     }
 
+    /// Builds an EC key pair from its big-endian private scalar.
     pub fn from_ec_scalar(curve: Curve, scalar: &[u8]) -> Result<Self, KeyError> {
         let scalar = left_padded(scalar, curve.name_and_width().1).ok_or(BAD_PRIVATE)?;
         on_curve!(curve, c => {
@@ -180,11 +194,13 @@ impl Material {
         })
     }
 
+    /// Builds an Ed25519 public key from its 32 bytes. Rejects a weak (small-order) point.
     pub fn from_ed25519_point(point: &[u8]) -> Result<Self, KeyError> {
         let key = ed25519_dalek::VerifyingKey::try_from(point).ok().filter(|key| !key.is_weak());
         Self::public(Kind::Ed25519, &key.ok_or(KeyError::OffCurve)?)
     }
 
+    /// Derives an Ed25519 key pair from its 32-byte seed.
     pub fn from_ed25519_seed(seed: &[u8]) -> Result<Self, KeyError> {
         let key = ed25519_dalek::SigningKey::try_from(seed).map_err(|_| BAD_PRIVATE)?;
         // PKCS#8 version 1, without the public key: OpenSSL reads no other.
@@ -192,6 +208,7 @@ impl Material {
         Self::pair(Kind::Ed25519, &key.verifying_key(), &private)
     }
 
+    /// Builds an ML-DSA public key from its raw bytes, which must have the length that `set` requires.
     pub fn from_ml_dsa_public(set: ParameterSet, key: &[u8]) -> Result<Self, KeyError> {
         on_set!(set, P => {
             let needed = size_of::<ml_dsa::EncodedVerifyingKey<P>>();
@@ -200,7 +217,8 @@ impl Material {
         })
     }
 
-    /// An expanded key is only compared with what the seed gives. FIPS 204 warns against decoding one from outside.
+    /// Derives an ML-DSA key pair from its seed. `expanded` is only compared with the key that the seed gives, because
+    /// FIPS 204 warns against decoding an expanded key from outside.
     pub fn from_ml_dsa_seed(set: ParameterSet, seed: &[u8], expanded: Option<&[u8]>) -> Result<Self, KeyError> {
         on_set!(set, P => {
             let seed = seed.try_into().map_err(|_| match seed.len() {
@@ -221,7 +239,8 @@ fn without_leading_zeros(number: &[u8]) -> &[u8] {
     &number[number.iter().take_while(|&&byte| byte == 0).count()..]
 }
 
-/// Some writers drop a number's leading zeros, and some add a sign byte.
+/// Pads a big-endian integer with zeros to exactly `width` bytes, or returns `None` if it is too large. Some writers
+/// drop a number's leading zeros, and some add a sign byte.
 pub fn left_padded(number: &[u8], width: usize) -> Option<Secret> {
     let number = without_leading_zeros(number);
     let mut padded = Zeroizing::new(vec![0; width]);

@@ -1,4 +1,4 @@
-//! What comes with a key from outside, beside its material.
+//! The metadata that comes with a key from outside: its issuer, and its certificate's thumbprints.
 
 use base64::Engine as _;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
@@ -12,16 +12,17 @@ use crate::jose::json::{Json, Object};
 const MAX_THUMBPRINT_BYTES: usize = 64;
 const MAX_ISSUER_BYTES: usize = 1024;
 
-/// What another issuer's key says about itself.
+/// The metadata in the JWK or certificate of another issuer's key.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct KeyMetadata {
-    /// The only `iss` that the key may vouch for.
+    /// The only `iss` that tokens verified by this key may have, if the JWK has an `issuer` member.
     pub issuer: Option<String>,
-    /// The thumbprints of its certificate, by which a token with no `kid` may name it.
+    /// The thumbprints of the key's certificate, by which a token with no `kid` may name the key.
     pub thumbprints: Vec<String>,
 }
 
 impl KeyMetadata {
+    /// Reads a JWK's `issuer` and thumbprints: those it states, and those of the first certificate in `x5c`.
     pub(super) fn of_jwk(jwk: &Object) -> Result<Self, KeyError> {
         let issuer = match jwk.get("issuer") {
             None | Some(Json::Null) => None,
@@ -41,13 +42,15 @@ impl KeyMetadata {
         Ok(Self { issuer, thumbprints })
     }
 
+    /// Computes the SHA-1 and SHA-256 thumbprints of a DER certificate, in base64url.
     pub(super) fn of_certificate(der: &[u8]) -> Self {
         let thumbprints = vec![URL_SAFE_NO_PAD.encode(Sha1::digest(der)), URL_SAFE_NO_PAD.encode(Sha256::digest(der))];
         Self { issuer: None, thumbprints }
     }
 }
 
-/// The thumbprints in a JWK or a token's header. They only pick a key, so one that is not plausible is passed over.
+/// Returns the `x5t` and `x5t#S256` thumbprints of a JWK or a token's header, without padding. They only select a key,
+/// so an implausible one is ignored.
 pub fn stated_thumbprints(object: &Object) -> Vec<String> {
     let stated = ["x5t", "x5t#S256"].into_iter().filter_map(|name| object.get(name)?.as_str());
     let is_plausible =

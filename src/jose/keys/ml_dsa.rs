@@ -1,6 +1,6 @@
 //! The forms of ML-DSA keys in PKCS#8 and SubjectPublicKeyInfo (RFC 9881).
 //!
-//! A private key is kept as its seed, which is the only form that JOSE has (RFC 9964).
+//! A private key is stored as its seed, which is the only form that JOSE has (RFC 9964).
 
 use pkcs8::der::asn1::AnyRef;
 use pkcs8::der::{Decode, Tag, TagNumber, Tagged};
@@ -11,6 +11,7 @@ use super::KeyError;
 use super::der::fields;
 use crate::jose::ParameterSet;
 
+/// The length of an ML-DSA seed, in every parameter set.
 pub const SEED_BYTES: usize = 32;
 /// In PKCS#8, the tag of a seed that stands alone.
 const SEED_TAG: Tag = Tag::ContextSpecific { constructed: false, number: TagNumber(0) };
@@ -31,18 +32,21 @@ macro_rules! on_set {
 }
 pub(super) use on_set;
 
-/// `None` also if the identifier has parameters, which the RFC forbids.
+/// Returns the ML-DSA parameter set that an algorithm identifier names. Returns `None` for any other algorithm, and if
+/// the identifier has parameters, which RFC 9881 forbids.
 pub fn parameter_set(id: &AlgorithmIdentifierRef) -> Option<ParameterSet> {
     ParameterSet::ALL.into_iter().find(|set| *id == on_set!(set, P => P::ALGORITHM_IDENTIFIER))
 }
 
+/// Whether `bytes` has the length of a raw ML-DSA public key of any parameter set.
 pub fn is_as_long_as_a_public_key(bytes: &[u8]) -> bool {
     ParameterSet::ALL
         .into_iter()
         .any(|set| bytes.len() == on_set!(set, P => size_of::<ml_dsa::EncodedVerifyingKey<P>>()))
 }
 
-/// A file holds the seed, the expanded key, or both.
+/// Extracts the seed from a PKCS#8 ML-DSA key, and the expanded key if it is there too. A file may hold either or both,
+/// but the expanded key alone is an error.
 pub fn seed_and_expanded<'a>(info: &PrivateKeyInfoRef<'a>) -> Result<(&'a [u8], Option<&'a [u8]>), KeyError> {
     const DAMAGED: KeyError = KeyError::Damaged("private key");
     let choice = AnyRef::from_der(info.private_key.as_bytes()).map_err(|_| DAMAGED)?;

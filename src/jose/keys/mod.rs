@@ -1,4 +1,4 @@
-//! Keys: making them, reading them from the formats people have, and writing them out.
+//! Keys: generating them, parsing them from the formats people have, and exporting them.
 
 mod curve;
 mod der;

@@ -1,4 +1,4 @@
-//! PEM files: which blocks make a key, and writing one back.
+//! Parses a key from PEM blocks, and exports a key as PEM.
 
 use pkcs8::der::Decode;
 use pkcs8::pkcs5::pbes2::Kdf;
@@ -10,10 +10,11 @@ use super::material::Material;
 use super::{Key, KeyError, Secret};
 
 const MAX_ITERATIONS: u32 = 1_000_000;
-/// scrypt's N * r * p. This is 256 MiB of memory, and 16 times what OpenSSL uses.
+/// The limit on scrypt's N * r * p. This is 256 MiB of memory, and 16 times what OpenSSL uses.
 const MAX_SCRYPT_COST: u128 = 1 << 21;
 
-/// The blocks that hold a key or certificate, each by its real structure, whatever its label says.
+/// Decodes the PEM blocks that hold a key or certificate. Each is classified by its DER structure, whatever its label
+/// says.
 pub fn blocks(text: &str) -> Result<Vec<(Structure, Secret)>, KeyError> {
     if text.contains("Proc-Type: 4,ENCRYPTED") {
         return Err(KeyError::UnsupportedEncryption);
@@ -43,7 +44,8 @@ pub fn blocks(text: &str) -> Result<Vec<(Structure, Secret)>, KeyError> {
     Ok(found)
 }
 
-/// One key, from any number of blocks that hold its halves.
+/// Parses one key from its blocks: at most one private key, at most one public key, and a certificate chain. Fails
+/// unless they belong to the same key pair. `password` decrypts an encrypted private key.
 pub fn read(blocks: &[(Structure, Secret)], password: Option<&str>) -> Result<Material, KeyError> {
     let (certificates, keys): (Vec<_>, Vec<_>) = blocks.iter().partition(|block| block.0 == Structure::Certificate);
     let (public, private): (Vec<_>, Vec<_>) = keys.into_iter().partition(|block| block.0.is_public());
@@ -57,7 +59,8 @@ pub fn read(blocks: &[(Structure, Secret)], password: Option<&str>) -> Result<Ma
     halves.try_fold(key, |key, other| key.matching(&other?))
 }
 
-/// Line breaks mean nothing in PEM, so it does not matter what an environment variable or a paste made of them.
+/// Collapses each run of white space, backslashes and escapes such as `\n` into one space. Line breaks mean nothing in
+/// PEM, so it does not matter what an environment variable or a paste made of them.
 pub fn on_one_line(text: &str) -> Secret {
     let mut line = Zeroizing::new(Vec::with_capacity(text.len() + 1));
     let mut after_backslash = false;
@@ -107,12 +110,12 @@ fn decrypt(der: &[u8], password: &str) -> Result<Material, KeyError> {
 }
 
 impl Key {
-    /// `None` for an HMAC key.
+    /// Exports the public key as SubjectPublicKeyInfo PEM. Returns `None` for an HMAC key.
     pub fn public_pem(&self) -> Result<Option<String>, KeyError> {
         self.public().map(|der| write("PUBLIC KEY", der)).transpose()
     }
 
-    /// Unencrypted PKCS#8.
+    /// Exports the private key as unencrypted PKCS#8 PEM. Fails for an HMAC key, and if there is no private key.
     pub fn private_pem(&self) -> Result<Secret, KeyError> {
         if self.algorithm.is_symmetric() {
             return Err(KeyError::NoPemForm);

@@ -3,8 +3,8 @@
 use crypto_bigint::{BoxedUint, Gcd, Resize};
 use zeroize::Zeroizing;
 
-/// Finds the primes as NIST SP 800-56B, C.2 does. For a wrong `d` this gives nothing, or numbers whose product is
-/// not `n`.
+/// Recovers the two primes of an RSA key from `n`, `e` and `d`, by NIST SP 800-56B, C.2. For a wrong `d` it returns
+/// `None`, or numbers whose product is not `n`.
 pub fn recover(n: &BoxedUint, e: &BoxedUint, d: &BoxedUint) -> Option<[BoxedUint; 2]> {
     let narrow = n.bits_precision();
     // Room for a product of two such numbers and `e`, so that nothing below wraps for a sound key.

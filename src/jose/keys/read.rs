@@ -1,4 +1,4 @@
-//! One key, from any form that people hold it in.
+//! Parses a single key from any supported format.
 
 use super::form::Form;
 use super::validate::catch_panic;
@@ -6,7 +6,8 @@ use super::{KeyError, NamedKey, check_kid, jwk, pem};
 use crate::jose::Algorithm;
 use crate::jose::json::{Json, Object};
 
-/// Reads a key from text or from a file's bytes. What is not a key is an error, and never an HMAC secret.
+/// Parses and validates one key, from text or from a file's bytes. Input that is not a key is an error, and is never
+/// taken for an HMAC secret.
 pub fn read_key(
     input: impl AsRef<[u8]>,
     algorithm: Option<Algorithm>,
@@ -15,6 +16,7 @@ pub fn read_key(
     catch_panic("key", || key_in_form(Form::of(input.as_ref())?, algorithm, password))
 }
 
+/// Parses one key from input whose [`Form`] has already been detected.
 pub(super) fn key_in_form(
     form: Form,
     algorithm: Option<Algorithm>,
@@ -29,7 +31,7 @@ pub(super) fn key_in_form(
     }
 }
 
-/// The key in a service account's file, a JWK, or a key set that has only one.
+/// Parses the key in a Google service account file, a JWK, or a key set that has exactly one key.
 pub(super) fn key_in_json(
     json: &Object,
     algorithm: Option<Algorithm>,
@@ -52,7 +54,7 @@ pub(super) fn is_single_key(json: &Object) -> bool {
     json.get("kty").is_some() || service_account_key(json).is_some()
 }
 
-/// The PEM in one of Google's files.
+/// Returns the PEM private key in a Google service account file.
 fn service_account_key<'a>(json: &'a Object) -> Option<&'a str> {
     json.get("private_key")?.as_str().filter(|_| json.get("kty").is_none())
 }

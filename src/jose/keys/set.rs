@@ -1,4 +1,4 @@
-//! Other issuers' key sets. One bad entry does not spoil the rest.
+//! Parses other issuers' key sets. A bad entry is skipped, and the rest are still used.
 
 use std::collections::HashMap;
 
@@ -12,16 +12,17 @@ use crate::jose::json::{Json, Object};
 
 const MAX_KEYS: usize = 1000;
 
-/// One entry of a set: a public key, or the reason to skip it.
+/// One entry of a key set: a public key, or the reason to skip it.
 pub struct Entry {
     pub kid: Option<String>,
     pub key: Result<(Key, KeyMetadata), KeyError>,
-    /// It is the set's only usable key of its algorithm that has no `kid`.
+    /// Whether the key is meant for tokens with no `kid`: it is the set's only usable key of its algorithm that is
+    /// listed without one.
     pub serves_no_kid: bool,
 }
 
 impl Entry {
-    /// What a usable entry goes by: its `kid`, or else its key's thumbprint (RFC 7638).
+    /// Returns the entry's `kid`, or else its key's JWK thumbprint (RFC 7638). Returns `None` for a skipped entry.
     pub fn name(&self) -> Option<String> {
         let (key, _) = self.key.as_ref().ok()?;
         self.kid.clone().or_else(|| key.thumbprint().ok())
@@ -31,7 +32,8 @@ impl Entry {
         self.key.as_ref().ok().map(|(key, _)| key.algorithm)
     }
 
-    /// Takes over the ways in which a token may pick a later entry of the same key and algorithm, which is skipped.
+    /// Merges a later entry of the same key and algorithm into this one, and marks the later one as a duplicate. A
+    /// token that would have selected it now selects this entry.
     fn absorb(&mut self, later: &mut Self) {
         if let (Ok((_, metadata)), Ok((_, more))) = (&mut self.key, &mut later.key) {
             metadata.thumbprints.append(&mut more.thumbprints);
@@ -44,14 +46,14 @@ impl Entry {
     }
 }
 
-/// The algorithm of keys that state none.
+/// Which algorithm is given to the keys of a set that state no `alg`.
 #[derive(Clone, Copy)]
 pub enum DefaultAlgorithm {
-    /// The usual one for each type.
+    /// Each key gets the usual algorithm for its type.
     Usual,
-    /// Keys of other types are skipped.
+    /// Each key gets this algorithm, and is skipped if its type does not fit.
     Only(Algorithm),
-    /// Keys of other types get their usual one.
+    /// Each key gets this algorithm if its type fits, and otherwise the usual algorithm for its type.
     WhereItFits(Algorithm),
 }
 
@@ -69,13 +71,14 @@ impl DefaultAlgorithm {
     }
 }
 
-/// The keys in a text that may hold one or many.
+/// The result of parsing a text that may hold a single key or a key set.
 pub enum KeyOrSet {
     Key(NamedKey),
     Set(Vec<Entry>),
 }
 
-/// Reads a JSON object other than a single key as [`read_set`] does, and anything else as one key.
+/// Parses a single key or a key set. A JSON object that is not a single key is parsed as a set, as by [`read_set`], and
+/// anything else as one key.
 pub fn read_key_or_set(
     text: &str,
     algorithm: Option<Algorithm>,
@@ -93,8 +96,8 @@ pub fn read_key_or_set(
     catch_panic("key", || key_in_form(form, algorithm, None)).map(KeyOrSet::Key)
 }
 
-/// Reads a JWKS, or a map of `kid` to PEM certificate. Usable entries that share a `kid` differ in their type, or
-/// are one key for different algorithms.
+/// Parses a JWKS, or a map of `kid` to PEM certificate. Usable entries that share a `kid` differ in their type, or are
+/// one key for different algorithms.
 ///
 /// `check_interrupts` is called for each entry, and may unwind to cancel.
 pub fn read_set(text: &str, algorithm: DefaultAlgorithm, check_interrupts: &dyn Fn()) -> Result<Vec<Entry>, KeyError> {
@@ -156,7 +159,8 @@ fn public_pem(text: &str, algorithm: DefaultAlgorithm) -> Result<NamedKey, KeyEr
     })
 }
 
-/// A key counts once for each algorithm. If different keys of one type share a name, it selects none of them.
+/// Merges duplicate entries, so that a key counts once for each algorithm. If different keys of one type share a name,
+/// all of them are skipped.
 fn skip_repeats(entries: &mut [Entry]) {
     let mut sharing: HashMap<_, Vec<&mut Entry>> = HashMap::new();
     for entry in entries {
@@ -181,7 +185,7 @@ fn key_and_issuer(entry: &Entry) -> Option<(Option<&[u8]>, Option<&str>)> {
     entry.key.as_ref().ok().map(|(key, metadata)| (key.public(), metadata.issuer.as_deref()))
 }
 
-/// Keys are never tried in turn, so of several for one algorithm that have no `kid`, none serves.
+/// Clears `serves_no_kid` where several keys of one algorithm have no `kid`, because keys are never tried in turn.
 fn unmark_rivals_for_no_kid(entries: &mut [Entry]) {
     for algorithm in Algorithm::ALL {
         let rivals = entries.iter_mut().filter(|entry| entry.serves_no_kid && entry.algorithm() == Some(algorithm));

@@ -1,4 +1,4 @@
-//! From key material to a key that is fit for its one algorithm.
+//! Validates key material, and binds it to its one algorithm.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -15,20 +15,21 @@ use crate::jose::{Algorithm, Scheme};
 const MAX_SECRET_BYTES: usize = 4096;
 
 impl NamedKey {
+    /// Validates `material` for `algorithm`, or else for the usual algorithm of its type, and attaches the `kid`.
     pub(super) fn new(material: Material, algorithm: Option<Algorithm>, kid: Option<&str>) -> Result<Self, KeyError> {
         Ok(Self { metadata: material.metadata.clone(), key: Key::new(material, algorithm)?, kid: kid.map(Into::into) })
     }
 }
 
 impl Key {
-    /// An HMAC secret: any bytes, at least as many as the hash has, but for a public key.
+    /// Makes an HMAC key from raw bytes. Rejects a secret that is shorter than the hash's output, or is a public key.
     pub fn from_secret(secret: &[u8], algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
         check_size(secret)?;
         Self::new(Material::from_secret(secret), algorithm)
     }
 
-    /// The same for bytes that a driver may have sent for a key file. A private key is taken for a secret only if the
-    /// algorithm says so.
+    /// Makes an HMAC key, as [`Self::from_secret`] does, from bytes that may really be a key file which a driver sent
+    /// as binary. A private key is accepted as a secret only if `algorithm` names an HMAC.
     pub fn from_likely_secret(bytes: &[u8], algorithm: Option<Algorithm>) -> Result<Self, KeyError> {
         check_size(bytes)?;
         match KeyPart::of(bytes) {
@@ -65,7 +66,7 @@ impl Key {
             (other, _) => other,
         };
         let key = Self { algorithm, public, secret };
-        // The last word on whether the halves belong together, and on whether this engine takes the key.
+        // The final check: that this engine accepts the key, and that its private and public parts belong together.
         let verifier = Verifier::new(&key)?;
         if key.secret.is_some() && !verifier.verify(b"probe", &Signer::new(&key)?.sign(b"probe")?) {
             return Err(KeyError::HalvesDiffer);
@@ -79,8 +80,8 @@ pub fn is_public_key(bytes: &[u8]) -> bool {
     KeyPart::of(bytes) == Some(KeyPart::Public)
 }
 
-/// The crates that parse and check keys have panicked on bad input before. `read` must call nothing of PostgreSQL's,
-/// whose errors are panics too.
+/// Runs `read`, and turns a panic into [`KeyError::Damaged`], because the crates that parse and validate keys have
+/// panicked on bad input before. `read` must call nothing of PostgreSQL's, whose errors are panics too.
 pub(super) fn catch_panic<T>(what: &'static str, read: impl FnOnce() -> Result<T, KeyError>) -> Result<T, KeyError> {
     catch_unwind(AssertUnwindSafe(read)).unwrap_or(Err(KeyError::Damaged(what)))
 }
