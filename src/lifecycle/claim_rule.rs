@@ -7,14 +7,14 @@ pub struct ClaimRule(pub String);
 /// Why a rule would refuse every token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RuleFault {
-    /// `$.azp == $client`: nothing gives the variable a value.
+    /// The rule has a variable, as in `$.azp == $client`. Nothing gives the variable a value.
     Variable,
-    /// `$ ? (@.azp == "a")`: this gives what passes the filter, and not `true`.
+    /// The rule ends in a filter, as in `$ ? (@.azp == "a")`. That returns the items that pass the filter, not `true`.
     Filter,
 }
 
 impl RuleFault {
-    /// Completes a sentence that starts with "claim_rule".
+    /// Returns the requirement that the rule breaks, as the rest of a sentence that starts with "claim_rule".
     pub fn rule(self) -> &'static str {
         match self {
             Self::Variable => "must not have a variable",
@@ -22,6 +22,7 @@ impl RuleFault {
         }
     }
 
+    /// Returns the HINT that tells the user how to rewrite the rule.
     pub fn hint(self) -> &'static str {
         match self {
             Self::Variable => r#"Write the value into the rule, as in: $.azp == "my-client""#,
@@ -31,6 +32,8 @@ impl RuleFault {
 }
 
 impl ClaimRule {
+    /// Detects the two forms of rule that would refuse every token: one with a variable, and one that ends in a filter
+    /// other than `? (@ == true)`.
     pub fn fault(&self) -> Option<RuleFault> {
         let outline = self.outline();
         // PostgreSQL prints a variable with its name in quotes.
@@ -41,7 +44,7 @@ impl ClaimRule {
         (ends_in_filter(&outline) && !gives_true).then_some(RuleFault::Filter)
     }
 
-    /// The rule with nothing between its quotes.
+    /// Returns the rule with every quoted string emptied, so that quoted text is not mistaken for syntax.
     fn outline(&self) -> String {
         let (mut outline, mut is_quoted) = (String::new(), false);
         let mut characters = self.0.chars();

@@ -4,7 +4,8 @@ use super::plan::rotates_at;
 use super::{Life, Settings, State};
 use crate::jose::{Interval, Timestamp};
 
-/// How late a rotation may be before it counts as overdue. An hourly job may miss one run.
+/// Returns how late a rotation may be before it counts as overdue: two hours, so that an hourly job may miss one run,
+/// or the rotation interval if that is shorter.
 pub fn overdue_after(rotation_interval: Interval) -> Interval {
     const TWO_HOURS: Interval = Interval::seconds(2 * 3600);
     if rotation_interval.at_most() < TWO_HOURS.micros { rotation_interval } else { TWO_HOURS }
@@ -13,12 +14,15 @@ pub fn overdue_after(rotation_interval: Interval) -> Interval {
 /// What can be wrong with the keys of one algorithm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Problem {
+    /// The algorithm does not have exactly one current key and one next key.
     MissingKey,
+    /// The rotation is later than [`overdue_after`] allows.
     Overdue,
+    /// The grace period, for which verifiers may cache a key set, is at least as long as `rotation_interval`.
     GraceOutlastsInterval,
 }
 
-/// The problems among the keys of one app or tenant.
+/// Lists the problems with the keys of one app or tenant, for each algorithm in the settings.
 pub fn problems(settings: &Settings, keys: &[Life], now: Timestamp) -> Vec<Problem> {
     let interval = settings.rotation_interval.at_most();
     let overdue_after = overdue_after(settings.rotation_interval);

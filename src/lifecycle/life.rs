@@ -1,16 +1,22 @@
-//! Where a key is in its life, and how it moves on.
+//! The lifecycle states of a key, and the transitions between them.
 
 use super::Settings;
 use crate::jose::{Algorithm, Timestamp};
 
-/// What a key is used for at present.
+/// What a key is used for at present. An HMAC key is never published, whatever its state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
+    /// The key is published ahead of use, and starts to sign at the next rotation.
     Next,
+    /// The key signs new tokens.
     Current,
+    /// The key no longer signs. It stays published, so that its tokens still verify.
     Retired,
+    /// The key is published and never rotates. `max_token_lifetime` does not limit its tokens.
     Static,
+    /// The key only verifies, and is not published.
     Trusted,
+    /// The key neither signs nor verifies. It stays on record, so that it cannot be imported or trusted again.
     Revoked,
 }
 
@@ -19,6 +25,7 @@ impl State {
     /// The states whose keys are in the app's own key set.
     pub const PUBLISHED: [Self; 4] = [Self::Current, Self::Next, Self::Retired, Self::Static];
 
+    /// Returns the state's name in SQL.
     pub fn name(self) -> &'static str {
         match self {
             Self::Next => "next",
@@ -34,16 +41,18 @@ impl State {
 /// Where a key came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
+    /// The extension generated the key.
     Generated,
-    /// May have signed tokens elsewhere, at any time and with any lifetime.
+    /// The key was imported. It may have signed tokens elsewhere, at any time and with any lifetime.
     Imported,
-    /// Belongs to the foreign set that `trust_jwks` replaces as a whole.
+    /// The key belongs to another issuer's key set, which `trust_jwks` replaces as a whole.
     Jwks,
 }
 
 impl Origin {
     pub const ALL: [Self; 3] = [Self::Generated, Self::Imported, Self::Jwks];
 
+    /// Returns the origin's name in SQL.
     pub fn name(self) -> &'static str {
         match self {
             Self::Generated => "generated",
@@ -53,7 +62,8 @@ impl Origin {
     }
 }
 
-/// All that planning knows of a key: its state, and the times that govern its next one.
+/// The lifecycle of a key, which is all that planning knows of it: its state, and the times that govern its next
+/// transition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Life {
     pub algorithm: Algorithm,
@@ -62,15 +72,17 @@ pub struct Life {
     pub created_at: Timestamp,
     /// When the key entered its state.
     pub since: Timestamp,
-    /// For a next key, when the last key set without it expires. `None` for the one that a line starts with.
+    /// For a next key, when the last cached key set without it expires. `None` for a next key that was created together
+    /// with its algorithm's first current key.
     pub ready_at: Option<Timestamp>,
     /// For a retired key, when it may be removed.
     pub keep_until: Option<Timestamp>,
-    /// The longest `max_token_lifetime` in force while it signed, in microseconds.
+    /// The longest `max_token_lifetime` that was in force while the key was current, in microseconds.
     pub longest_lifetime: i64,
 }
 
 impl Life {
+    /// Returns the lifecycle of a key that is created in `state` at `now`.
     pub fn new(algorithm: Algorithm, origin: Origin, state: State, settings: &Settings, now: Timestamp) -> Self {
         let born = Self {
             algorithm,
@@ -85,12 +97,14 @@ impl Life {
         born.entering(state, settings, now)
     }
 
+    /// Returns the lifecycle after a transition to `state` at `now`, with `ready_at` and `keep_until` recomputed.
     pub fn entering(self, state: State, settings: &Settings, now: Timestamp) -> Self {
         let ready_at = (state == State::Next).then(|| now.plus(settings.grace()).max(settings.history.caches_until));
         Self { state, since: now, ready_at, ..self }.under(settings)
     }
 
-    /// Brings what depends on the settings up to date.
+    /// Returns the lifecycle updated for `settings`: a current key's `longest_lifetime`, and a retired key's
+    /// `keep_until`.
     pub fn under(mut self, settings: &Settings) -> Self {
         if self.state == State::Current {
             self.longest_lifetime = self.longest_lifetime.max(settings.max_token_lifetime.at_most());
@@ -102,17 +116,19 @@ impl Life {
         self
     }
 
-    /// The earliest moment at which rotation may make this next key sign.
+    /// Returns the earliest moment at which rotation may promote this next key to current.
     pub fn may_sign_from(&self, settings: &Settings) -> Timestamp {
         self.ready_at.map_or(Timestamp::MIN, |ready_at| ready_at.max(self.since.plus(settings.grace())))
     }
 
-    /// Others see a change only when its transaction commits: until then they sign with the retired key, and serve
-    /// key sets without the next one. So such a key must enter its state again, as of the commit.
+    /// Whether the key must enter its state again as of the commit: true for a retired key, and for a next key with a
+    /// `ready_at`. Other transactions see a change only when it commits. Until then they sign with the retired key, and
+    /// serve key sets without the next one.
     pub fn waits_for_commit(&self) -> bool {
         self.state == State::Retired || self.ready_at.is_some()
     }
 
+    /// Whether the key has this state and this algorithm.
     pub fn is(&self, state: State, algorithm: Algorithm) -> bool {
         self.state == state && self.algorithm == algorithm
     }

@@ -1,22 +1,24 @@
-//! From the settings, the keys of one app or tenant, and the time, to the steps that should be taken.
+//! Plans key rotation: which keys of one app or tenant to create, change or remove, given the settings and the time.
 
 use super::{Life, Origin, Settings, State};
 use crate::jose::{Algorithm, Timestamp};
 
-/// What a plan is to bring about.
+/// What a plan should achieve.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Goal<'a> {
-    /// One current and one next key for each algorithm in the settings, and none for any other.
+    /// Make the keys conform to the settings: one current and one next key for each listed algorithm, and none for any
+    /// other.
     Conform,
-    /// Conform, rotate the lines that are due, and remove retired keys whose time is up.
+    /// Conform to the settings, rotate each algorithm that is due, and remove retired keys past their `keep_until`.
     RotateDue,
-    /// The same, but every line is due.
+    /// Conform to the settings, rotate every algorithm whether or not it is due, and remove retired keys past their
+    /// `keep_until`.
     RotateNow,
-    /// Revoke the keys at these positions, and conform.
+    /// Revoke the keys at these indexes, and conform to the settings.
     Revoke(&'a [usize]),
 }
 
-/// Positions refer to the keys that were given.
+/// One step of a plan. An index refers to the slice of keys that was passed to [`plan()`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     Create(Life),
@@ -24,10 +26,13 @@ pub enum Step {
     Remove(usize),
 }
 
-/// A forced rotation would surprise verifiers before this time.
+/// The error for a forced rotation that comes too early. Until this time, verifiers may have cached a key set without
+/// the next key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NotBefore(pub Timestamp);
 
+/// Computes the steps that bring the keys of one app or tenant to `goal`. Fails only for [`Goal::RotateNow`], if a next
+/// key may not sign yet.
 pub fn plan(settings: &Settings, keys: &[Life], now: Timestamp, goal: Goal) -> Result<Vec<Step>, NotBefore> {
     let mut after: Vec<Life> = keys.iter().map(|key| key.under(settings)).collect();
     for (i, key) in after.iter_mut().enumerate() {
@@ -50,14 +55,15 @@ pub fn plan(settings: &Settings, keys: &[Life], now: Timestamp, goal: Goal) -> R
     let removes = matches!(goal, Goal::RotateDue | Goal::RotateNow);
     let step = |(i, key): (usize, Life)| match keys.get(i) {
         None => Some(Step::Create(key)),
-        // Never in the call that retires it, whose transaction may stay open.
+        // A key is never removed by the call that retires it, because that call's transaction may stay open.
         Some(old) if removes && old.state == State::Retired && key.keep_until < Some(now) => Some(Step::Remove(i)),
         Some(old) => (*old != key).then_some(Step::Change(i, key)),
     };
     Ok(after.into_iter().enumerate().filter_map(step).collect())
 }
 
-/// When a line with these two keys should rotate.
+/// Returns when the current and next key of one algorithm should rotate: at the scheduled time, or when the next key
+/// may sign if that is later.
 pub fn rotates_at(current: &Life, next: &Life, settings: &Settings) -> Timestamp {
     settings.due_after(current.since).max(next.may_sign_from(settings))
 }

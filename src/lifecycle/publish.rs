@@ -8,14 +8,15 @@ use super::{Life, Settings, State};
 use crate::jose::json::{Json, Object};
 use crate::jose::{Algorithm, SECOND, Timestamp};
 
-/// A key set as it is served.
+/// A JWKS as it is served over HTTP: its body and its ETag.
 pub struct KeySet {
     pub body: String,
     pub etag: String,
 }
 
 impl KeySet {
-    /// The keys are sorted by `kid`, so that the text changes only when the set does.
+    /// Serializes public JWKs as a key set, and computes its ETag. The keys are sorted by `kid`, so that the text
+    /// changes only when the set does.
     pub fn new(mut keys: Vec<Object>) -> Self {
         keys.sort_by_cached_key(|key| key.get("kid").and_then(Json::as_str).map(String::from));
         let mut body = vec![];
@@ -24,17 +25,19 @@ impl KeySet {
         Self { body: String::from_utf8(body).expect("JSON is written in UTF-8"), etag }
     }
 
+    /// Parses the body back into a JSON object.
     pub fn json(&self) -> Object<'_> {
         Object::parse(self.body.as_bytes()).expect("`new` wrote an object")
     }
 
-    /// The weak comparison that RFC 9110 prescribes for `If-None-Match`.
+    /// Whether an `If-None-Match` header matches the ETag, by the weak comparison that RFC 9110 prescribes.
     pub fn matches(&self, if_none_match: &[u8]) -> bool {
         let tags = if_none_match.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
         if_none_match.trim_ascii() == b"*"
             || tags.map(|tag| tag.strip_prefix(b"W/").unwrap_or(tag)).any(|tag| tag == self.etag.as_bytes())
     }
 
+    /// Returns the HTTP response headers for the key set: `Content-Type`, `Cache-Control` and `ETag`.
     pub fn headers(&self, settings: &Settings) -> Object<'_> {
         let (fresh, stale) =
             (settings.jwks_max_age.at_most() / SECOND, settings.jwks_stale_if_error.at_most() / SECOND);
@@ -55,15 +58,17 @@ impl KeySet {
 pub fn is_in_every_cache(algorithm: Algorithm, keys: &[Life], settings: &Settings, now: Timestamp) -> bool {
     let Some(current) = keys.iter().find(|key| key.is(State::Current, algorithm)) else { return false };
     if keys.iter().all(|other| other.created_at >= current.created_at) {
-        // No key set with any key has lacked it.
+        // It is the oldest key, so every key set that had any key had this one.
         return true;
     }
-    // An algorithm's very first key has not waited for anything, not even for caches of an earlier grace period.
+    // An algorithm's first key was current from its creation. Unlike a promoted key, it has not waited for the caches
+    // of an earlier grace period to expire.
     let has_waited = current.since > current.created_at;
     now >= current.created_at.plus(settings.grace()) && (has_waited || now >= settings.history.caches_until)
 }
 
-/// The part of an OpenID Connect discovery document that is true of a database.
+/// Builds an OpenID Connect discovery document, with only the members that apply to a database. `jwks_uri` defaults to
+/// `/.well-known/jwks.json` under the issuer.
 pub fn discovery(issuer: &str, jwks_uri: Option<&str>, algorithms: &[Algorithm]) -> Object<'static> {
     let usual_uri = || format!("{}/.well-known/jwks.json", issuer.trim_end_matches('/'));
     let algorithms = algorithms.iter().map(|algorithm| Json::string(algorithm.name())).collect();

@@ -4,20 +4,23 @@ use super::declared::Settings;
 use crate::jose::{SECOND, Timestamp};
 
 impl Settings {
-    /// For how many microseconds a verifier may use a key set that it fetches now.
+    /// Returns the grace period in microseconds: how long a verifier may cache a key set that it fetches now. It is
+    /// `jwks_max_age` plus `jwks_stale_if_error`.
     pub fn grace(&self) -> i64 {
         self.jwks_max_age.at_most() + self.jwks_stale_if_error.at_most()
     }
 
-    /// Notes that key sets were served with the `earlier` grace period until `now`.
+    /// Records that key sets were served with the `earlier` grace period until `now`. If that period was longer than
+    /// the present one, `history.caches_until` is extended to cover them.
     pub(super) fn remember_grace(&mut self, earlier: i64, now: Timestamp) {
         if earlier > self.grace() {
             self.history.caches_until = self.history.caches_until.max(now.plus(earlier));
         }
     }
 
-    /// Key sets were served under an earlier grace period until a change `committed`, and not only until it was `made`.
-    /// Says whether that matters.
+    /// Postpones `history.caches_until` by the time between when a change was `made` and when it `committed`, because
+    /// key sets were served under the earlier grace period until the commit. Does nothing if `caches_until` had passed
+    /// when the change was made. Returns whether it changed.
     pub fn delay_lowered_grace(&mut self, made: Timestamp, committed: Timestamp) -> bool {
         let matters = self.history.caches_until > made && committed > made;
         if matters {
@@ -26,14 +29,17 @@ impl Settings {
         matters
     }
 
-    /// The most microseconds for which a session's access token has ever been given.
+    /// Returns the longest `token_lifetime` that the app or any of its clients has ever had, in microseconds. No
+    /// session's access token was given a longer one.
     pub fn longest_token_lifetime(&self) -> i64 {
         self.token_lifetime.at_most().max(self.history.earlier_token_lifetime)
     }
 
-    /// The first `rotation_anchor + n * rotation_interval` after `time`, for any whole `n`.
+    /// Returns the first scheduled rotation after `time`: `rotation_anchor + n * rotation_interval`, for an integer
+    /// `n`.
     ///
-    /// Each one is counted from the anchor, not from the one before, so the 31st comes back after February.
+    /// Each rotation is counted from the anchor, not from the one before, so a monthly schedule returns to the 31st
+    /// after February.
     pub fn due_after(&self, time: Timestamp) -> Timestamp {
         const MEAN_MONTH: i64 = 2_629_746 * SECOND;
         let (anchor, interval) = (self.rotation_anchor, self.rotation_interval);

@@ -11,7 +11,7 @@ const MAX_RULE_BYTES: usize = 8192;
 const MAX_ALIASES: usize = 32;
 const YEAR_1: Timestamp = Timestamp(-62_135_596_800 * SECOND);
 
-/// The error completes a sentence that starts with the setting's name.
+/// The result of validating one setting. The error completes a sentence that starts with the setting's name.
 pub type Checked = Result<(), &'static str>;
 
 /// A setting that is outside its limit.
@@ -19,9 +19,9 @@ pub type Checked = Result<(), &'static str>;
 pub struct InvalidSetting {
     /// The setting's name.
     pub name: &'static str,
-    /// Completes a sentence that starts with the name.
+    /// The requirement that was broken, as the rest of a sentence that starts with the setting's name.
     pub rule: &'static str,
-    /// How to mend it.
+    /// The HINT that tells the user how to fix the setting, if there is one.
     pub hint: Option<&'static str>,
 }
 
@@ -35,36 +35,43 @@ fn require(holds: bool, rule: &'static str) -> Checked {
     if holds { Ok(()) } else { Err(rule) }
 }
 
-fn is_within(span: &Interval, least_micros: i64, most: Interval) -> bool {
-    span.months >= 0 && span.micros >= 0 && (least_micros..=most.at_most()).contains(&span.at_most())
+fn is_within(interval: &Interval, least_micros: i64, most: Interval) -> bool {
+    interval.months >= 0 && interval.micros >= 0 && (least_micros..=most.at_most()).contains(&interval.at_most())
 }
 
-pub fn a_second_to_a_century(span: &Interval) -> Checked {
-    require(is_within(span, SECOND, CENTURY), "must be between 1 second and 100 years")
+/// Requires an interval from 1 second to 100 years, with no negative part.
+pub fn a_second_to_a_century(interval: &Interval) -> Checked {
+    require(is_within(interval, SECOND, CENTURY), "must be between 1 second and 100 years")
 }
 
-pub fn up_to_a_century(span: &Interval) -> Checked {
-    require(is_within(span, 0, CENTURY), "must be between 0 and 100 years")
+/// Requires an interval from 0 to 100 years, with no negative part.
+pub fn up_to_a_century(interval: &Interval) -> Checked {
+    require(is_within(interval, 0, CENTURY), "must be between 0 and 100 years")
 }
 
-pub fn leeway(span: &Interval) -> Checked {
-    require(is_within(span, 0, MAX_LEEWAY), "must be between 0 and 10 minutes")
+/// Requires an interval from 0 to [`MAX_LEEWAY`], with no negative part.
+pub fn leeway(interval: &Interval) -> Checked {
+    require(is_within(interval, 0, MAX_LEEWAY), "must be between 0 and 10 minutes")
 }
 
+/// Requires a timestamp in the years 1 to 9999.
 pub fn four_digit_year(time: &Timestamp) -> Checked {
     require((YEAR_1..Timestamp::YEAR_10000).contains(time), "must lie in the years 1 to 9999")
 }
 
+/// Requires a text, if it is set, to have at most 1024 bytes.
 pub fn short_text(text: &Option<String>) -> Checked {
     require(text.as_ref().is_none_or(|text| text.len() <= MAX_TEXT_BYTES), "must have at most 1024 bytes")
 }
 
-/// The name of a claim that signing does not set by itself.
+/// Requires the name of a claim that the caller controls, so not `iat`, `exp`, `nbf` or `jti`, with at most 1024 bytes.
+/// The setting may also be unset.
 pub fn callers_claim(name: &Option<String>) -> Checked {
     short_text(name)?;
     require(!matches!(name.as_deref(), Some("iat" | "exp" | "nbf" | "jti")), "must not be iat, exp, nbf or jti")
 }
 
+/// Requires a media type for `typ`: it must be set, and have at most 255 printable ASCII characters and no space.
 pub fn media_type(name: &Option<String>) -> Checked {
     let is_fit = |name: &String| name.len() <= 255 && name.bytes().all(|byte| byte.is_ascii_graphic());
     require(
@@ -73,25 +80,30 @@ pub fn media_type(name: &Option<String>) -> Checked {
     )
 }
 
+/// Requires at most 32 names, each of 1 to 1024 bytes.
 pub fn aliases(names: &[String]) -> Checked {
     let holds = aliases_or_empty(names).is_ok() && !names.iter().any(String::is_empty);
     require(holds, "must be at most 32 names of 1 to 1024 bytes")
 }
 
+/// Requires at most 32 names, each of at most 1024 bytes. A name may be empty.
 pub fn aliases_or_empty(names: &[String]) -> Checked {
     let holds = names.len() <= MAX_ALIASES && names.iter().all(|name| name.len() <= MAX_TEXT_BYTES);
     require(holds, "must be at most 32 names of at most 1024 bytes")
 }
 
+/// Requires that no algorithm is listed twice.
 pub fn distinct_algorithms(algorithms: &[Algorithm]) -> Checked {
     let is_repeated = |index: usize| algorithms[..index].contains(&algorithms[index]);
     require(!(0..algorithms.len()).any(is_repeated), "must not name an algorithm twice")
 }
 
+/// Requires an RSA key size of 2048, 3072 or 4096 bits.
 pub fn rsa_size(bits: &i32) -> Checked {
     require([2048, 3072, 4096].contains(bits), "must be 2048, 3072 or 4096")
 }
 
+/// Requires a claim rule, if it is set, to have at most 8192 bytes.
 pub fn short_rule(rule: &Option<ClaimRule>) -> Checked {
     require(rule.as_ref().is_none_or(|rule| rule.0.len() <= MAX_RULE_BYTES), "must have at most 8192 bytes")
 }

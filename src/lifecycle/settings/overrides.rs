@@ -6,12 +6,13 @@ use super::limits::InvalidSetting;
 use super::value::Value;
 use crate::jose::json::Object;
 
-/// One client's own settings. A client that has none does not exist.
+/// The settings that one client overrides. A client with no overrides does not exist.
 #[derive(Clone, Debug, Default)]
 pub struct Overrides(Vec<(&'static Setting, Value)>);
 
 impl Overrides {
-    /// These overrides after the changes. A change that asks for the default gives the setting back to the app.
+    /// Applies `changes` to the overrides. A change to the default removes the override, so the app's value applies
+    /// again. Fails for a setting that cannot be set per client.
     pub fn changed(mut self, changes: &Changes) -> Result<Self, InvalidSetting> {
         for (setting, value) in &changes.0 {
             if !setting.is_per_client {
@@ -29,7 +30,7 @@ impl Overrides {
         self.0.is_empty()
     }
 
-    /// The settings that the client's sessions go by.
+    /// Returns the effective settings for the client's sessions: the app's, with these overrides applied.
     pub fn over(&self, app: &Settings) -> Settings {
         let mut settings = app.clone();
         for (setting, value) in &self.0 {
@@ -38,12 +39,12 @@ impl Overrides {
         settings
     }
 
-    /// Checks the limits, some of which are other settings of the app.
+    /// Validates the client's effective settings against their limits, some of which are other settings of the app.
     pub fn check(&self, app: &Settings) -> Result<(), InvalidSetting> {
         self.over(app).check(app)
     }
 
-    /// The names of the settings that are overridden differently, or in only one of the two.
+    /// Returns the names of the settings that `self` and `other` override differently, or that only one overrides.
     pub fn differences(&self, other: &Self) -> Vec<&'static str> {
         let names = Settings::ALL.iter().map(|setting| setting.name);
         names.filter(|name| self.get(name) != other.get(name)).collect()
@@ -53,7 +54,7 @@ impl Overrides {
         self.0.iter().find(|(setting, _)| setting.name == name).map(|(_, value)| value)
     }
 
-    /// The form that `configure` takes.
+    /// Converts the overrides to the JSON object that `configure` takes.
     pub fn to_json(&self) -> Object<'static> {
         Object(self.0.iter().map(|(setting, value)| (setting.name.into(), value.to_json(value))).collect())
     }

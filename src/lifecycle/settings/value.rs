@@ -4,11 +4,13 @@ use crate::jose::json::Json;
 use crate::jose::{Algorithm, Interval, Timestamp};
 use crate::lifecycle::ClaimRule;
 
-/// The Rust type of a setting's field.
+/// A Rust type that a setting's field can have, with its conversions to and from [`Value`].
 pub trait Field {
+    /// The setting type that this Rust type represents.
     const TYPE: Type;
+    /// Copies the field into a [`Value`].
     fn to_value(&self) -> Value;
-    /// Panics on a value of another type, which only a fault in this library can give.
+    /// Unwraps a [`Value`] of this type. Panics on a value of another type, which only a bug in this library can cause.
     fn from_value(value: Value) -> Self;
 }
 
@@ -42,24 +44,24 @@ macro_rules! types {
 }
 
 types! {
-    /// `text`, or none.
+    /// An optional `text` setting.
     Text(Option<String>),
-    /// `text[]`.
+    /// A `text[]` setting.
     Texts(Vec<String>),
-    /// `text[]`, with the names of algorithms.
+    /// A `text[]` setting that holds the names of algorithms.
     Algorithms(Vec<Algorithm>),
-    /// `integer`.
+    /// An `integer` setting.
     Integer(i32),
-    /// `interval`.
+    /// An `interval` setting.
     Interval(Interval),
-    /// `timestamptz`.
+    /// A `timestamptz` setting.
     Time(Timestamp),
-    /// `jsonpath`, or none.
+    /// An optional `jsonpath` setting.
     Rule(Option<ClaimRule>),
 }
 
 impl Value {
-    /// A caller clears a text with an empty one, and a rule with `true`.
+    /// Converts an empty text, or the rule `true`, to no value. That is how a caller clears such a setting.
     pub(super) fn cleared_if_blank(self) -> Self {
         match self {
             Self::Text(Some(text)) if text.is_empty() => Self::Text(None),
@@ -68,7 +70,8 @@ impl Value {
         }
     }
 
-    /// The form that `configure` takes. There, null means the default, so a cleared text that has one is `""`.
+    /// Converts the value to the JSON that `configure` takes. In that JSON null means the default, so a cleared text is
+    /// written as `""` if its `default` is not also empty.
     pub(super) fn to_json(&self, default: &Self) -> Json<'static> {
         match self {
             Self::Text(None) if self != default => Json::string(""),
@@ -79,7 +82,7 @@ impl Value {
                 Json::Array(algorithms.iter().map(|one| Json::string(one.name())).collect())
             }
             Self::Integer(number) => Json::integer((*number).into()),
-            Self::Interval(span) => Json::string(span.to_string()),
+            Self::Interval(interval) => Json::string(interval.to_string()),
             Self::Time(time) => Json::string(time.to_string()),
         }
     }
