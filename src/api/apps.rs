@@ -3,7 +3,6 @@
 use pgrx::pg_sys::Oid;
 
 use crate::authority::apps::{configuration, creation, grants, tenants};
-use crate::authority::keys::edit::Edit;
 use crate::jose::engine;
 use crate::lifecycle::Changes;
 use crate::pg::app_settings;
@@ -11,6 +10,7 @@ use crate::pg::error::Result;
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::Jsonb;
 use crate::store::grant::Privilege;
+use crate::store::permitted::Permitted;
 
 sql_functions! {
     reads version();
@@ -34,15 +34,15 @@ fn create_app(app: &str, settings: Changes, if_not_exists: Option<bool>) -> Resu
 }
 
 fn alter_app(app: &str, settings: Changes) -> Result<()> {
-    configuration::alter_app(Edit::begin(app, Privilege::Admin, "alter_app")?, &settings)
+    configuration::alter_app(&Permitted::check(app)?, "alter_app", &settings)
 }
 
 fn configure(app: &str, settings: Jsonb, client: Option<&str>) -> Result<()> {
-    let edit = Edit::begin(app, Privilege::Admin, "configure")?;
+    let app = Permitted::check(app)?;
     let changes = app_settings::from_json(settings)?;
     match client {
-        Some(client) => configuration::alter_client(edit, client, &changes),
-        None => configuration::alter_app(edit, &changes),
+        Some(client) => configuration::alter_client(&app, client, &changes),
+        None => configuration::alter_app(&app, "configure", &changes),
     }
 }
 
@@ -51,21 +51,21 @@ fn drop_app(app: &str, if_exists: Option<bool>) -> Result<()> {
 }
 
 fn repair_app(app: &str) -> Result<()> {
-    creation::repair_app(&Edit::begin(app, Privilege::Admin, "repair_app")?)
+    creation::repair_app(&Permitted::check(app)?)
 }
 
 fn grant(app: &str, privilege: &str, role: Oid) -> Result<()> {
-    grants::grant(&Edit::begin(app, Privilege::Admin, "grant")?, Privilege::from_name(privilege)?, role)
+    grants::grant(&Permitted::check(app)?, Privilege::from_name(privilege)?, role)
 }
 
 fn revoke_grant(app: &str, privilege: &str, role: Oid) -> Result<()> {
-    grants::revoke_grant(&Edit::begin(app, Privilege::Admin, "revoke_grant")?, Privilege::from_name(privilege)?, role)
+    grants::revoke_grant(&Permitted::check(app)?, Privilege::from_name(privilege)?, role)
 }
 
 fn add_tenant(app: &str, tenant: &str) -> Result<()> {
-    tenants::add_tenant(&Edit::begin(app, Privilege::Admin, "add_tenant")?, tenant)
+    tenants::add_tenant(&Permitted::check(app)?, tenant)
 }
 
 fn drop_tenant(app: &str, tenant: &str) -> Result<()> {
-    tenants::drop_tenant(Edit::begin(app, Privilege::Admin, "drop_tenant")?, tenant)
+    tenants::drop_tenant(&Permitted::check(app)?, tenant)
 }

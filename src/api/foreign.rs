@@ -3,7 +3,6 @@
 use zeroize::Zeroizing;
 
 use super::tokens::request;
-use crate::authority::keys::edit::Edit;
 use crate::authority::keys::import::{self, ImportOptions};
 use crate::authority::keys::trust;
 use crate::authority::tokens::given_key::{GivenKey, Source};
@@ -16,7 +15,7 @@ use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
-use crate::store::grant::Privilege;
+use crate::store::permitted::Permitted;
 
 sql_functions! {
     writes import_key(app, key, state, kid, algorithm, password, matches_no_kid);
@@ -52,8 +51,9 @@ fn import_key_file(
     password: Option<&str>,
     matches_no_kid: bool,
 ) -> Result<String> {
-    let edit = Edit::begin(app, Privilege::Admin, "import_key")?;
-    import::import(&edit, read_key(key, algorithm, password)?, &ImportOptions { state, kid, matches_no_kid })
+    let app = Permitted::check(app)?;
+    let options = ImportOptions { action: "import_key", state, kid, matches_no_kid };
+    import::import(&app, read_key(key, algorithm, password)?, &options)
 }
 
 struct Entry<'a> {
@@ -67,9 +67,10 @@ argument_group!('a, Entry<'a> { state, kid, algorithm, matches_no_kid });
 
 fn import_keystore(app: &str, keystore: &[u8], password: &str, alias: Option<&str>, entry: Entry) -> Result<String> {
     let Entry { state, kid, algorithm, matches_no_kid } = entry;
-    let edit = Edit::begin(app, Privilege::Admin, "import_keystore")?;
-    let key = read_keystore(keystore, password, alias, algorithm)?;
-    import::import(&edit, key, &ImportOptions { state, kid, matches_no_kid: matches_no_kid.unwrap_or(false) })
+    let app = Permitted::check(app)?;
+    let options =
+        ImportOptions { action: "import_keystore", state, kid, matches_no_kid: matches_no_kid.unwrap_or(false) };
+    import::import(&app, read_keystore(keystore, password, alias, algorithm)?, &options)
 }
 
 fn import_secret(
@@ -80,12 +81,13 @@ fn import_secret(
     algorithm: Option<Algorithm>,
     matches_no_kid: bool,
 ) -> Result<String> {
-    let edit = Edit::begin(app, Privilege::Admin, "import_secret")?;
-    import::import(&edit, Key::from_secret(secret, algorithm)?.into(), &ImportOptions { state, kid, matches_no_kid })
+    let app = Permitted::check(app)?;
+    let options = ImportOptions { action: "import_secret", state, kid, matches_no_kid };
+    import::import(&app, Key::from_secret(secret, algorithm)?.into(), &options)
 }
 
 fn export_key(app: &str, kid: &str, format: &str) -> Result<Zeroizing<String>> {
-    let secret = import::export(&Edit::begin(app, Privilege::Admin, "export_key")?, kid, format)?;
+    let secret = import::export(&Permitted::check(app)?, kid, format)?;
     Ok(Zeroizing::new(str::from_utf8(&secret).map_err(|_| Error::not_utf8())?.into()))
 }
 
@@ -93,7 +95,7 @@ fn export_key(app: &str, kid: &str, format: &str) -> Result<Zeroizing<String>> {
 type Trusted = (Option<String>, &'static str, Option<String>);
 
 fn trust_jwks(app: &str, jwks: &str, algorithm: Option<Algorithm>) -> Result<Vec<Trusted>> {
-    let outcomes = trust::trust(&Edit::begin(app, Privilege::Admin, "trust_jwks")?, jwks, algorithm)?;
+    let outcomes = trust::trust(&Permitted::check(app)?, jwks, algorithm)?;
     Ok(outcomes.into_iter().map(|outcome| (outcome.kid, outcome.action, outcome.reason)).collect())
 }
 

@@ -1,7 +1,7 @@
 //! Rotating and publishing keys.
 
 use crate::authority::apps::rotation_job;
-use crate::authority::keys::edit::{Change, Edit};
+use crate::authority::keys::edit::Change;
 use crate::authority::keys::{publish, reseal, rotation};
 use crate::jose::Algorithm;
 use crate::jose::json::Object;
@@ -11,7 +11,7 @@ use crate::pg::export::sql_functions;
 use crate::pg::jsonb::JsonbBuffer;
 use crate::pg::report::Report;
 use crate::store::app::App;
-use crate::store::grant::Privilege;
+use crate::store::permitted::Permitted;
 
 sql_functions! {
     writes rotate(app, force);
@@ -30,7 +30,7 @@ sql_functions! {
 type Rotated = (String, Option<String>, Option<Algorithm>, Option<String>, String);
 
 fn rotate(app: &str, force: bool) -> Result<Vec<Rotated>> {
-    Ok(rows(app, rotation_job::rotate(app, force)?).collect())
+    Ok(rows(app, rotation_job::rotate(&Permitted::check(app)?, force)?).collect())
 }
 
 fn rotate_all() -> Result<Vec<Rotated>> {
@@ -54,19 +54,19 @@ fn rows(app: &str, changes: Vec<Change>) -> impl Iterator<Item = Rotated> {
 }
 
 fn schedule_rotation(app: &str, schedule: &str) -> Result<i64> {
-    rotation_job::schedule(&Edit::begin(app, Privilege::Rotate, "schedule_rotation")?, schedule)
+    rotation_job::schedule(&Permitted::check(app)?, schedule)
 }
 
 fn unschedule_rotation(app: &str) -> Result<()> {
-    rotation_job::unschedule(&Edit::begin(app, Privilege::Rotate, "unschedule_rotation")?)
+    rotation_job::unschedule(&Permitted::check(app)?)
 }
 
 fn add_static_key(app: &str, algorithm: Option<Algorithm>) -> Result<String> {
-    rotation::add_static_key(&Edit::begin(app, Privilege::Admin, "add_static_key")?, algorithm)
+    rotation::add_static_key(&Permitted::check(app)?, algorithm)
 }
 
 fn revoke_key(app: &str, kid: &str, reason: Option<&str>) -> Result<()> {
-    rotation::revoke_key(&Edit::begin(app, Privilege::Admin, "revoke_key")?, kid, reason)
+    rotation::revoke_key(&Permitted::check(app)?, kid, reason)
 }
 
 fn reseal() -> Result<i64> {

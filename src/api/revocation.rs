@@ -8,7 +8,7 @@ use crate::pg::arguments::RawText;
 use crate::pg::error::Result;
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::JsonbBuffer;
-use crate::store::app::App;
+use crate::store::permitted::Permitted;
 
 sql_functions! {
     writes revoke_token(app, token);
@@ -18,17 +18,17 @@ sql_functions! {
 }
 
 fn revoke_token(app: &str, token: RawText) -> Result<()> {
-    revocation::revoke_token(&*App::get(app)?, token.0)
+    revocation::revoke_token(&Permitted::check(app)?, token.0)
 }
 
 fn revoke_jti(app: &str, jti: &str, expires_at: Timestamp) -> Result<()> {
-    revocation::revoke_jti(&*App::get(app)?, jti, expires_at)
+    revocation::revoke_jti(&Permitted::check(app)?, jti, expires_at)
 }
 
 fn revoke_subject(app: &str, subject: &str) -> Result<()> {
-    ending::revoke_subject(&*App::get(app)?, subject)
+    ending::revoke_subject(&Permitted::check(app)?, subject)
 }
 
 fn consume(app: &str, token: RawText, demands: VerifyOptions) -> Result<JsonbBuffer> {
-    revocation::consume(&*App::get(app)?, token.0, &demands).map(Verified::into_claims)
+    revocation::consume(&Permitted::check(app)?, token.0, &demands).map(Verified::into_claims)
 }

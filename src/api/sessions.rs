@@ -2,13 +2,13 @@
 
 use uuid::Uuid;
 
-use crate::authority::sessions::access_tokens::revoke_access_tokens;
-use crate::authority::sessions::ending::{self, end_sessions};
 use crate::authority::sessions::login::{self, Tokens};
+use crate::authority::sessions::{access_tokens, ending};
 use crate::pg::arguments::RawText;
 use crate::pg::error::Result;
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::Jsonb;
+use crate::store::permitted::Permitted;
 
 sql_functions! {
     writes start_session(app, claims, device);
@@ -21,7 +21,7 @@ sql_functions! {
 }
 
 fn start_session(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Vec<(Uuid, String, String, i32)>> {
-    let Tokens { session_id, access, refresh, expires_in } = login::start(app, claims, device)?;
+    let Tokens { session_id, access, refresh, expires_in } = login::start(Permitted::check(app)?, claims, device)?;
     Ok(vec![(session_id, access, refresh, expires_in)])
 }
 
@@ -40,9 +40,17 @@ fn logout(app: &str, token: RawText) -> Result<bool> {
 }
 
 fn update_session(app: &str, id: Uuid, claims: Jsonb) -> Result<()> {
-    login::update(app, &id, claims)
+    login::update(Permitted::check(app)?, &id, claims)
 }
 
 fn end_session(app: &str, id: Uuid) -> Result<bool> {
-    ending::end_session(app, &id)
+    ending::end_session(Permitted::check(app)?, &id)
+}
+
+fn end_sessions(app: &str, subject: &str, keep: Option<Uuid>) -> Result<i64> {
+    ending::end_sessions(Permitted::check(app)?, subject, keep)
+}
+
+fn revoke_access_tokens(app: &str, subject: &str) -> Result<i64> {
+    access_tokens::revoke_access_tokens(Permitted::check(app)?, subject)
 }

@@ -11,6 +11,7 @@ use crate::pg::error::{Error, Result};
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::store::app::App;
+use crate::store::permitted::Permitted;
 
 sql_functions! {
     reads sign(app, claims, expires_in, algorithm, static_key, headers);
@@ -34,7 +35,7 @@ fn sign(
     static_key: bool,
     headers: Option<Jsonb>,
 ) -> Result<String> {
-    signing::sign(&*App::get(app)?, request(claims, expires_in, headers)?, algorithm, static_key)
+    signing::sign(&Permitted::check(app)?, request(claims, expires_in, headers)?, algorithm, static_key)
 }
 
 fn verify(app: &str, token: RawText, demands: VerifyOptions) -> Result<JsonbBuffer> {

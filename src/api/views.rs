@@ -3,18 +3,17 @@
 use pgrx::pg_sys::Oid;
 use uuid::Uuid;
 
-use crate::authority::apps::health;
+use crate::authority::apps::{configuration, health};
 use crate::authority::sessions::lookup;
 use crate::jose::json::Object;
 use crate::jose::keys::Key;
 use crate::jose::{Algorithm, Interval, Timestamp};
-use crate::lifecycle::{self, Settings};
+use crate::lifecycle;
 use crate::pg::error::{Error, Result};
 use crate::pg::export::sql_functions;
 use crate::pg::table::Ctid;
-use crate::store::app::App;
-use crate::store::client;
 use crate::store::grant::{self, Privilege};
+use crate::store::permitted::Permitted;
 use crate::store::schema::{APP, KEY, SESSION};
 
 sql_functions! {
@@ -40,18 +39,11 @@ fn sees_sessions(app_id: i64) -> Result<bool> {
 
 fn session_end(app: &str, session_id: Uuid) -> Result<Option<Timestamp>> {
     // An old snapshot can show the sessions of an app that has been dropped since.
-    let Some(app) = App::get_if_exists(app)? else { return Ok(None) };
-    if grant::sees_sessions(app.id)? { lookup::end_of(&app, &session_id) } else { Ok(None) }
+    Permitted::if_held(app)?.map_or(Ok(None), |app| lookup::end_of(&app, &session_id))
 }
 
 fn settings(app: &str) -> Result<Vec<(Option<String>, Object<'static>)>> {
-    let Some(app) = App::get_if_exists(app)? else { return Ok(vec![]) };
-    if !is_visible(app.id)? {
-        return Ok(vec![]);
-    }
-    let mut rows = vec![(None, app.settings.to_json(Settings::ALL))];
-    rows.extend(client::all(&app)?.into_iter().map(|(name, overrides)| (Some(name), overrides.to_json())));
-    Ok(rows)
+    Permitted::if_held(app)?.map_or(Ok(vec![]), |app| configuration::settings_as_json(&app))
 }
 
 fn is_overwritten(relation: &str, place: Ctid) -> Result<bool> {

@@ -5,7 +5,6 @@ use std::rc::Rc;
 
 use super::cache::Cache;
 use super::catalog;
-use super::grant::{self, Privilege};
 use super::schema::{APP, APP_BY_NAME, GRANT, KEY};
 use super::settings;
 use super::tenant::{self, NO_TENANT};
@@ -15,7 +14,6 @@ use crate::pg::datum::Value;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::invalidation;
 use crate::pg::jsonb::{JsonPath, Jsonb};
-use crate::pg::role;
 use crate::pg::table::{Condition, Row, RowId};
 
 thread_local! {
@@ -101,20 +99,6 @@ impl App {
 
     pub fn unknown(name: &str) -> Error {
         Error::unknown(format!("app {} does not exist", quoted(name))).hint("Create it with jwt.create_app().")
-    }
-
-    /// Fails unless `current_user` has the privilege.
-    pub fn require(&self, privilege: Privilege) -> Result<()> {
-        if grant::caller_has(self.id, privilege)? {
-            return Ok(());
-        }
-        let (user, privilege) = (role::name(role::current_user()), privilege.name());
-        Err(Error::denied(format!("permission denied for app {}", quoted(&self.name)))
-            .detail(format!("Role {} does not have the {privilege} privilege.", quoted(&user)))
-            .hint(
-                "Make this call from a SECURITY DEFINER function whose owner has the privilege, or as a separate role \
-                 that has it. An admin of the app gives it with jwt.grant(), but never to the role that serves requests.",
-            ))
     }
 
     /// Whether the claims meet the app's `claim_rule`, if it has one.

@@ -13,6 +13,7 @@ pub mod grant;
 pub mod key;
 pub mod key_change;
 pub mod master_key;
+pub mod permitted;
 pub mod recurring;
 pub mod revocation;
 pub mod rotation;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::authority::keys::edit::Edit;
 use crate::authority::sessions::{bulk, claims_function};
+use crate::jose::json::Object;
 use crate::jose::{Interval, Timestamp};
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::session::Timeouts;
@@ -14,12 +15,22 @@ use crate::pg::backend;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
 use crate::store::key::KeyRow;
+use crate::store::permitted::{Admin, Monitor, Permitted};
 use crate::store::tenant::NO_TENANT;
 use crate::store::{catalog, client, key_change};
 
 const MAX_CLIENTS: usize = 1000;
 
-pub fn alter_app(mut edit: Edit, changes: &Changes) -> Result<()> {
+/// The app's settings as JSON, and then each client's name and overrides.
+pub fn settings_as_json(app: &Permitted<Monitor>) -> Result<Vec<(Option<String>, Object<'static>)>> {
+    let mut rows = vec![(None, app.settings.to_json(Settings::ALL))];
+    rows.extend(client::all(app)?.into_iter().map(|(name, overrides)| (Some(name), overrides.to_json())));
+    Ok(rows)
+}
+
+/// Changes the app's own settings. `action` is the SQL function at work.
+pub fn alter_app(app: &Permitted<Admin>, action: &'static str, changes: &Changes) -> Result<()> {
+    let mut edit = Edit::begin(app, action)?;
     edit.app.require_unchanged_since_snapshot(edit.row)?;
     let now = backend::now();
     let settings = edit.app.settings.replaced_by(changes.applied_to(&edit.app.settings), now)?;
@@ -49,7 +60,8 @@ pub fn alter_app(mut edit: Edit, changes: &Changes) -> Result<()> {
     edit.update_all_keys(Goal::Conform, |_| {}).map(drop)
 }
 
-pub fn alter_client(mut edit: Edit, name: &str, changes: &Changes) -> Result<()> {
+pub fn alter_client(app: &Permitted<Admin>, name: &str, changes: &Changes) -> Result<()> {
+    let mut edit = Edit::begin(app, "configure")?;
     if !(1..=client::MAX_NAME_BYTES).contains(&name.len()) {
         return Err(Error::bad_argument("client must have 1 to 255 bytes"));
     }

@@ -12,7 +12,8 @@ use crate::pg::table::{LockMode, Lockable};
 use crate::pg::{backend, encoding, role, spi};
 use crate::store::app::App;
 use crate::store::event::Event;
-use crate::store::grant::Privilege;
+use crate::store::grant::{Grant, Privilege};
+use crate::store::permitted::{Admin, Permitted};
 use crate::store::schema::{APP, GRANT_BY_APP, KEY_BY_KID, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID, TENANT_BY_NAME};
 use crate::store::{client, rotation};
 
@@ -27,21 +28,23 @@ pub fn create_app(name: &str, changes: &Changes, if_not_exists: bool) -> Result<
     APP.lock_value(Lockable::Text(name), LockMode::Exclusive)?;
     if App::find(name)?.is_some() {
         if if_not_exists {
-            return create_missing_functions(&Edit::begin(name, Privilege::Admin, "create_app")?);
+            return create_missing_functions(&Edit::begin(&Permitted::<Admin>::check(name)?, "create_app")?);
         }
         return Err(
             Error::exists(format!("app {} already exists", quoted(name))).hint("Change it with jwt.alter_app().")
         );
     }
     create_functions(name)?;
-    App::new(rand::random_range(1..=i64::MAX), name, settings).write(None)?;
-    let edit = Edit::lock(name, "create_app")?;
-    grants::grant(&edit, Privilege::Admin, role::current_user())?;
+    let (app, creator) = (App::new(rand::random_range(1..=i64::MAX), name, settings), role::current_user());
+    app.write(None)?;
+    Grant::insert(app.id, creator, Privilege::Admin)?;
+    let edit = Edit::begin(&Permitted::<Admin>::check(name)?, "create_app")?;
+    grants::log_grant(&edit, Privilege::Admin, creator)?;
     edit.update_all_keys(Goal::Conform, |_| {}).map(drop)
 }
 
 pub fn drop_app(name: &str, if_exists: bool) -> Result<()> {
-    match Edit::begin(name, Privilege::Admin, "drop_app") {
+    match Permitted::<Admin>::check(name).and_then(|app| Edit::begin(&app, "drop_app")) {
         // Asked afterwards, because another transaction may be dropping it.
         Err(_) if if_exists && App::find(name)?.is_none() => {
             Report::notice(format!("app {} does not exist, skipping", quoted(name)));
@@ -66,7 +69,8 @@ fn check_name(name: &str) -> Result<()> {
     Ok(())
 }
 
-pub fn repair_app(edit: &Edit) -> Result<()> {
+pub fn repair_app(app: &Permitted<Admin>) -> Result<()> {
+    let edit = &Edit::begin(app, "repair_app")?;
     create_functions(&edit.app.name)?;
     edit.log(None, None, "")
 }

@@ -7,19 +7,26 @@ use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
 use crate::pg::role;
 use crate::store::grant::{Grant, Privilege, grants_of};
+use crate::store::permitted::{Admin, Permitted};
 
-pub fn grant(edit: &Edit, privilege: Privilege, to: Oid) -> Result<()> {
+pub fn grant(app: &Permitted<Admin>, privilege: Privilege, to: Oid) -> Result<()> {
+    let edit = &Edit::begin(app, "grant")?;
     if !role::exists(to) {
         return Err(Error::unknown(format!("role with OID {} does not exist", u32::from(to))));
     }
     if matching_grants(edit, privilege, to)?.is_empty() {
         Grant::insert(edit.app.id, to, privilege)?;
-        edit.log(None, None, &format!("{} to {}", privilege.name(), role::name(to)))?;
+        log_grant(edit, privilege, to)?;
     }
     Ok(())
 }
 
-pub fn revoke_grant(edit: &Edit, privilege: Privilege, from: Oid) -> Result<()> {
+pub(super) fn log_grant(edit: &Edit, privilege: Privilege, to: Oid) -> Result<()> {
+    edit.log(None, None, &format!("{} to {}", privilege.name(), role::name(to)))
+}
+
+pub fn revoke_grant(app: &Permitted<Admin>, privilege: Privilege, from: Oid) -> Result<()> {
+    let edit = &Edit::begin(app, "revoke_grant")?;
     let grants = matching_grants(edit, privilege, from)?;
     if grants.is_empty() {
         let (role, app) = (quoted(&role::name(from)), quoted(&edit.app.name));
@@ -35,7 +42,7 @@ pub fn revoke_grant(edit: &Edit, privilege: Privilege, from: Oid) -> Result<()> 
 }
 
 /// Deletes the grants of dropped roles, so that none can wait for its role's OID to come round again.
-pub fn forget_dropped_roles(edit: &Edit) -> Result<()> {
+pub(super) fn forget_dropped_roles(edit: &Edit) -> Result<()> {
     let grants = grants_of(edit.app.id)?;
     grants.iter().filter(|grant| !role::exists(grant.role)).try_for_each(Grant::delete)
 }

@@ -13,12 +13,13 @@ use crate::pg::error::Result;
 use crate::pg::{backend, role, spi, subtransaction};
 use crate::store::app::App;
 use crate::store::grant::{self, Privilege};
+use crate::store::permitted::{Permitted, Rotate};
 use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
 use crate::store::schema::APP;
 use crate::store::{event, rotation};
 
-pub fn rotate(name: &str, force: bool) -> Result<Vec<Change>> {
-    let mut edit = Edit::begin(name, Privilege::Rotate, "rotate")?;
+pub fn rotate(app: &Permitted<Rotate>, force: bool) -> Result<Vec<Change>> {
+    let mut edit = Edit::begin(app, "rotate")?;
     edit.restart_uncommitted_clocks()?;
     if force {
         require_next_keys_ready(&edit)?;
@@ -45,7 +46,7 @@ pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
     let mut outcomes = vec![];
     for app in App::all()? {
         if grant::caller_has(app.id, Privilege::Rotate)? {
-            let outcome = subtransaction::attempt(|| rotate(&app.name, false))?;
+            let outcome = subtransaction::attempt(|| rotate(&Permitted::check(&app.name)?, false))?;
             outcomes.push((app.name, outcome));
         }
     }
@@ -53,14 +54,16 @@ pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
 }
 
 /// Gives the job's id.
-pub fn schedule(edit: &Edit, schedule: &str) -> Result<i64> {
+pub fn schedule(app: &Permitted<Rotate>, schedule: &str) -> Result<i64> {
+    let edit = &Edit::begin(app, "schedule_rotation")?;
     let caller = u32::from(role::current_user()).to_string();
     let rows = spi::query_as(APP.owner()?, c"SELECT jwt._schedule($1, $2, $3)", &[&edit.app.name, schedule, &caller])?;
     edit.log(None, None, schedule)?;
     Ok(rows[0][0].parse().expect("the helper returns a bigint"))
 }
 
-pub fn unschedule(edit: &Edit) -> Result<()> {
+pub fn unschedule(app: &Permitted<Rotate>) -> Result<()> {
+    let edit = &Edit::begin(app, "unschedule_rotation")?;
     let rows = spi::query_as(APP.owner()?, c"SELECT jwt._unschedule($1, insist => true)", &[&edit.app.name])?;
     if rows[0][0] == "0" { Ok(()) } else { edit.log(None, None, "") }
 }

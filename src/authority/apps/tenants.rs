@@ -7,11 +7,13 @@ use crate::lifecycle::plan::Goal;
 use crate::lifecycle::session_change::{Effect, Tenant};
 use crate::pg::error::{Error, Result, quoted};
 use crate::store::key::KeyRow;
+use crate::store::permitted::{Admin, Permitted};
 use crate::store::tenant;
 
 const MAX_NAME_BYTES: usize = 255;
 
-pub fn add_tenant(edit: &Edit, tenant: &str) -> Result<()> {
+pub fn add_tenant(app: &Permitted<Admin>, tenant: &str) -> Result<()> {
+    let edit = &Edit::begin(app, "add_tenant")?;
     let app = quoted(&edit.app.name);
     if !(1..=MAX_NAME_BYTES).contains(&tenant.len()) {
         return Err(Error::bad_argument("tenant must have 1 to 255 bytes"));
@@ -27,7 +29,8 @@ pub fn add_tenant(edit: &Edit, tenant: &str) -> Result<()> {
     edit.log(Some(tenant), None, "")
 }
 
-pub fn drop_tenant(mut edit: Edit, tenant: &str) -> Result<()> {
+pub fn drop_tenant(app: &Permitted<Admin>, tenant: &str) -> Result<()> {
+    let mut edit = Edit::begin(app, "drop_tenant")?;
     edit.app.require_tenant(tenant)?;
     let claim = edit.app.settings.tenant_claim.clone().unwrap_or_default();
     bulk::change(&mut edit, Effect::TenantDropped(Tenant { name: tenant.into(), claim }))?;

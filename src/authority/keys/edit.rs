@@ -16,14 +16,14 @@ use crate::pg::table::RowId;
 use crate::pg::{backend, role};
 use crate::store::app::App;
 use crate::store::event::Event;
-use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
 use crate::store::key_change::{self, KeyChange};
+use crate::store::permitted::{Permitted, PrivilegeType};
 use crate::store::seal::MasterKeys;
 use crate::store::tenant::{self, NO_TENANT};
 
 /// An app that is locked against other changes until the transaction ends. Readers are never held up.
-pub struct Edit {
+pub(in crate::authority) struct Edit {
     pub app: App,
     pub row: RowId,
     /// The SQL function at work, for events.
@@ -61,18 +61,11 @@ impl Action {
 }
 
 impl Edit {
-    pub fn begin(name: &str, privilege: Privilege, action: &'static str) -> Result<Self> {
-        // Before locking, so that nobody without the privilege can hold the lock; and after, in case it is gone.
-        App::get(name)?.require(privilege)?;
+    /// Locks the app. It takes the privilege first, so that nobody without it can hold the lock.
+    pub fn begin(permitted: &Permitted<impl PrivilegeType>, action: &'static str) -> Result<Self> {
         backend::require_writable()?;
-        let edit = Self::lock(name, action)?;
-        edit.app.require(privilege)?;
-        Ok(edit)
-    }
-
-    /// Locks the app, and checks no privilege.
-    pub fn lock(name: &str, action: &'static str) -> Result<Self> {
-        let (mut app, mut row) = App::lock(name)?.ok_or_else(|| App::unknown(name))?;
+        let (mut app, mut row) = App::lock(&permitted.name)?.ok_or_else(|| App::unknown(&permitted.name))?;
+        permitted.check_again(&app)?;
         let last_change = key_change::find(app.id)?.filter(|change| !change.is_uncommitted);
         if let Some(change) = &last_change {
             restart_clocks(&mut app, &mut row, change)?;

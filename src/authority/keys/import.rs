@@ -9,16 +9,24 @@ use crate::pg::backend;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
 use crate::store::key::KeyRow;
+use crate::store::permitted::{Admin, Permitted};
 use crate::store::tenant::NO_TENANT;
 
 /// The place that an imported key takes.
 pub struct ImportOptions<'a> {
+    /// The SQL function at work.
+    pub action: &'static str,
     pub state: &'a str,
     pub kid: Option<&'a str>,
     pub matches_no_kid: bool,
 }
 
-pub fn import(edit: &Edit, NamedKey { key, kid, metadata }: NamedKey, options: &ImportOptions) -> Result<String> {
+pub fn import(
+    app: &Permitted<Admin>,
+    NamedKey { key, kid, metadata }: NamedKey,
+    options: &ImportOptions,
+) -> Result<String> {
+    let edit = &Edit::begin(app, options.action)?;
     let asked = [State::Static, State::Current, State::Trusted].into_iter().find(|state| state.name() == options.state);
     let asked = asked.ok_or_else(|| Error::bad_argument("state must be static, current or trusted"))?;
     let state = if key.secret().is_some() { asked } else { State::Trusted };
@@ -74,7 +82,8 @@ fn retire_current(edit: &Edit, algorithm: Algorithm) -> Result<()> {
     edit.log_changes(&edit.execute_plan(NO_TENANT, keys, steps)?)
 }
 
-pub fn export(edit: &Edit, kid: &str, format: &str) -> Result<Secret> {
+pub fn export(app: &Permitted<Admin>, kid: &str, format: &str) -> Result<Secret> {
+    let edit = &Edit::begin(app, "export_key")?;
     let write = match format {
         "jwk" => Key::private_jwk,
         "pem" => |key: &Key, _: &str| key.private_pem(),

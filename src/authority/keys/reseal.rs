@@ -6,6 +6,7 @@ use crate::pg::table::Condition::Int;
 use crate::pg::{backend, role};
 use crate::store::app::App;
 use crate::store::key::KeyRow;
+use crate::store::permitted::{Admin, Permitted};
 use crate::store::schema::{KEY, KEY_BY_KID};
 use crate::store::seal::MasterKeys;
 
@@ -38,7 +39,7 @@ pub fn reseal() -> Result<i64> {
             backend::with_temporary_context(|| key.write())
         })?;
         total += count;
-        Edit::lock(&app.name, "reseal")?.log(None, None, &format!("{count} keys"))?;
+        Edit::begin(&Permitted::<Admin>::check(&app.name)?, "reseal")?.log(None, None, &format!("{count} keys"))?;
     }
     Ok(total)
 }

@@ -9,10 +9,11 @@ use crate::lifecycle::{Life, Origin, State};
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::key::KeyRow;
+use crate::store::permitted::{Admin, Permitted};
 use crate::store::tenant::NO_TENANT;
 
 /// Fails with the time at which the last line will be ready, before any key is made.
-pub fn require_next_keys_ready(edit: &Edit) -> Result<()> {
+pub(in crate::authority) fn require_next_keys_ready(edit: &Edit) -> Result<()> {
     let mut latest = None;
     for tenant in edit.app.key_scopes()? {
         let keys = backend::with_temporary_context(|| KeyRow::of_tenant(&edit.app, &tenant))?;
@@ -21,7 +22,8 @@ pub fn require_next_keys_ready(edit: &Edit) -> Result<()> {
     latest.map_or(Ok(()), |latest| Err(edit.too_early(latest)))
 }
 
-pub fn add_static_key(edit: &Edit, algorithm: Option<Algorithm>) -> Result<String> {
+pub fn add_static_key(app: &Permitted<Admin>, algorithm: Option<Algorithm>) -> Result<String> {
+    let edit = &Edit::begin(app, "add_static_key")?;
     let settings = &edit.app.settings;
     let algorithm = algorithm.or(settings.algorithms.first().copied()).unwrap_or(Algorithm::RS256);
     let kid =
@@ -31,7 +33,8 @@ pub fn add_static_key(edit: &Edit, algorithm: Option<Algorithm>) -> Result<Strin
 }
 
 /// What leaks is the material, so copies of the key under other ids are revoked with it.
-pub fn revoke_key(edit: &Edit, kid: &str, reason: Option<&str>) -> Result<()> {
+pub fn revoke_key(app: &Permitted<Admin>, kid: &str, reason: Option<&str>) -> Result<()> {
+    let edit = &Edit::begin(app, "revoke_key")?;
     let keys = KeyRow::named(&edit.app, kid)?;
     if keys.is_empty() {
         return Err(KeyRow::unknown(&edit.app, kid));

@@ -9,6 +9,7 @@ use crate::pg::error::{Error, Result, quoted};
 use crate::pg::{backend, encoding};
 use crate::store::error::no_usable_key;
 use crate::store::key::KeyRow;
+use crate::store::permitted::{Admin, Permitted};
 use crate::store::tenant::NO_TENANT;
 
 /// What became of one entry of the new set, or of a key of the old one.
@@ -19,7 +20,8 @@ pub struct EntryOutcome {
 }
 
 /// Replaces the set as a whole, and writes nothing if it is the same.
-pub fn trust(edit: &Edit, text: &str, algorithm: Option<Algorithm>) -> Result<Vec<EntryOutcome>> {
+pub fn trust(app: &Permitted<Admin>, text: &str, algorithm: Option<Algorithm>) -> Result<Vec<EntryOutcome>> {
+    let edit = &Edit::begin(app, "trust_jwks")?;
     if edit.app.settings.issuer.is_none() {
         return Err(Error::wrong_state(format!("app {} needs an issuer to trust a key set", quoted(&edit.app.name)))
             .detail("Providers share keys between their customers.")

@@ -13,13 +13,13 @@ use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::ValueLock;
 use crate::store::app::App;
-use crate::store::grant::Privilege;
+use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::REVOKED_SUBJECTS;
 use crate::store::session;
 
 /// Gives the number of the subject's live sessions.
-pub fn revoke_access_tokens(app: &str, subject: &str) -> Result<i64> {
-    let app = app_for_sessions(app, Some(Privilege::Revoke))?;
+pub fn revoke_access_tokens(app: Permitted<Revoke>, subject: &str) -> Result<i64> {
+    let app = app_for_sessions(app)?;
     verification::keep_identity(&app);
     let id = subject_revocation_id(subject);
     // Sessions come first. A transaction that holds one may go on to log in, and must not then wait for this one.

@@ -5,7 +5,7 @@
 
 use uuid::Uuid;
 
-use super::lookup::{self, Access, LockedSession, app_for_sessions};
+use super::lookup::{self, Access, LockedSession, app_for_sessions, app_for_token_holder};
 use crate::authority::tokens::{revocation, verification};
 use crate::jose::Timestamp;
 use crate::jose::identity::{session_revocation_id, subject_revocation_id};
@@ -14,26 +14,26 @@ use crate::lifecycle::retention;
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::app::App;
-use crate::store::grant::Privilege;
+use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
 use crate::store::session::{self, ALL_CHANGES, Session};
 
 /// Ends the session that any of its refresh tokens names, and says whether it was live.
 pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
-    let app = app_for_sessions(app, None)?;
+    let app = app_for_token_holder(app)?;
     let Some(token) = RefreshToken::parse(token) else { return Ok(false) };
     let locked = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
     locked.map_or(Ok(false), end_keeping_identity)
 }
 
-pub fn end_session(app: &str, id: &Uuid) -> Result<bool> {
-    let app = app_for_sessions(app, Some(Privilege::Revoke))?;
+pub fn end_session(app: Permitted<Revoke>, id: &Uuid) -> Result<bool> {
+    let app = app_for_sessions(app)?;
     lookup::lock(&app, id, |_| true)?.map_or(Ok(false), end_keeping_identity)
 }
 
 /// Ends all the subject's sessions but `keep`, and says how many were live.
-pub fn end_sessions(app: &str, subject: &str, keep: Option<Uuid>) -> Result<i64> {
-    let app = app_for_sessions(app, Some(Privilege::Revoke))?;
+pub fn end_sessions(app: Permitted<Revoke>, subject: &str, keep: Option<Uuid>) -> Result<i64> {
+    let app = app_for_sessions(app)?;
     verification::keep_identity(&app);
     let mut count = 0;
     loop {
@@ -51,14 +51,14 @@ pub fn end_sessions(app: &str, subject: &str, keep: Option<Uuid>) -> Result<i64>
     }
 }
 
-pub fn revoke_subject(app: &App, subject: &str) -> Result<()> {
+pub fn revoke_subject(app: &Permitted<Revoke>, subject: &str) -> Result<()> {
     revocation::begin(app)?;
     let id = subject_revocation_id(subject);
     session::lock_app_shared(app.id)?;
     let starting = session::lock_subject(&id)?;
     let now = backend::now();
     starting.release();
-    end_sessions(&app.name, subject, None)?;
+    end_sessions(Permitted::check(&app.name)?, subject, None)?;
     REVOKED_SUBJECTS.extend(app.id, &id, now)
 }
 

@@ -5,7 +5,7 @@ use uuid::Uuid;
 use super::access_tokens;
 use super::claims_function::{self, SET_BY_SIGNING};
 use super::ending::end_keeping_identity;
-use super::lookup::{self, Access, LockedSession, app_for_sessions};
+use super::lookup::{self, Access, LockedSession, app_for_sessions, app_for_token_holder};
 use crate::authority::tokens::signing::{self, AccessToken};
 use crate::jose::compact::trim_whitespace_and_bom;
 use crate::jose::identity::{new_id, subject_revocation_id};
@@ -20,7 +20,7 @@ use crate::pg::jsonb::Jsonb;
 use crate::store::app::App;
 use crate::store::client;
 use crate::store::event::Event;
-use crate::store::grant::Privilege;
+use crate::store::permitted::{Permitted, Sign};
 use crate::store::session::{ALL_CHANGES, Session};
 
 const MAX_DEVICE_BYTES: usize = 8 * 1024;
@@ -36,8 +36,8 @@ pub struct Tokens {
     pub expires_in: i32,
 }
 
-pub fn start(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Tokens> {
-    let app = app_for_sessions(app, Some(Privilege::Sign))?;
+pub fn start(app: Permitted<Sign>, claims: Jsonb, device: Option<Jsonb>) -> Result<Tokens> {
+    let app = app_for_sessions(app)?;
     let json = claims.to_object("claims")?;
     let subject = checked_subject(&json)?;
     if device.is_some_and(|device| !device.fits_in(MAX_DEVICE_BYTES)) {
@@ -72,7 +72,7 @@ pub fn start(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Tokens> 
 /// A refusal is no error, because an error would roll back the ending of a stolen session.
 pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
     let arrived = backend::now();
-    let app = app_for_sessions(name, None)?;
+    let app = app_for_token_holder(name)?;
     if trim_whitespace_and_bom(token).is_empty() {
         return Ok(Err(Refusal::Missing));
     }
@@ -128,8 +128,8 @@ fn record_refusal(mut locked: LockedSession, refusal: Refusal) -> Result<()> {
     }
 }
 
-pub fn update(app: &str, id: &Uuid, claims: Jsonb) -> Result<()> {
-    let app = app_for_sessions(app, Some(Privilege::Sign))?;
+pub fn update(app: Permitted<Sign>, id: &Uuid, claims: Jsonb) -> Result<()> {
+    let app = app_for_sessions(app)?;
     let json = claims.to_object("claims")?;
     let subject = checked_subject(&json)?;
     let locked = lookup::lock(&app, id, |_| true)?.filter(|locked| locked.session.timeline.is_live(locked.now));

@@ -1,5 +1,6 @@
 //! Finding a session as it stands now, and locking it.
 
+use std::ops::Deref;
 use std::rc::Rc;
 
 use uuid::Uuid;
@@ -12,23 +13,28 @@ use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::{RowId, RowLock};
 use crate::store::app::App;
-use crate::store::grant::Privilege;
+use crate::store::permitted::{Monitor, Permitted, PrivilegeType};
 use crate::store::revocation::{REVOKED_TOKENS, RevokedBy};
 use crate::store::session::{self, ALL_CHANGES, Session};
-use crate::store::session_change;
+use crate::store::{grant, session_change};
 
-/// The app, for a call that writes sessions. It cannot be dropped until this transaction ends.
-pub(super) fn app_for_sessions(name: &str, needed: Option<Privilege>) -> Result<Rc<App>> {
-    let permitted_app = || {
-        let app = App::get(name)?;
-        needed.map_or(Ok(()), |privilege| app.require(privilege)).map(|()| app)
-    };
-    let mut app = permitted_app()?;
+/// Takes the shared lock that keeps an app from being dropped, for a call that writes its sessions. Gives the app as it
+/// is after any wait.
+pub(super) fn app_for_sessions<P: PrivilegeType>(app: Permitted<P>) -> Result<Permitted<P>> {
+    lock_app(app, Permitted::check)
+}
+
+/// [`app_for_sessions`] for a call that needs no privilege, because a refresh token is its authority.
+pub(super) fn app_for_token_holder(name: &str) -> Result<Rc<App>> {
+    lock_app(App::get(name)?, App::get)
+}
+
+fn lock_app<A: Deref<Target = App>>(mut app: A, get: fn(&str) -> Result<A>) -> Result<A> {
     backend::require_writable()?;
     // Lock, read again, and start over if the app was dropped and made again meanwhile.
     loop {
         session::lock_app_shared(app.id)?;
-        let again = permitted_app()?;
+        let again = get(&app.name)?;
         if again.id == app.id {
             return Ok(again);
         }
@@ -88,8 +94,11 @@ impl LockedSession {
     }
 }
 
-/// When a session runs out. `None` if it has ended. Checks no privilege.
-pub fn end_of(app: &App, id: &Uuid) -> Result<Option<Timestamp>> {
+/// When a session runs out, for the view `jwt.sessions`. `None` if it has ended, or the caller may not see it.
+pub fn end_of(app: &Permitted<Monitor>, id: &Uuid) -> Result<Option<Timestamp>> {
+    if !grant::sees_sessions(app.id)? {
+        return Ok(None);
+    }
     let Some((mut session, _)) = session::find(app.id, id)? else { return Ok(None) };
     catch_up(app, &mut session)?;
     Ok((!session.timeline.ended).then_some(session.timeline.expires_at))

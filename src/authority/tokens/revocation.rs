@@ -8,17 +8,16 @@ use crate::jose::compact::{self, Unverified};
 use crate::jose::identity::token_revocation_id;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
-use crate::store::app::App;
-use crate::store::grant::Privilege;
+use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::REVOKED_TOKENS;
 
-pub fn revoke_token(app: &App, token: &[u8]) -> Result<()> {
+pub fn revoke_token(app: &Permitted<Revoke>, token: &[u8]) -> Result<()> {
     begin(app)?;
     let token = verification::signed_by(app, token)?;
     REVOKED_TOKENS.extend(app.id, &token.identity.token, token.validity.expires_at())
 }
 
-pub fn revoke_jti(app: &App, jti: &str, expires_at: Timestamp) -> Result<()> {
+pub fn revoke_jti(app: &Permitted<Revoke>, jti: &str, expires_at: Timestamp) -> Result<()> {
     begin(app)?;
     let token = compact::trim(jti.as_bytes()).and_then(Unverified::decode);
     if token.and_then(|token| token.header()).is_ok() {
@@ -30,7 +29,7 @@ pub fn revoke_jti(app: &App, jti: &str, expires_at: Timestamp) -> Result<()> {
 }
 
 /// Verifies a token and revokes it. Of concurrent callers one gets it, and the others wait to see whether it commits.
-pub fn consume(app: &App, token: &[u8], demands: &VerifyOptions) -> Result<Verified> {
+pub fn consume(app: &Permitted<Revoke>, token: &[u8], demands: &VerifyOptions) -> Result<Verified> {
     begin(app)?;
     let token = verification::verify(app, token, demands)?;
     if REVOKED_TOKENS.add_first(app.id, &token.identity.token, token.validity.expires_at())? {
@@ -40,8 +39,8 @@ pub fn consume(app: &App, token: &[u8], demands: &VerifyOptions) -> Result<Verif
     }
 }
 
-pub fn begin(app: &App) -> Result<()> {
-    app.require(Privilege::Revoke)?;
+/// What every revocation does first.
+pub(in crate::authority) fn begin(app: &Permitted<Revoke>) -> Result<()> {
     backend::require_writable()?;
     verification::keep_identity(app);
     Ok(())

@@ -16,8 +16,8 @@ use crate::pg::jsonb::JsonbBuffer;
 use crate::pg::report::Report;
 use crate::store::app::App;
 use crate::store::cache::Cache;
-use crate::store::grant::Privilege;
 use crate::store::key::KeyRow;
+use crate::store::permitted::{Permitted, Sign};
 use crate::store::revocation::{REVOKED_SUBJECTS, RevokedBy};
 use crate::store::session::Session;
 use crate::store::tenant::{self, NO_TENANT};
@@ -67,8 +67,7 @@ impl SigningKey {
     }
 }
 
-pub fn sign(app: &App, request: Request, algorithm: Option<Algorithm>, static_key: bool) -> Result<String> {
-    app.require(Privilege::Sign)?;
+pub fn sign(app: &Permitted<Sign>, request: Request, algorithm: Option<Algorithm>, static_key: bool) -> Result<String> {
     // Before the key is chosen, so that no token is dated after its key's retirement.
     let now = backend::now();
     let key = if static_key {
