@@ -23,12 +23,52 @@ pub struct Timeline {
     pub created_at: Timestamp,
     /// When the current refresh token was made.
     pub refreshed_at: Timestamp,
-    /// The same, or the last retry inside the window. The idle timeout counts from here.
+    /// The time of the last refresh, or of the last retry inside the reuse window. The idle timeout counts from here.
     pub active_at: Timestamp,
     /// When it runs out. This is stored, and not worked out from the settings, so that raising them revives no session.
     pub expires_at: Timestamp,
-    /// Whether a call, or the reuse of a token, has ended it.
-    pub ended: bool,
+    /// What has ended it before it could run out, if anything.
+    pub ended: Option<Ending>,
+}
+
+/// Whether a session can still be refreshed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SessionState {
+    Live,
+    Over(Ending),
+}
+
+/// Why and when a session came to its end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ending {
+    pub cause: Cause,
+    /// `None` if the time was not recorded.
+    pub at: Option<Timestamp>,
+}
+
+/// What ended a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Logout,
+    EndSession,
+    EndSessions,
+    RevokeSubject,
+    /// A refresh token was used again, outside the reuse window.
+    Reused,
+    /// The app's `claims_function` gave no claims.
+    Denied,
+    DropTenant,
+    /// It reached its idle timeout or the end of its lifetime.
+    TimedOut,
+    /// Shorter timeouts ended it, although a refresh that raced with them had extended it.
+    TimeoutsShortened,
+    /// Its row says only that it has ended, or it has missed a change that is no longer kept.
+    Unrecorded,
+}
+
+impl Ending {
+    /// An ending of which neither the cause nor the time is known.
+    pub const UNRECORDED: Self = Self { cause: Cause::Unrecorded, at: None };
 }
 
 /// What to do with a refresh token that belongs to a session.
@@ -72,7 +112,7 @@ impl Refusal {
 
 impl Timeline {
     pub fn start(settings: &Settings, now: Timestamp) -> Self {
-        Self { created_at: now, refreshed_at: now, active_at: now, expires_at: now, ended: false }
+        Self { created_at: now, refreshed_at: now, active_at: now, expires_at: now, ended: None }
             .under(Timeouts::of(settings))
     }
 
@@ -98,8 +138,21 @@ impl Timeline {
         Self { expires_at, ..self }
     }
 
-    pub fn is_live(&self, now: Timestamp) -> bool {
-        !self.ended && now < self.expires_at
+    /// The state by this timeline alone. A stored session may have changes to catch up with first.
+    pub fn state(&self, now: Timestamp) -> SessionState {
+        match self.ended {
+            Some(ending) => SessionState::Over(ending),
+            None if now < self.expires_at => SessionState::Live,
+            None => SessionState::Over(Ending { cause: Cause::TimedOut, at: Some(self.expires_at) }),
+        }
+    }
+
+    /// The timeline after something has tried to end the session. One that is already over keeps its first ending.
+    pub fn ended_by(self, cause: Cause, at: Timestamp) -> Self {
+        match self.state(at) {
+            SessionState::Live => Self { ended: Some(Ending { cause, at: Some(at) }), ..self },
+            SessionState::Over(_) => self,
+        }
     }
 
     /// The token `arrived`, and may then have waited until `now` for another refresh. That wait is not held against it.
@@ -111,12 +164,12 @@ impl Timeline {
         now: Timestamp,
     ) -> RefreshVerdict {
         let in_window = arrived.max(self.refreshed_at) < self.refreshed_at.after(settings.refresh_reuse_window);
-        match presented {
-            _ if self.ended => RefreshVerdict::Refuse(Refusal::Revoked),
-            _ if !self.is_live(now) => RefreshVerdict::Refuse(Refusal::Expired),
-            Generation::Current => RefreshVerdict::Advance,
-            Generation::Parent if in_window => RefreshVerdict::Repeat,
-            Generation::Parent | Generation::Older => RefreshVerdict::Refuse(Refusal::Reused),
+        match (self.state(now), presented) {
+            (SessionState::Over(Ending { cause: Cause::TimedOut, .. }), _) => RefreshVerdict::Refuse(Refusal::Expired),
+            (SessionState::Over(_), _) => RefreshVerdict::Refuse(Refusal::Revoked),
+            (SessionState::Live, Generation::Current) => RefreshVerdict::Advance,
+            (SessionState::Live, Generation::Parent) if in_window => RefreshVerdict::Repeat,
+            (SessionState::Live, Generation::Parent | Generation::Older) => RefreshVerdict::Refuse(Refusal::Reused),
         }
     }
 }

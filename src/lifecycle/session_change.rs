@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::session::{Timeline, Timeouts};
+use super::session::{Cause, Ending, SessionState, Timeline, Timeouts};
 use crate::jose::{Interval, Timestamp};
 
 /// One change that an app's sessions have to go through.
@@ -64,13 +64,15 @@ pub trait Membership {
 impl SessionChange {
     /// What the change makes of a session. One that was over by then stays as it is.
     pub fn applied_to(&self, timeline: Timeline, session: &impl Membership) -> Timeline {
-        if !timeline.is_live(self.made_at) {
+        if timeline.state(self.made_at) != SessionState::Live {
             return timeline;
         }
         match &self.effect {
             Effect::Timeouts(new) => new.for_session(session).map_or(timeline, |timeouts| timeline.under(timeouts)),
-            Effect::EarlierWindows(_) => timeline,
-            Effect::TenantDropped(tenant) => Timeline { ended: session.belongs_to(tenant), ..timeline },
+            Effect::TenantDropped(tenant) if session.belongs_to(tenant) => {
+                timeline.ended_by(Cause::DropTenant, self.made_at)
+            }
+            Effect::TenantDropped(_) | Effect::EarlierWindows(_) => timeline,
         }
     }
 
@@ -87,7 +89,7 @@ impl SessionChange {
 pub fn replay(timeline: Timeline, seen: i64, kept: &[SessionChange], session: &impl Membership) -> Timeline {
     let missed = &kept[kept.partition_point(|change| change.number <= seen)..];
     if missed.first().is_none_or(|first| first.number != seen + 1) {
-        return Timeline { ended: true, ..timeline };
+        return Timeline { ended: Some(Ending::UNRECORDED), ..timeline };
     }
     missed.iter().fold(timeline, |timeline, change| change.applied_to(timeline, session))
 }
@@ -153,14 +155,14 @@ mod tests {
             let effect = Effect::TenantDropped(Tenant { name: name.into(), claim: "orgId".into() });
             [SessionChange { number: 1, made_at: START, effect }, idle(2, 1, 90)]
         };
-        assert!(replayed(0, &dropped("acme")).ended);
-        assert!(!replayed(1, &dropped("acme")).ended);
-        assert!(!replayed(0, &dropped("globex")).ended);
+        assert_eq!(replayed(0, &dropped("acme")).ended, Some(Ending { cause: Cause::DropTenant, at: Some(START) }));
+        assert_eq!(replayed(1, &dropped("acme")).ended, None);
+        assert_eq!(replayed(0, &dropped("globex")).ended, None);
     }
 
     #[test]
     fn a_session_that_has_missed_a_forgotten_change_is_ended() {
-        assert!(replayed(0, &[idle(2, 1, 90)]).ended);
-        assert!(replayed(0, &[]).ended);
+        assert_eq!(replayed(0, &[idle(2, 1, 90)]).ended, Some(Ending::UNRECORDED));
+        assert_eq!(replayed(0, &[]).ended, Some(Ending::UNRECORDED));
     }
 }

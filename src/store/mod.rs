@@ -21,6 +21,7 @@ pub mod schema;
 pub mod seal;
 pub mod session;
 pub mod session_change;
+mod session_state;
 mod settings;
 pub mod signatures;
 pub mod tenant;

@@ -7,7 +7,7 @@ use super::schema::{SESSION, SESSION_BY_ID, SESSION_BY_SUBJECT};
 use crate::jose::Timestamp;
 use crate::jose::claims::name_in;
 use crate::lifecycle::refresh_token::{Bytes, Chain};
-use crate::lifecycle::session::Timeline;
+use crate::lifecycle::session::{Ending, Timeline};
 use crate::lifecycle::session_change::{Membership, Tenant};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
@@ -15,18 +15,26 @@ use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::pg::table::Condition::{self, Int, Text};
 use crate::pg::table::{LockMode, Lockable, Row, RowId, RowLock, ValueLock, Values};
 
-/// The `changes_seen` of a session that a call has found to be over. No change applies to it, not even one that was
-/// made while it lived and commits only afterwards.
-pub const ALL_CHANGES: i64 = i64::MAX;
+/// How [`ChangesSeen::Final`] is stored: as more than any app has made, which is what the view `jwt.sessions` asks.
+const FINAL: i64 = i64::MAX;
 
-/// A login session.
+/// Which of its app's changes a session's timeline takes account of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ChangesSeen {
+    /// Those up to this number.
+    UpTo(i64),
+    /// A call has found the session to be over. No change applies to it any more, not even one that was made while it
+    /// lived and commits only afterwards.
+    Final,
+}
+
+/// A login session. Only [`Session::state`] says whether it is live.
 #[derive(Clone)]
 pub struct Session {
     pub app_id: i64,
     pub id: Uuid,
     pub timeline: Timeline,
-    /// The number of the last of the app's changes that `timeline` takes account of.
-    pub changes_seen: i64,
+    pub changes_seen: ChangesSeen,
     /// When the last access token of a committed refresh expires.
     pub access_until: Timestamp,
     pub claims: JsonbBuffer,
@@ -121,9 +129,12 @@ impl Session {
                 refreshed_at,
                 active_at: row.get::<Option<_>>("retried_at")?.unwrap_or(refreshed_at),
                 expires_at: row.get("expires_at")?,
-                ended: row.get("ended")?,
+                ended: row.get::<bool>("ended")?.then_some(Ending::UNRECORDED),
             },
-            changes_seen: row.get("changes_seen")?,
+            changes_seen: match row.get("changes_seen")? {
+                FINAL => ChangesSeen::Final,
+                number => ChangesSeen::UpTo(number),
+            },
             access_until: row.get("access_until")?,
             chain: Chain {
                 shared_hash: bytes("shared_hash")?,
@@ -153,7 +164,7 @@ impl Session {
         self.write(Some(row), &[])
     }
 
-    /// The same with new claims. The caller may have worked those out from the old ones, as its snapshot showed them.
+    /// Writes the session with new claims, over a row that is locked. The caller may have worked those out from the old ones, as its snapshot showed them.
     pub fn update_with_claims(&self, row: RowId, claims: Jsonb) -> Result<()> {
         SESSION_BY_ID.require_unchanged_since_snapshot(&[Int(self.app_id), Condition::Uuid(&self.id)], row)?;
         self.write(Some(row), &[("claims", &claims)])
@@ -162,16 +173,20 @@ impl Session {
     fn write(&self, old: Option<RowId>, more: Values) -> Result<()> {
         let (current_hash, salt) = (&self.chain.current_hash[..], &self.chain.salt[..]);
         let retried_at = Some(self.timeline.active_at).filter(|&active_at| active_at != self.timeline.refreshed_at);
+        let changes_seen = match self.changes_seen {
+            ChangesSeen::UpTo(number) => number,
+            ChangesSeen::Final => FINAL,
+        };
         let changing: Values = &[
             ("refreshed_at", &self.timeline.refreshed_at),
             ("expires_at", &self.timeline.expires_at),
             ("access_until", &self.access_until),
-            ("ended", &self.timeline.ended),
+            ("ended", &self.timeline.ended.is_some()),
             ("current_hash", &current_hash),
             ("salt", &salt),
             ("tenants", &self.tenants),
             ("retried_at", &retried_at),
-            ("changes_seen", &self.changes_seen),
+            ("changes_seen", &changes_seen),
         ];
         SESSION.write(old, &[changing, more].concat())
     }

@@ -5,7 +5,7 @@
 use pg_jwt_keys::jose::{DAY, Interval, SECOND, Timestamp};
 use pg_jwt_keys::lifecycle::Settings;
 use pg_jwt_keys::lifecycle::refresh_token::{Chain, Generation, RefreshToken};
-use pg_jwt_keys::lifecycle::session::{RefreshVerdict, Refusal, Timeline};
+use pg_jwt_keys::lifecycle::session::{Cause, RefreshVerdict, Refusal, Timeline};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -62,7 +62,9 @@ impl Server {
             }
             RefreshVerdict::Repeat => Some(self.chain.current_from(&token).encode()),
             RefreshVerdict::Refuse(refusal) => {
-                self.timeline.ended |= refusal == Refusal::Reused;
+                if refusal == Refusal::Reused {
+                    self.timeline = self.timeline.ended_by(Cause::Reused, now);
+                }
                 None
             }
         }
@@ -101,7 +103,7 @@ fn play(seed: u64, fault: Fault) -> Result<(), Broken> {
             None if has_played != [true; 2] => return Err(Broken::HonestUserWasLoggedOut),
             None => {}
         }
-        if has_played == [true; 2] && !server.timeline.ended {
+        if has_played == [true; 2] && server.timeline.ended.is_none() {
             return Err(Broken::ThiefWasNotCaught);
         }
     }
@@ -136,7 +138,7 @@ fn play_in_a_long_window(seed: u64, fault: Fault) -> Result<bool, Broken> {
         match server.refresh(token, START.plus(day * DAY)) {
             Some(_) if behind > 1 => return Err(Broken::ThiefWasNotCaught),
             None if behind <= 1 => return Err(Broken::HonestUserWasLoggedOut),
-            None if server.timeline.ended => return Ok(false),
+            None if server.timeline.ended.is_some() => return Ok(false),
             None => return Err(Broken::ThiefWasNotCaught),
             Some(answer) => {
                 newest += i32::from(behind == 0);

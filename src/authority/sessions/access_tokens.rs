@@ -9,6 +9,7 @@ use uuid::Uuid;
 use super::lookup::{self, app_for_sessions};
 use crate::authority::tokens::verification;
 use crate::jose::identity::{access_tokens_revocation_id, subject_revocation_id};
+use crate::lifecycle::session::SessionState;
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::ValueLock;
@@ -38,7 +39,7 @@ fn lock_sessions(app: &App, subject: &str) -> Result<i64> {
     let mut live = 0;
     for id in session::not_ended(app.id, subject)? {
         let locked = backend::with_temporary_context(|| lookup::lock(app, &id, |_| true))?;
-        live += i64::from(locked.is_some_and(|locked| locked.session.timeline.is_live(locked.now)));
+        live += i64::from(locked.is_some_and(|locked| locked.state == SessionState::Live));
     }
     Ok(live)
 }

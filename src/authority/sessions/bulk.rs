@@ -1,28 +1,26 @@
 //! What goes through all of an app's sessions: a change that reaches them, pruning, and deleting.
 //!
-//! A change locks no session and waits for none. It is kept for each session to [`catch_up`] with, and only the access
+//! A change locks no session and waits for none. It is kept for each session to catch up with, and only the access
 //! tokens of those that it ends are refused at once. A refresh may mint more of those until the change commits, so
-//! their entry in the list of revoked tokens has no end, until `rotate` deletes the session.
+//! [`Session::mark_as_ended`] refuses them with no end, until `rotate` deletes the session.
 
 use super::ending::refuse_access_tokens;
-use super::lookup::catch_up;
 use crate::authority::keys::edit::Edit;
 use crate::authority::tokens::verification;
-use crate::jose::identity::session_revocation_id;
-use crate::jose::{DAY, Timestamp};
+use crate::jose::DAY;
+use crate::lifecycle::session::SessionState;
 use crate::lifecycle::session_change::{Effect, Membership, SessionChange};
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::RowLock;
 use crate::store::app::App;
-use crate::store::revocation::REVOKED_TOKENS;
-use crate::store::session::{self, Session};
+use crate::store::session::{self, ChangesSeen, Session};
 use crate::store::session_change;
 
 /// How long a change is kept for logins that have not committed, which `rotate` cannot see.
 const KEPT_FOR_OPEN_LOGINS: i64 = DAY;
 
-/// Counts the change in the app, whose row the caller must then write.
+/// Stores a change to the app's sessions, and counts it in the app, whose row the caller must then write.
 pub(in crate::authority) fn change(edit: &mut Edit, effect: Effect) -> Result<()> {
     let app = &mut edit.app;
     verification::keep_identity(app);
@@ -31,7 +29,7 @@ pub(in crate::authority) fn change(edit: &mut Edit, effect: Effect) -> Result<()
     if !matches!(change.effect, Effect::EarlierWindows(_)) {
         session::each(app.id, |session| {
             if is_cut_short(app, &session, &change)? {
-                REVOKED_TOKENS.add(app.id, &session_revocation_id(session.id), Timestamp::MAX)?;
+                session.mark_as_ended()?;
             }
             Ok(())
         })?;
@@ -42,14 +40,14 @@ pub(in crate::authority) fn change(edit: &mut Edit, effect: Effect) -> Result<()
 
 fn is_cut_short(app: &App, session: &Session, change: &SessionChange) -> Result<bool> {
     match &change.effect {
-        Effect::TenantDropped(tenant) => return Ok(!session.timeline.ended && session.belongs_to(tenant)),
+        Effect::TenantDropped(tenant) => return Ok(session.timeline.ended.is_none() && session.belongs_to(tenant)),
         Effect::Timeouts(new) if new.for_session(session).is_some() => {}
         _ => return Ok(false),
     }
     let mut session = session.clone();
-    catch_up(app, &mut session)?;
-    let changed = change.applied_to(session.timeline, &session);
-    Ok(session.timeline.is_live(change.made_at) && !changed.is_live(change.made_at))
+    let before = session.state(app, change.made_at)?;
+    let after = change.applied_to(session.timeline, &session).state(change.made_at);
+    Ok(before == SessionState::Live && after != SessionState::Live)
 }
 
 /// Deletes the sessions that are over, but for those that another transaction holds. It waits for none.
@@ -57,13 +55,14 @@ pub(in crate::authority) fn prune(edit: &Edit) -> Result<()> {
     let (app, now) = (&edit.app, backend::now());
     let mut seen_by_all = app.session_changes;
     session::delete_chosen(app.id, |mut session, row| {
-        let (stored_as_ended, changes_seen) = (session.timeline.ended, session.changes_seen);
-        catch_up(app, &mut session)?;
-        if session.timeline.is_live(now) || session::try_lock_row(row)? != RowLock::Held {
-            seen_by_all = seen_by_all.min(changes_seen);
+        let (stored_as_ended, changes_seen) = (session.timeline.ended.is_some(), session.changes_seen);
+        if session.state(app, now)? == SessionState::Live || session::try_lock_row(row)? != RowLock::Held {
+            if let ChangesSeen::UpTo(seen) = changes_seen {
+                seen_by_all = seen_by_all.min(seen);
+            }
             return Ok(false);
         }
-        if REVOKED_TOKENS.remove(app.id, &session_revocation_id(session.id), Timestamp::MAX)? {
+        if session.remove_mark()? {
             refuse_access_tokens(app, &session, now, now)?;
         } else if !stored_as_ended {
             refuse_access_tokens(app, &session, now.min(session.timeline.expires_at), now)?;

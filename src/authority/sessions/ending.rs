@@ -11,28 +11,33 @@ use crate::jose::Timestamp;
 use crate::jose::identity::{session_revocation_id, subject_revocation_id};
 use crate::lifecycle::refresh_token::RefreshToken;
 use crate::lifecycle::retention;
+use crate::lifecycle::session::{Cause, SessionState};
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::app::App;
 use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
-use crate::store::session::{self, ALL_CHANGES, Session};
+use crate::store::session::{self, ChangesSeen, Session};
 
 /// Ends the session that any of its refresh tokens names, and says whether it was live.
 pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
     let app = app_for_token_holder(app)?;
     let Some(token) = RefreshToken::parse(token) else { return Ok(false) };
     let locked = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
-    locked.map_or(Ok(false), end_keeping_identity)
+    locked.map_or(Ok(false), |locked| end_keeping_identity(locked, Cause::Logout))
 }
 
 pub fn end_session(app: Permitted<Revoke>, id: &Uuid) -> Result<bool> {
     let app = app_for_sessions(app)?;
-    lookup::lock(&app, id, |_| true)?.map_or(Ok(false), end_keeping_identity)
+    lookup::lock(&app, id, |_| true)?.map_or(Ok(false), |locked| end_keeping_identity(locked, Cause::EndSession))
 }
 
 /// Ends all the subject's sessions but `keep`, and says how many were live.
 pub fn end_sessions(app: Permitted<Revoke>, subject: &str, keep: Option<Uuid>) -> Result<i64> {
+    end_subjects_sessions(app, subject, keep, Cause::EndSessions)
+}
+
+fn end_subjects_sessions(app: Permitted<Revoke>, subject: &str, keep: Option<Uuid>, cause: Cause) -> Result<i64> {
     let app = app_for_sessions(app)?;
     verification::keep_identity(&app);
     let mut count = 0;
@@ -41,7 +46,7 @@ pub fn end_sessions(app: Permitted<Revoke>, subject: &str, keep: Option<Uuid>) -
         for id in session::not_ended(app.id, subject)?.into_iter().filter(|&id| Some(id) != keep) {
             match backend::with_temporary_context(|| lookup::lock(&app, &id, |_| true))? {
                 None | Some(LockedSession { access: Access::Ended, .. }) => was_overtaken = true,
-                Some(locked) => count += i64::from(backend::with_temporary_context(|| end(locked))?),
+                Some(locked) => count += i64::from(backend::with_temporary_context(|| end(locked, cause))?),
             }
         }
         // A transaction that ended one of them first may have started another in its place, as a step-up does.
@@ -58,18 +63,18 @@ pub fn revoke_subject(app: &Permitted<Revoke>, subject: &str) -> Result<()> {
     let starting = session::lock_subject(&id)?;
     let now = backend::now();
     starting.release();
-    end_sessions(Permitted::check(&app.name)?, subject, None)?;
+    end_subjects_sessions(Permitted::check(&app.name)?, subject, None, Cause::RevokeSubject)?;
     REVOKED_SUBJECTS.extend(app.id, &id, now)
 }
 
-pub(super) fn end_keeping_identity(locked: LockedSession) -> Result<bool> {
+pub(super) fn end_keeping_identity(locked: LockedSession, cause: Cause) -> Result<bool> {
     verification::keep_identity(&locked.app);
-    end(locked)
+    end(locked, cause)
 }
 
 /// Ends the session, and says whether it was live. One that has run out has its tokens refused too: they can outlive
 /// it.
-fn end(LockedSession { mut session, access, now, app }: LockedSession) -> Result<bool> {
+fn end(LockedSession { mut session, state, access, now, app }: LockedSession, cause: Cause) -> Result<bool> {
     let row = match access {
         Access::Locked(row) => row,
         Access::Ended => return Ok(false),
@@ -77,10 +82,10 @@ fn end(LockedSession { mut session, access, now, app }: LockedSession) -> Result
         Access::BeingPruned => return refuse_access_tokens(&app, &session, now, now).map(|()| false),
     };
     refuse_access_tokens(&app, &session, now.min(session.timeline.expires_at), now)?;
-    let was_live = session.timeline.is_live(now);
-    if was_live || session.changes_seen != ALL_CHANGES {
-        session.timeline.ended |= was_live;
-        session.changes_seen = ALL_CHANGES;
+    let was_live = state == SessionState::Live;
+    if was_live || session.changes_seen != ChangesSeen::Final {
+        session.timeline = session.timeline.ended_by(cause, now);
+        session.changes_seen = ChangesSeen::Final;
         session.update(row)?;
     }
     Ok(was_live)

@@ -13,7 +13,7 @@ use crate::jose::json::{Json, Object};
 use crate::jose::{Reason, Timestamp};
 use crate::lifecycle::Settings;
 use crate::lifecycle::refresh_token::{Chain, RefreshToken};
-use crate::lifecycle::session::{RefreshVerdict, Refusal, Timeline};
+use crate::lifecycle::session::{Cause, RefreshVerdict, Refusal, SessionState, Timeline};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::jsonb::Jsonb;
@@ -21,7 +21,7 @@ use crate::store::app::App;
 use crate::store::client;
 use crate::store::event::Event;
 use crate::store::permitted::{Permitted, Sign};
-use crate::store::session::{ALL_CHANGES, Session};
+use crate::store::session::{ChangesSeen, Session};
 
 const MAX_DEVICE_BYTES: usize = 8 * 1024;
 /// It has to fit in an index.
@@ -53,7 +53,7 @@ pub fn start(app: Permitted<Sign>, claims: Jsonb, device: Option<Jsonb>) -> Resu
         app_id: app.id,
         id,
         timeline: Timeline::start(&settings, now),
-        changes_seen: app.session_changes,
+        changes_seen: ChangesSeen::UpTo(app.session_changes),
         access_until: now,
         claims: claims.to_buffer(),
         tenants: vec![],
@@ -110,30 +110,34 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
     Ok(Ok(tokens))
 }
 
-/// Sees to it that the refusal stays true.
+/// Persists the refusal, so that a later change of settings cannot revive the session.
 fn record_refusal(mut locked: LockedSession, refusal: Refusal) -> Result<()> {
     let Access::Locked(row) = locked.access else { return Ok(()) };
-    match refusal {
-        Refusal::Expired if locked.session.changes_seen == ALL_CHANGES => Ok(()),
-        Refusal::Expired => {
-            locked.session.changes_seen = ALL_CHANGES;
-            locked.session.update(row)
-        }
-        Refusal::Reused => {
+    let cause = match locked.state {
+        SessionState::Over(ending) => ending.cause,
+        SessionState::Live if refusal == Refusal::Reused => {
             log_reuse(&locked.app, &locked.session)?;
-            end_keeping_identity(locked).map(drop)
+            Cause::Reused
         }
-        // It was denied, or its tenant was dropped, perhaps before its login had committed.
-        _ => end_keeping_identity(locked).map(drop),
+        SessionState::Live => Cause::Denied,
+    };
+    if cause != Cause::TimedOut {
+        // This refuses its access tokens, which a dropped tenant has not done if the login had yet to commit.
+        return end_keeping_identity(locked, cause).map(drop);
     }
+    if locked.session.changes_seen != ChangesSeen::Final {
+        locked.session.changes_seen = ChangesSeen::Final;
+        locked.session.update(row)?;
+    }
+    Ok(())
 }
 
 pub fn update(app: Permitted<Sign>, id: &Uuid, claims: Jsonb) -> Result<()> {
     let app = app_for_sessions(app)?;
     let json = claims.to_object("claims")?;
     let subject = checked_subject(&json)?;
-    let locked = lookup::lock(&app, id, |_| true)?.filter(|locked| locked.session.timeline.is_live(locked.now));
-    let Some(LockedSession { session, access: Access::Locked(row), now, app }) = locked else {
+    let locked = lookup::lock(&app, id, |_| true)?.filter(|locked| locked.state == SessionState::Live);
+    let Some(LockedSession { session, access: Access::Locked(row), now, app, .. }) = locked else {
         return Err(Error::unknown(format!("app {} has no live session {id}", quoted(&app.name))));
     };
     if session.claims.get().member("sub")? != Some(Json::string(subject)) {

@@ -6,17 +6,15 @@ use std::rc::Rc;
 use uuid::Uuid;
 
 use crate::jose::Timestamp;
-use crate::jose::identity::session_revocation_id;
 use crate::lifecycle::refresh_token::Chain;
-use crate::lifecycle::session_change::replay;
+use crate::lifecycle::session::{Cause, Ending, SessionState};
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::{RowId, RowLock};
 use crate::store::app::App;
+use crate::store::grant;
 use crate::store::permitted::{Monitor, Permitted, PrivilegeType};
-use crate::store::revocation::{REVOKED_TOKENS, RevokedBy};
-use crate::store::session::{self, ALL_CHANGES, Session};
-use crate::store::{grant, session_change};
+use crate::store::session::{self, Session};
 
 /// Takes the shared lock that keeps an app from being dropped, for a call that writes its sessions. Gives the app as it
 /// is after any wait.
@@ -45,6 +43,7 @@ fn lock_app<A: Deref<Target = App>>(mut app: A, get: fn(&str) -> Result<A>) -> R
 /// A session with all its app's changes applied.
 pub(super) struct LockedSession {
     pub session: Session,
+    pub state: SessionState,
     pub access: Access,
     /// The time, which like the app was read after any wait for the session.
     pub now: Timestamp,
@@ -62,19 +61,19 @@ pub(super) enum Access {
     BeingPruned,
 }
 
-/// A session counts as not there unless `is_known` says so, and then nothing is locked or waited for.
+/// Finds a session and locks its row. If `is_known` rejects its chain, this gives `None`, and neither locks nor waits.
 pub(super) fn lock(app: &App, id: &Uuid, is_known: impl Fn(&Chain) -> bool) -> Result<Option<LockedSession>> {
     loop {
         let Some((session, row)) = session::find(app.id, id)?.filter(|(session, _)| is_known(&session.chain)) else {
             return Ok(None);
         };
-        if session.timeline.ended {
+        if session.timeline.ended.is_some() {
             return LockedSession::new(app, session, Access::Ended).map(Some);
         }
         let lock = session::try_lock_row(row)?;
         if lock == RowLock::BeingDeleted {
             let locked = LockedSession::new(app, session.clone(), Access::BeingPruned)?;
-            if !locked.session.timeline.is_live(locked.now) {
+            if locked.state != SessionState::Live {
                 return Ok(Some(locked));
             }
         }
@@ -89,8 +88,8 @@ impl LockedSession {
     fn new(app: &App, mut session: Session, access: Access) -> Result<Self> {
         // The clock is read first, so that no token is dated after the retirement of a key that the app then offers.
         let (now, app) = (backend::now(), App::get(&app.name)?);
-        catch_up(&app, &mut session)?;
-        Ok(Self { session, access, now, app })
+        let state = session.state(&app, now)?;
+        Ok(Self { session, state, access, now, app })
     }
 }
 
@@ -100,31 +99,9 @@ pub fn end_of(app: &Permitted<Monitor>, id: &Uuid) -> Result<Option<Timestamp>> 
         return Ok(None);
     }
     let Some((mut session, _)) = session::find(app.id, id)? else { return Ok(None) };
-    catch_up(app, &mut session)?;
-    Ok((!session.timeline.ended).then_some(session.timeline.expires_at))
-}
-
-/// Applies the app's changes that the session has not seen. It writes nothing.
-pub(super) fn catch_up(app: &App, session: &mut Session) -> Result<()> {
-    if session.changes_seen < app.session_changes && !session.timeline.ended {
-        let kept = session_change::kept(app)?;
-        let mut timeline = replay(session.timeline, session.changes_seen, &kept, session);
-        // A change may have cut the session short, though a refresh that ran before it committed makes it look alive.
-        if timeline.is_live(backend::now()) {
-            timeline.ended = REVOKED_TOKENS.has_entry_since(
-                app.id,
-                &session_revocation_id(session.id),
-                Timestamp::MAX,
-                RevokedBy::All,
-            )?;
-        }
-        session.timeline = timeline;
-        if kept.iter().any(|change| change.number > session.changes_seen && change.closes_window(&timeline, session)) {
-            session.chain.forget_parent();
-        }
-    }
-    if session.changes_seen != ALL_CHANGES {
-        session.changes_seen = app.session_changes;
-    }
-    Ok(())
+    // The view asks as of its statement's start, so a session that has run out since then still gives its time.
+    Ok(match session.state(app, backend::now())? {
+        SessionState::Live => Some(session.timeline.expires_at),
+        SessionState::Over(Ending { cause, at }) => at.filter(|_| cause == Cause::TimedOut),
+    })
 }

@@ -1,0 +1,57 @@
+//! Whether a session is live, and if not, why and since when.
+//!
+//! Three things decide it: the session's row; the app's changes that the row has not seen; and the mark that a change
+//! leaves on each session that it ends. A change locks no session, so a refresh may extend one until the change
+//! commits, and the mark overrules that refresh.
+
+use super::app::App;
+use super::revocation::{REVOKED_TOKENS, RevokedBy};
+use super::session::{ChangesSeen, Session};
+use super::session_change;
+use crate::jose::Timestamp;
+use crate::jose::identity::session_revocation_id;
+use crate::lifecycle::session::{Cause, Ending, SessionState};
+use crate::lifecycle::session_change::replay;
+use crate::pg::error::Result;
+
+/// The mark is an entry in the list of revoked tokens that never expires, so it refuses the session's tokens too.
+const MARK_EXPIRES_AT: Timestamp = Timestamp::MAX;
+
+impl Session {
+    /// The session's state at `now`. This applies the app's changes that the session has not seen, in memory only.
+    pub fn state(&mut self, app: &App, now: Timestamp) -> Result<SessionState> {
+        if let ChangesSeen::UpTo(seen) = self.changes_seen {
+            if seen < app.session_changes && self.timeline.ended.is_none() {
+                self.apply_changes_after(seen, app, now)?;
+            }
+            self.changes_seen = ChangesSeen::UpTo(app.session_changes);
+        }
+        Ok(self.timeline.state(now))
+    }
+
+    fn apply_changes_after(&mut self, seen: i64, app: &App, now: Timestamp) -> Result<()> {
+        let kept = session_change::kept(app)?;
+        self.timeline = replay(self.timeline, seen, &kept, self);
+        if self.timeline.state(now) == SessionState::Live && self.is_marked_as_ended()? {
+            self.timeline.ended = Some(Ending { cause: Cause::TimeoutsShortened, at: None });
+        }
+        if kept.iter().any(|change| change.number > seen && change.closes_window(&self.timeline, self)) {
+            self.chain.forget_parent();
+        }
+        Ok(())
+    }
+
+    /// Marks the session as ended by a change, without locking it. Its access tokens are refused from then on.
+    pub fn mark_as_ended(&self) -> Result<()> {
+        REVOKED_TOKENS.add(self.app_id, &session_revocation_id(self.id), MARK_EXPIRES_AT)
+    }
+
+    /// Removes the mark of [`Self::mark_as_ended`], and says whether there was one.
+    pub fn remove_mark(&self) -> Result<bool> {
+        REVOKED_TOKENS.remove(self.app_id, &session_revocation_id(self.id), MARK_EXPIRES_AT)
+    }
+
+    fn is_marked_as_ended(&self) -> Result<bool> {
+        REVOKED_TOKENS.has_entry_since(self.app_id, &session_revocation_id(self.id), MARK_EXPIRES_AT, RevokedBy::All)
+    }
+}
