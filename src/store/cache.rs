@@ -29,10 +29,6 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         Self { capacity, content: RefCell::new(Content { entries: LruCache::unbounded(), weight: 0, epoch: 0 }) }
     }
 
-    pub(super) fn capacity(&self) -> usize {
-        self.capacity
-    }
-
     pub fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
@@ -45,7 +41,7 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         content.entries.get(key).map(|(value, _)| value.clone())
     }
 
-    /// `load` gives a value and its weight.
+    /// Gets a value, or loads and caches it. `load` gives the value and its weight.
     pub fn get_or_load<Q>(&self, key: &Q, load: impl FnOnce() -> Result<(V, usize)>) -> Result<V>
     where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
@@ -54,7 +50,7 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         Ok(self.get_or_find(key, || load().map(Some))?.expect("the value was loaded"))
     }
 
-    /// The same for a value that may not exist, which is not remembered.
+    /// Gets or loads a value that may not exist. That it does not is never cached.
     pub fn get_or_find<Q>(&self, key: &Q, find: impl FnOnce() -> Result<Option<(V, usize)>>) -> Result<Option<V>>
     where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
@@ -69,11 +65,13 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         Ok(Some(value))
     }
 
-    /// `before` is the epoch of [`KEYS`] from before the value was loaded.
+    /// `before` is the epoch of [`KEYS`] from before the value was loaded. A value that is heavier than the whole cache
+    /// is kept too, alone, so that the next call finds it.
     pub(super) fn insert(&self, key: K, value: V, weight: usize, before: u64) {
         // A change that arrived during the load may or may not be in the value.
         if KEYS.get() == before {
             let content = &mut *self.content.borrow_mut();
+            let weight = weight.min(self.capacity);
             let replaced = content.entries.put(key, (value, weight));
             content.weight = content.weight + weight - replaced.map_or(0, |(_, weight)| weight);
             while content.weight > self.capacity {

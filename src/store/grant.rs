@@ -10,11 +10,9 @@ use crate::pg::error::{Error, Result, quoted};
 use crate::pg::table::{Condition, RowId};
 use crate::pg::{invalidation, role};
 
-const CACHED_GRANTS: usize = 16 * 1024;
-
 thread_local! {
     /// The grants on each app, by its id. Weighed in grants.
-    static GRANTS: Cache<i64, Rc<[Grant]>> = Cache::new(CACHED_GRANTS);
+    static GRANTS: Cache<i64, Rc<[Grant]>> = Cache::new(16 * 1024);
 }
 
 /// What a role may do with an app.
@@ -89,8 +87,7 @@ pub fn role_has(holder: Oid, app_id: i64, needed: Privilege) -> Result<bool> {
     let grants = GRANTS.with(|grants| {
         grants.get_or_load(&app_id, || {
             let all = grants_of(app_id)?;
-            // However many they are, one app's fit.
-            let weight = (all.len() + 4).min(CACHED_GRANTS);
+            let weight = all.len() + 4;
             Ok((all.into(), weight))
         })
     })?;

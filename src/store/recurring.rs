@@ -41,8 +41,7 @@ impl<V: Clone> Recurring<V> {
         let mark = (key >> 32) as u32;
         let is_back = self.sightings[key as usize % SIGHTINGS].replace(mark) == mark;
         if is_cheap && !is_back {
-            // However heavy the latest value is, the next call finds it.
-            self.passing.insert(key, value.clone(), weight.min(self.passing.capacity()), before);
+            self.passing.insert(key, value.clone(), weight, before);
         } else {
             self.regular.insert(key, value.clone(), weight, before);
         }

@@ -35,7 +35,7 @@ pub fn kept(app: &App) -> Result<Rc<[SessionChange]>> {
             })?;
             kept.retain(|change| change.number <= app.session_changes);
             // However many they are, one app's fit.
-            Ok((kept.into(), (rows + 1).min(CACHED_ROWS)))
+            Ok((kept.into(), rows + 1))
         })
     })
 }
