@@ -46,7 +46,7 @@ pub enum Generation {
 }
 
 impl RefreshToken {
-    /// `None` for anything that was not written by [`Self::encode`], [padding](without_padding) aside.
+    /// `None` for anything that was not written by [`Self::encode`], apart from whitespace around it.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let mut bytes = [0; 16 + 32 + 32 + CHECKSUM_BYTES];
         let length = URL_SAFE_NO_PAD
@@ -92,17 +92,19 @@ impl Chain {
         (Self { shared_hash: hash(b"share", &token.shared), current_hash: token.hash(), salt: [0; 32] }, token)
     }
 
-    /// `None` for a token that was never this session's. Only hashes are compared, so the time taken gives away nothing
-    /// of a token.
-    pub fn recognise(&self, token: &RefreshToken) -> Option<Generation> {
-        if hash(b"share", &token.shared) != self.shared_hash {
-            None
-        } else if token.hash() == self.current_hash {
-            Some(Generation::Current)
+    /// Whether the token is one of this session's. Only hashes are compared, so the time taken reveals nothing.
+    pub fn owns(&self, token: &RefreshToken) -> bool {
+        hash(b"share", &token.shared) == self.shared_hash
+    }
+
+    /// The generation of a token that the chain [owns](Self::owns).
+    pub fn generation_of(&self, token: &RefreshToken) -> Generation {
+        if token.hash() == self.current_hash {
+            Generation::Current
         } else if self.current_from(token).hash() == self.current_hash {
-            Some(Generation::Parent)
+            Generation::Parent
         } else {
-            Some(Generation::Older)
+            Generation::Older
         }
     }
 

@@ -51,7 +51,8 @@ impl Server {
 
     fn refresh(&mut self, text: &str, now: Timestamp) -> Option<String> {
         let token = RefreshToken::parse(text.as_bytes()).unwrap();
-        let generation = self.chain.recognise(&token).unwrap();
+        assert!(self.chain.owns(&token));
+        let generation = self.chain.generation_of(&token);
         if self.fault == Fault::OlderTokensAreOnlyRefused && generation == Generation::Older {
             return None;
         }

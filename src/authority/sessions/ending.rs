@@ -23,7 +23,7 @@ use crate::store::session::{self, ChangesSeen, Session};
 pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
     let app = app_for_token_holder(app)?;
     let Some(token) = RefreshToken::parse(token) else { return Ok(false) };
-    let locked = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
+    let locked = lookup::lock(&app, &token.session(), |chain| chain.owns(&token))?;
     locked.map_or(Ok(false), |locked| end_keeping_identity(locked, Cause::Logout))
 }
 

@@ -77,13 +77,12 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
         return Ok(Err(Refusal::Missing));
     }
     let Some(token) = RefreshToken::parse(token) else { return Ok(Err(Refusal::UnknownSession)) };
-    let locked = lookup::lock(&app, &token.session(), |chain| chain.recognise(&token).is_some())?;
-    let Some((presented, locked)) = locked.and_then(|locked| Some((locked.session.chain.recognise(&token)?, locked)))
-    else {
+    let Some(locked) = lookup::lock(&app, &token.session(), |chain| chain.owns(&token))? else {
         return Ok(Err(Refusal::UnknownSession));
     };
     let app = locked.app.clone();
     let settings = client::settings_for(&app, locked.session.claims.get())?;
+    let presented = locked.session.chain.generation_of(&token);
     let verdict = locked.session.timeline.verdict(&settings, presented, arrived, locked.now);
     if let RefreshVerdict::Refuse(refusal) = verdict {
         record_refusal(locked, refusal)?;
