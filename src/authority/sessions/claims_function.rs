@@ -52,9 +52,16 @@ pub(in crate::authority) fn check_choice(app: &App, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// The claims for the session's next access token. `None` if the function denies it one.
-pub(in crate::authority) fn claims_for(app: &App, session: &Session) -> Result<Option<JsonbBuffer>> {
-    let Some(name) = &app.settings.claims_function else { return Ok(Some(session.claims.clone())) };
+/// The claims for a session's next access token.
+pub(super) enum TokenClaims {
+    /// Those that the session has, because the app has no claims function.
+    Stored,
+    FromFunction(JsonbBuffer),
+}
+
+/// Gets the claims for the session's next access token. `None` if the function denies it one.
+pub(super) fn claims_for(app: &App, session: &Session) -> Result<Option<TokenClaims>> {
+    let Some(name) = &app.settings.claims_function else { return Ok(Some(TokenClaims::Stored)) };
     let function = find(app, name)?.map_err(|fault| Error::wrong_state(fault.problem).hint(fault.hint))?;
     let mut given = session.claims.get().to_object("claims")?;
     given.set("sid", Json::string(session.id.to_string()));
@@ -63,7 +70,7 @@ pub(in crate::authority) fn claims_for(app: &App, session: &Session) -> Result<O
     let result = function.call(JsonbBuffer::of(&given)?.get(), &[config::NO_IDENTITY])?;
     let Some(claims) = result.filter(|claims| !claims.get().is_null()) else { return Ok(None) };
     check_result(claims.get().object("the result of claims_function")?, &given)?;
-    Ok(Some(claims))
+    Ok(Some(TokenClaims::FromFunction(claims)))
 }
 
 fn check_result(result: Jsonb, given: &Object) -> Result<()> {

@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use super::access_tokens;
-use super::claims_function::{self, SET_BY_SIGNING};
+use super::claims_function::{self, SET_BY_SIGNING, TokenClaims};
 use super::ending::end_keeping_identity;
 use super::lookup::{self, Access, LockedSession, app_for_sessions, app_for_token_holder};
 use crate::authority::tokens::signing::{self, AccessToken};
@@ -62,8 +62,7 @@ pub fn start(app: Permitted<Sign>, claims: Jsonb, device: Option<Jsonb>) -> Resu
     let Some(token_claims) = claims_function::claims_for(&app, &session)? else {
         return Err(Reason::Denied.because("The app's claims_function gave no claims.").into());
     };
-    let tokens =
-        issue(&app, &settings, &mut session, token_claims.get(), &token, now)?.ok_or_else(|| fails_rule(&app))?;
+    let tokens = issue(&app, &settings, &mut session, &token_claims, &token, now)?.ok_or_else(|| fails_rule(&app))?;
     session.insert(subject, device)?;
     starting.release();
     Ok(tokens)
@@ -102,7 +101,7 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
         session.timeline = session.timeline.retried(&settings, now);
         session.chain.current_from(&token)
     };
-    let Some(tokens) = issue(&app, &settings, &mut session, claims.get(), &current, now)? else {
+    let Some(tokens) = issue(&app, &settings, &mut session, &claims, &current, now)? else {
         return Ok(Err(Refusal::ClaimMismatch));
     };
     session.update(row)?;
@@ -171,11 +170,14 @@ fn issue(
     app: &App,
     settings: &Settings,
     session: &mut Session,
-    claims: Jsonb,
+    claims: &TokenClaims,
     refresh: &RefreshToken,
     now: Timestamp,
 ) -> Result<Option<Tokens>> {
-    let claims = claims.to_object("claims")?;
+    let claims = match claims {
+        TokenClaims::Stored => session.claims.get().to_object("claims")?,
+        TokenClaims::FromFunction(claims) => claims.get().to_object("claims")?,
+    };
     let Some(AccessToken { minted, tenant }) = signing::access_token(app, settings, claims, session, now)? else {
         return Ok(None);
     };
