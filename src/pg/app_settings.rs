@@ -9,13 +9,14 @@ use super::input;
 use super::jsonb::Jsonb;
 use super::table::Row;
 use crate::jose::json::Json;
+use crate::lifecycle::settings::Storage;
 use crate::lifecycle::settings::{Changes, Setting, Settings, Type, Value};
 
 /// The arguments of `create_app` and `alter_app`. A NULL leaves its setting out.
 impl Parameter<'_> for Changes {
     unsafe fn take(arguments: &mut Arguments, _: &str) -> Result<Self> {
         let mut changes = Self::default();
-        for setting in Settings::ARGUMENTS {
+        for setting in Settings::stored_as(Storage::Column) {
             // SAFETY: `declare` gives the argument this setting's type.
             if let Some(value) = unsafe { take_value(arguments, setting) }? {
                 changes.0.push((setting, Some(value)));
@@ -25,7 +26,8 @@ impl Parameter<'_> for Changes {
     }
 
     fn declare(_: &'static str, declared: &mut Declared) {
-        declared.extend(Settings::ARGUMENTS.iter().map(|setting| (setting.name, sql_type(setting.value_type))));
+        declared
+            .extend(Settings::stored_as(Storage::Column).map(|setting| (setting.name, sql_type(setting.value_type))));
     }
 }
 

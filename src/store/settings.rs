@@ -2,6 +2,7 @@
 
 use crate::jose::Interval;
 use crate::lifecycle::Settings;
+use crate::lifecycle::settings::Storage;
 use crate::pg::app_settings;
 use crate::pg::datum::Value;
 use crate::pg::error::{Error, Result};
@@ -13,7 +14,7 @@ pub type Column = (&'static str, Box<dyn Value>);
 
 pub fn read(row: &Row) -> Result<Settings> {
     let mut settings = Settings::defaults(row.get("created_at")?);
-    for setting in Settings::ARGUMENTS {
+    for setting in Settings::stored_as(Storage::Column) {
         (setting.set)(&mut settings, app_settings::from_column(row, setting)?);
     }
     settings.history.caches_until = row.get("caches_until")?;
@@ -33,12 +34,12 @@ pub fn columns(settings: &Settings) -> Vec<Column> {
     let history = settings.history;
     let mut columns: Vec<Column> =
         vec![("created_at", Box::new(history.created_at)), ("caches_until", Box::new(history.caches_until))];
-    for setting in Settings::ARGUMENTS {
+    for setting in Settings::stored_as(Storage::Column) {
         columns.push((setting.name, app_settings::to_column((setting.get)(settings))));
     }
     columns.push(("earlier_token_lifetime", Box::new(Interval { months: 0, micros: history.earlier_token_lifetime })));
     // Without the defaults, which the older library may not know, and which a later release may change.
-    let chosen = Settings::LATER.iter().filter(|setting| !settings.has_default(setting));
+    let chosen = Settings::stored_as(Storage::Json).filter(|setting| !settings.has_default(setting));
     columns.push(("later_settings", Box::new(settings.to_json(chosen))));
     columns
 }

@@ -10,6 +10,8 @@ pub struct Declaration<S> {
     pub name: &'static str,
     /// The type of its values.
     pub value_type: Type,
+    /// Where an app keeps it.
+    pub storage: Storage,
     /// Whether a client may override it for its sessions.
     pub is_per_client: bool,
     /// Reads the field.
@@ -20,36 +22,48 @@ pub struct Declaration<S> {
     pub check: fn(&S) -> Checked,
 }
 
-/// Takes a name for the time of the app's creation, and then lines of `name: type = default, limit;`. A line may end
-/// in `, per_client`.
+/// Where in `jwt._app` a setting is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Storage {
+    /// In a column of its name. It is also an argument of `create_app` and `alter_app`, whose signatures are frozen.
+    Column,
+    /// In the `jsonb` column `later_settings`, unless it has its default. Only `configure` sets it.
+    Json,
+}
+
+/// Takes a name for the time of the app's creation, and then a block for each [`Storage`], with lines of
+/// `name: type = default, limit;`. A line may end in `, per_client`.
 macro_rules! declare_settings {
-    (|$created_at:ident| $($name:ident: $type:ty = $default:expr, $limit:path $(, $per_client:ident)?;)*) => {
+    (|$created_at:ident| $($storage:ident {
+        $($name:ident: $type:ty = $default:expr, $limit:path $(, $per_client:ident)?;)*
+    })*) => {
         /// An app's settings.
         #[derive(Clone, Debug, PartialEq, Eq)]
         pub struct Settings {
-            $(
+            $($(
                 #[doc = concat!("The setting `", stringify!($name), "`.")]
                 pub $name: $type,
-            )*
+            )*)*
             /// What earlier settings have left behind.
             pub history: History,
         }
 
         impl Settings {
             /// Every setting, in the order of the list.
-            pub const ALL: &[Declaration<Self>] = &[$(Declaration {
+            pub const ALL: &[Declaration<Self>] = &[$($(Declaration {
                 name: stringify!($name),
                 value_type: <$type as super::value::Field>::TYPE,
+                storage: Storage::$storage,
                 is_per_client: super::declaration::is_per_client!($($per_client)?),
                 get: |settings| super::value::Field::to_value(&settings.$name),
                 set: |settings, value| settings.$name = super::value::Field::from_value(value),
                 check: |settings| $limit(&settings.$name),
-            }),*];
+            },)*)*];
 
             /// The settings of an app that was made at this time, and has none of its own.
             pub fn defaults($created_at: Timestamp) -> Self {
                 let history = History { created_at: $created_at, caches_until: $created_at, earlier_token_lifetime: 0 };
-                Self { $($name: $default,)* history }
+                Self { $($($name: $default,)*)* history }
             }
         }
     };

@@ -2,35 +2,40 @@
 //!
 //! `docs/reference.md` says what each one does.
 
-use super::declaration::{Declaration, declare_settings};
+use super::declaration::{Declaration, Storage, declare_settings};
 use super::limits::{self, InvalidSetting};
 use crate::jose::{Algorithm, Interval, Timestamp};
 use crate::lifecycle::ClaimRule;
 
 declare_settings! {
     |created_at|
-    issuer: Option<String> = None, limits::short_text;
-    issuer_aliases: Vec<String> = vec![], limits::aliases;
-    audience: Option<String> = None, limits::short_text;
-    algorithms: Vec<Algorithm> = vec![Algorithm::RS256], limits::distinct_algorithms;
-    rsa_bits: i32 = 2048, limits::rsa_size;
-    token_lifetime: Interval = Settings::DEFAULT_LIFETIME, limits::a_second_to_a_century, per_client;
-    max_token_lifetime: Interval = Interval::days(21), limits::a_second_to_a_century;
-    leeway: Interval = Settings::DEFAULT_LEEWAY, limits::leeway;
-    rotation_interval: Interval = Interval::days(7), limits::a_second_to_a_century;
-    rotation_anchor: Timestamp = created_at, limits::four_digit_year;
-    min_key_age: Interval = Interval::seconds(0), limits::up_to_a_century;
-    jwks_max_age: Interval = Interval::seconds(10 * 60), limits::up_to_a_century;
-    jwks_stale_if_error: Interval = Interval::seconds(2 * 60), limits::up_to_a_century;
-    tenant_claim: Option<String> = Some("orgId".into()), limits::callers_claim;
-    session_idle_timeout: Interval = Interval::days(30), limits::a_second_to_a_century, per_client;
-    session_lifetime: Interval = Interval { months: 12, micros: 0 }, limits::a_second_to_a_century, per_client;
-    refresh_reuse_window: Interval = Interval::seconds(30), limits::up_to_a_century, per_client;
-    audience_aliases: Vec<String> = vec![], limits::aliases_or_empty;
-    claim_rule: Option<ClaimRule> = None, limits::short_rule;
-    session_token_type: Option<String> = Some("JWT".into()), limits::media_type, per_client;
-    claims_function: Option<String> = None, limits::short_text;
-    // Add new settings here, at the end.
+    // In the order of the arguments of `create_app`.
+    Column {
+        issuer: Option<String> = None, limits::short_text;
+        issuer_aliases: Vec<String> = vec![], limits::aliases;
+        audience: Option<String> = None, limits::short_text;
+        algorithms: Vec<Algorithm> = vec![Algorithm::RS256], limits::distinct_algorithms;
+        rsa_bits: i32 = 2048, limits::rsa_size;
+        token_lifetime: Interval = Settings::DEFAULT_LIFETIME, limits::a_second_to_a_century, per_client;
+        max_token_lifetime: Interval = Interval::days(21), limits::a_second_to_a_century;
+        leeway: Interval = Settings::DEFAULT_LEEWAY, limits::leeway;
+        rotation_interval: Interval = Interval::days(7), limits::a_second_to_a_century;
+        rotation_anchor: Timestamp = created_at, limits::four_digit_year;
+        min_key_age: Interval = Interval::seconds(0), limits::up_to_a_century;
+        jwks_max_age: Interval = Interval::seconds(10 * 60), limits::up_to_a_century;
+        jwks_stale_if_error: Interval = Interval::seconds(2 * 60), limits::up_to_a_century;
+        tenant_claim: Option<String> = Some("orgId".into()), limits::callers_claim;
+        session_idle_timeout: Interval = Interval::days(30), limits::a_second_to_a_century, per_client;
+        session_lifetime: Interval = Interval { months: 12, micros: 0 }, limits::a_second_to_a_century, per_client;
+        refresh_reuse_window: Interval = Interval::seconds(30), limits::up_to_a_century, per_client;
+        audience_aliases: Vec<String> = vec![], limits::aliases_or_empty;
+        claim_rule: Option<ClaimRule> = None, limits::short_rule;
+    }
+    Json {
+        session_token_type: Option<String> = Some("JWT".into()), limits::media_type, per_client;
+        claims_function: Option<String> = None, limits::short_text;
+        // Add new settings here, at the end.
+    }
 }
 
 /// One line of the list above.
@@ -54,11 +59,10 @@ impl Settings {
     /// The default `leeway`, which `verify_with` has too.
     pub const DEFAULT_LEEWAY: Interval = Interval::seconds(5);
 
-    /// The settings of 0.2.0. Each is an argument of `create_app` and `alter_app`, in this order, and a column of
-    /// `jwt._app`. Those signatures are frozen, so later settings are reached through `configure` alone.
-    pub const ARGUMENTS: &[Setting] = Self::ALL.split_at(19).0;
-    /// The settings that came after [`Self::ARGUMENTS`]. They share one `jsonb` column.
-    pub const LATER: &[Setting] = Self::ALL.split_at(Self::ARGUMENTS.len()).1;
+    /// The settings that are stored in this way, in the order of the list.
+    pub fn stored_as(storage: Storage) -> impl Iterator<Item = &'static Setting> {
+        Self::ALL.iter().filter(move |setting| setting.storage == storage)
+    }
 
     /// Checks the limits that concern more than one setting.
     pub(super) fn check_together(&self) -> Result<(), InvalidSetting> {

@@ -9,6 +9,7 @@ mod overrides;
 mod value;
 
 pub use changes::Changes;
+pub use declaration::Storage;
 pub use declared::{History, Setting, Settings};
 pub use limits::{InvalidSetting, MAX_LEEWAY};
 pub use overrides::Overrides;
