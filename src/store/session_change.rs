@@ -15,13 +15,12 @@ use crate::pg::error::Result;
 use crate::pg::table::Condition::Int;
 use crate::pg::table::{Row, Values};
 
-const CACHED_ROWS: usize = 4096;
 /// The client of a row that is about the whole app. No real client has an empty name.
 const NO_CLIENT: &str = "";
 
 thread_local! {
     /// The kept changes, by the app's id and the number of its last change. Weighed in rows.
-    static CHANGES: Cache<(i64, i64), Rc<[SessionChange]>> = Cache::new(CACHED_ROWS);
+    static CHANGES: Cache<(i64, i64), Rc<[SessionChange]>> = Cache::new(4096);
 }
 
 /// The app's changes in order, up to the last that its row counts, so that they agree with its settings.
@@ -34,7 +33,6 @@ pub fn kept(app: &App) -> Result<Rc<[SessionChange]>> {
                 read_into(&mut kept, row)
             })?;
             kept.retain(|change| change.number <= app.session_changes);
-            // However many they are, one app's fit.
             Ok((kept.into(), rows + 1))
         })
     })

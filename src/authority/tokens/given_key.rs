@@ -95,7 +95,7 @@ impl GivenKey<'_> {
                 let keys = self.verifiers()?;
                 // Each key weighs one, or one for each KiB of its text if that is more.
                 let weight = keys.len().max(self.source.bytes().len() / 1024);
-                Ok((Rc::new(keys), weight.clamp(VERIFIERS_WEIGHT / 8, VERIFIERS_WEIGHT)))
+                Ok((Rc::new(keys), weight.max(VERIFIERS_WEIGHT / 8)))
             })
         })?;
         let unverified = Unverified::decode(compact::trim(token)?)?;
