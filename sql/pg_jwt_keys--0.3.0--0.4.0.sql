@@ -58,6 +58,8 @@ ALTER TABLE jwt._app ENABLE ROW LEVEL SECURITY;
 
 ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity';
 ALTER TABLE jwt._session_change ADD earlier_window interval;
+ALTER TABLE jwt._event ADD subject text;
+ALTER TABLE jwt._event ALTER subject SET STATISTICS 0;
 
 -- 0.3.0 stored these two defaults as if they had been chosen.
 DO $$
@@ -178,6 +180,15 @@ BEGIN
     END IF;
 END
 $$;
+
+CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
+SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
+       CASE WHEN e.app_id >= 0 THEN e.detail
+            WHEN jwt._sees_sessions(-e.app_id) THEN pg_catalog.left(pg_catalog.concat_ws(' of ', e.detail, e.subject), 500)
+            WHEN e.subject IS NOT NULL THEN e.detail
+            -- Releases before 0.4.0 wrote the subject at the end of the detail, and their dumps still have it there.
+            ELSE pg_catalog.split_part(e.detail, ' of ', 1) END AS detail
+FROM jwt._event e, jwt._is_visible(pg_catalog.abs(e.app_id)) visible WHERE visible;
 
 CALL jwt._adopt_strays();
 DROP PROCEDURE jwt._adopt_strays;

@@ -124,9 +124,10 @@ CREATE TABLE jwt._event (
     kid    text,
     detail text,
     place  bigint,  -- see src/store/event.rs
+    subject text,   -- of a session's event
     PRIMARY KEY (app_id, id)
 ) USING heap;
-ALTER TABLE jwt._event ALTER kid SET STATISTICS 0, ALTER detail SET STATISTICS 0;
+ALTER TABLE jwt._event ALTER kid SET STATISTICS 0, ALTER detail SET STATISTICS 0, ALTER subject SET STATISTICS 0;
 COMMENT ON TABLE jwt._event IS 'internal: the latest events of each app; see the view jwt.events';
 
 CREATE TABLE jwt._revoked_token (

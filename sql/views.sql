@@ -152,9 +152,11 @@ COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps for which the cal
 
 CREATE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
-       -- A session's event ends in its subject.
-       CASE WHEN e.app_id < 0 AND NOT jwt._sees_sessions(-e.app_id) THEN pg_catalog.split_part(e.detail, ' of ', 1)
-            ELSE e.detail END AS detail
+       CASE WHEN e.app_id >= 0 THEN e.detail
+            WHEN jwt._sees_sessions(-e.app_id) THEN pg_catalog.left(pg_catalog.concat_ws(' of ', e.detail, e.subject), 500)
+            WHEN e.subject IS NOT NULL THEN e.detail
+            -- Releases before 0.4.0 wrote the subject at the end of the detail, and their dumps still have it there.
+            ELSE pg_catalog.split_part(e.detail, ' of ', 1) END AS detail
 FROM jwt._event e, jwt._is_visible(pg_catalog.abs(e.app_id)) visible WHERE visible;
 COMMENT ON VIEW jwt.events IS 'who changed what, and when: the latest events of each app';
 

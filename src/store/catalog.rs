@@ -28,13 +28,19 @@ impl Catalog {
         self >= Self::V0_4
     }
 
+    /// Whether `jwt._event` has `subject`.
+    pub fn has_event_subjects(self) -> bool {
+        self >= Self::V0_4
+    }
+
     /// Whether `jwt._session_change` has `earlier_window`.
     pub fn has_earlier_windows(self) -> bool {
         self >= Self::V0_4
     }
 }
 
-/// The catalog as last committed, or an error if it is not served. An update locks every table, so a lock on any of them keeps the answer true.
+/// The catalog as last committed, or an error if it is not served. An update locks every table, so a lock on
+/// any of them keeps the answer true.
 pub fn current() -> Result<Catalog> {
     invalidation::accept_messages();
     VERSION.with(|version| {

@@ -4,11 +4,12 @@
 //! cannot push out what an admin did. An event's id counts through both rings, and its place through its own.
 
 use super::app::App;
+use super::catalog;
 use super::schema::{EVENT, EVENT_BY_NUMBER};
 use crate::jose::{DAY, Timestamp};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::{AtLeast, Int};
-use crate::pg::table::{LockMode, Lockable, Row, RowLock};
+use crate::pg::table::{LockMode, Lockable, Row, RowLock, Values};
 use crate::pg::{backend, role};
 
 const KEPT_PER_RING: i64 = 10_000;
@@ -32,21 +33,25 @@ pub struct Event<'a> {
 
 impl Event<'_> {
     pub fn record(&self) -> Result<()> {
-        self.record_in(self.app.id)
+        self.record_in(self.app.id, None)
     }
 
     /// Records the event in the ring of the app's sessions. This waits for no other transaction.
-    pub fn record_of_session(&self) -> Result<()> {
-        self.record_in(-self.app.id)
+    pub fn record_of_session(&self, subject: &str) -> Result<()> {
+        if catalog::current()?.has_event_subjects() {
+            self.record_in(-self.app.id, Some(subject))
+        } else {
+            Event { detail: &format!("{} of {subject}", self.detail), ..*self }.record_in(-self.app.id, None)
+        }
     }
 
     /// Replaces the app's events by this one.
     pub fn record_as_last(&self) -> Result<()> {
         [self.app.id, -self.app.id].into_iter().try_for_each(|ring| EVENT_BY_NUMBER.delete_all(&[Int(ring)]))?;
-        self.record_in(DROPPED_APPS)
+        self.record_in(DROPPED_APPS, None)
     }
 
-    fn record_in(&self, ring: i64) -> Result<()> {
+    fn record_in(&self, ring: i64, subject: Option<&str>) -> Result<()> {
         let Self { app, action, tenant, kid, detail } = self;
         let detail =
             Some(detail.chars().take(MAX_DETAIL_CHARS).collect::<String>()).filter(|detail| !detail.is_empty());
@@ -55,7 +60,7 @@ impl Event<'_> {
         let numbering = EVENT.lock_value(Lockable::Int(ring.abs()), LockMode::Exclusive)?;
         let ((own_id, own_position), (other_id, _)) = (last_numbers(ring)?, last_numbers(-ring)?);
         let (id, ring_position) = (own_id.max(other_id) + 1, own_position + 1);
-        EVENT.insert(&[
+        let values: Values = &[
             ("app_id", &ring),
             ("id", &id),
             ("app", &app.name),
@@ -67,7 +72,9 @@ impl Event<'_> {
             ("kid", kid),
             ("detail", &detail),
             ("place", &ring_position),
-        ])?;
+        ];
+        let of_session: Values = if subject.is_some() { &[("subject", &subject)] } else { &[] };
+        EVENT.insert(&[values, of_session].concat())?;
         numbering.release();
         self.remove_up_to(ring, ring_position - KEPT_PER_RING)
     }

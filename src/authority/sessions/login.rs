@@ -195,9 +195,8 @@ fn fails_rule(app: &App) -> Error {
 fn log_reuse(app: &App, session: &Session) -> Result<()> {
     let subject = session.claims.get().member("sub")?;
     let subject = subject.as_ref().and_then(Json::as_str).unwrap_or_default();
-    // The view jwt.events cuts this off at the first " of " for a role that may not see sessions.
-    let detail = format!("a refresh token was reused: ended session {} of {subject}", session.id);
-    Event { app, action: "refresh", tenant: None, kid: None, detail: &detail }.record_of_session()
+    let detail = format!("a refresh token was reused: ended session {}", session.id);
+    Event { app, action: "refresh", tenant: None, kid: None, detail: &detail }.record_of_session(subject)
 }
 
 fn checked_subject<'a>(claims: &'a Object) -> Result<&'a str> {
