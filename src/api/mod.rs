@@ -14,11 +14,5 @@ mod views;
 
 pgrx::pg_module_magic!();
 
-// The install script, in order. `scripts/build` reads this list too.
-pgrx::extension_sql_file!("../../sql/schema.sql", name = "schema", bootstrap);
-pgrx::extension_sql_file!("../../sql/tables.sql", name = "tables");
-pgrx::extension_sql_file!("../../sql/functions.sql", name = "functions", requires = ["tables"]);
-pgrx::extension_sql_file!("../../sql/app_functions.sql", name = "app_functions", requires = ["functions"]);
-pgrx::extension_sql_file!("../../sql/cron.sql", name = "cron", requires = ["app_functions"]);
-pgrx::extension_sql_file!("../../sql/views.sql", name = "views", requires = ["cron"]);
-pgrx::extension_sql_file!("../../sql/privileges.sql", name = "privileges", finalize);
+// Gives `cargo pgrx package` the install script, which `build.rs` joins from the files in `sql/install.list`.
+include!(concat!(env!("OUT_DIR"), "/install_script.rs"));
