@@ -1,13 +1,14 @@
 //! A token authority inside PostgreSQL.
 //!
-//! Imports point one way: `api` -> `authority` -> `store` -> `pg` -> `lifecycle` -> `jose`. The last two build
-//! without PostgreSQL.
+//! Imports point one way: `api` -> `authority` -> `store` -> `pg` -> `lifecycle` -> `jsonb` -> `jose`. The last
+//! three build without PostgreSQL.
 
 #[cfg(feature = "postgres")]
 mod api;
 #[cfg(feature = "postgres")]
 mod authority;
 pub mod jose;
+pub mod jsonb;
 pub mod lifecycle;
 #[cfg(feature = "postgres")]
 mod pg;

@@ -125,7 +125,7 @@ macro_rules! from_sql {
     ($life:lifetime, $type:ty, |$datum:ident| $body:expr) => {
         impl<$life> FromSql<$life> for $type {
             #[allow(unused_unsafe)]
-            unsafe fn from_datum($datum: Datum) -> Result<Self> {
+            unsafe fn from_datum($datum: pgrx::pg_sys::Datum) -> Result<Self> {
                 // SAFETY: the caller promises a live datum of the matching SQL type.
                 unsafe { $body }
             }
@@ -285,6 +285,24 @@ pub(super) fn varlena_of(bytes: &[u8]) -> Datum {
     }
 }
 
+/// The text that a value's output function gives, in the database's encoding. NULL gives an empty text.
+pub(super) fn printed<T: ToSql>(value: &T) -> Result<CString> {
+    let Some(datum) = value.to_datum()? else { return Ok(CString::default()) };
+    let mut function = Oid::INVALID;
+    // SAFETY: the type's own output function, which gives a terminated text.
+    unsafe {
+        pg_sys::getTypeOutputInfo(T::OID, &mut function, &mut false);
+        <&CStr>::from_computed(pg_sys::OidOutputFunctionCall(function, datum).into(), "a value's text").map(Into::into)
+    }
+}
+
+/// The text that a value's output function gives, in UTF-8.
+pub(super) fn to_text(value: &impl ToSql) -> Result<String> {
+    encoding::to_utf8(printed(value)?.to_bytes()).map(Into::into).ok_or_else(Error::not_utf8)
+}
+
+/// Calls an output function on a datum whose type has no Rust type.
+///
 /// # Safety
 /// The function must be the output function of the datum's type.
 pub(super) unsafe fn output_of(function: impl Into<Oid>, datum: Datum) -> Result<String> {

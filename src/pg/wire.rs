@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, CString};
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys;
 
 use super::datum::{FromSql, from_sql, sql_types, to_sql, varlena_of};
 use super::error::Result;

@@ -216,7 +216,9 @@ def test_claims_are_byte_for_byte_the_jsonb_that_postgresql_would_make_and_read_
         return rng.choice([rng.choice(scalars), integer, f"[{','.join(items)}]", f"{{{members}}}"])
 
     for _ in range(500):
-        text = f'{{"x": {value(0)}, "many": {json.dumps(list(range(rng.randrange(70))))}}}'
+        # Every 32nd entry of a container holds an offset in place of a length.
+        wide = ",".join(f'"{rng.randrange(999)}": {value(2)}' for _ in range(rng.randrange(40)))
+        text = f'{{"x": {value(0)}, "many": {json.dumps(list(range(rng.randrange(70))))}, "wide": {{{wide}}}}}'
         sql = """SELECT record_image_eq(ROW(claims), ROW(%s::jsonb)), shop.jwt_verify(shop.jwt_sign(claims,
             static_key => true)) - '{iss,aud,iat,exp,jti}'::text[] = %s::jsonb FROM jwt.decode_unverified(%s)"""
         assert app.one(sql, text, text, hs256(text, HEADER)) == (True, True), text

@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::Jsonb;
 use super::target::{Target, Unfit};
+use crate::jsonb::{Container, Node, ReadError};
 use crate::pg::arguments::{Arguments, Declared, Parameter};
 use crate::pg::datum::{ToSql, sql_types, values_and_nulls};
 use crate::pg::error::{Error, Result};
@@ -53,21 +54,20 @@ impl AnyValue<'_> {
     /// A value of the same type from an array of matches, or this value if there is no match or a lone null.
     /// Errors name the `path`, and never a value.
     pub fn replaced_by(self, matches: Jsonb, path: &str) -> Result<Self> {
-        if matches.count() == 0 || matches.is_lone(pg_sys::JENTRY_ISNULL) {
+        let Node::Array(matches) = matches.root() else { return Err(ReadError::Damaged.into()) };
+        if matches.count() == 0 || matches!(matches.only_element(), Some(Node::Null)) {
             return Ok(self);
         }
         let wanted = self.type_name();
         let unfit = Unfit(format!("the claim at path {path} is not of type {wanted}"));
         // SAFETY: the context lasts as long as `self`.
         let mut target = unsafe { Target::new(self.sql_type, self.memory, &unfit) };
-        let elements = target.elements();
-        if elements.is_none() && matches.count() > 1 {
-            return Err(Error::bad_argument(format!("path {path} matches more than one claim"))
-                .hint(format!("To get them all, ask for an array: NULL::{wanted}[].")));
-        }
-        let convert = |_: &mut _| match elements {
-            None => target.convert(matches.elements().next().expect("there is one match")),
-            Some(elements) => array_of(matches.lone_array().unwrap_or(matches), elements, target).map(Some),
+        let convert = |_: &mut _| match (target.elements(), matches.only_element()) {
+            (Some(elements), Some(Node::Array(items))) => array_of(items, elements, target).map(Some),
+            (Some(elements), _) => array_of(matches, elements, target).map(Some),
+            (None, Some(only)) => target.convert(only),
+            (None, None) => Err(Error::bad_argument(format!("path {path} matches more than one claim"))
+                .hint(format!("To get them all, ask for an array: NULL::{wanted}[]."))),
         };
         // SAFETY: the context lasts as long as `self`.
         let datum = unsafe { PgMemoryContexts::For(self.memory).switch_to(convert) }?;
@@ -80,7 +80,7 @@ impl AnyValue<'_> {
     }
 }
 
-fn array_of(items: Jsonb, mut elements: Target, mut whole: Target) -> Result<Datum> {
+fn array_of(items: Container, mut elements: Target, mut whole: Target) -> Result<Datum> {
     let mut datums = vec![];
     for item in items.elements() {
         backend::check_for_interrupts();

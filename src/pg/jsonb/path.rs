@@ -3,8 +3,9 @@
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::{Jsonb, JsonbBuffer};
+use crate::jsonb::Node;
 use crate::lifecycle::ClaimRule;
-use crate::pg::datum::{FromSql, cstring, from_sql, output_of, sql_types, to_sql, varlena_of};
+use crate::pg::datum::{FromSql, cstring, from_sql, sql_types, to_sql, to_text, varlena_of};
 use crate::pg::encoding;
 use crate::pg::error::{Error, Result};
 use crate::pg::raised;
@@ -30,6 +31,7 @@ sql_types!(JSONPATHOID: JsonPath, ClaimRule;);
 from_sql!('a, JsonPath, |datum| FromSql::from_datum(datum).map(JsonPath));
 from_sql!('a, ClaimRule, |datum| JsonPath::from_datum(datum)?.text().map(ClaimRule));
 
+to_sql!(JsonPath, |path| varlena_of(&path.0));
 to_sql!(ClaimRule, |rule| varlena_of(&JsonPath::parse(&rule.0)?.0));
 
 impl JsonPath {
@@ -56,7 +58,7 @@ impl JsonPath {
         self.matches(value).map(is_true)
     }
 
-    /// The same, but a path that is itself at fault does not hold.
+    /// Whether the path gives exactly one value, and that is `true`. A path that is itself at fault does not hold.
     pub fn surely_holds_for(&self, value: Jsonb) -> Result<bool> {
         let [variable, time_zone] = INVALID_PATH;
         self.evaluate(value, &[DATA_EXCEPTION, variable, time_zone]).map(is_true)
@@ -76,11 +78,11 @@ impl JsonPath {
     }
 
     pub fn text(&self) -> Result<String> {
-        // SAFETY: the output function of this type.
-        unsafe { output_of(pg_sys::F_JSONPATH_OUT, varlena_of(&self.0)) }
+        to_text(self)
     }
 }
 
 fn is_true(matches: Option<JsonbBuffer>) -> bool {
-    matches.is_some_and(|matches| matches.get().is_lone(pg_sys::JENTRY_ISBOOL_TRUE))
+    let Some(Node::Array(matches)) = matches.as_ref().map(|matches| matches.get().root()) else { return false };
+    matches!(matches.only_element(), Some(Node::Bool(true)))
 }

@@ -5,9 +5,10 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid, ffi::pg_guard_ffi_boundary};
 
-use super::JsonbBuffer;
+use super::value::{JsonbBuffer, reader};
 use crate::jose::json::Json;
-use crate::pg::datum::{cstring, output_of, varlena_of};
+use crate::jsonb::{Node, ReadError};
+use crate::pg::datum::{ToSql, cstring, output_of, to_text};
 use crate::pg::encoding;
 use crate::pg::error::{Error, Result};
 use crate::pg::input::OidInputFunctionCall;
@@ -75,16 +76,16 @@ impl<'a> Target<'a> {
         (its_array == self.base).then(|| Self::with_modifier(element, self.modifier, self.memory, self.unfit))
     }
 
-    /// A JSON null is NULL.
-    pub fn convert(&mut self, value: JsonbBuffer) -> Result<Option<Datum>> {
-        let scalar = value.get().as_scalar()?;
-        let datum = match (scalar, self.base) {
-            (Some(Json::Null), _) => None,
-            (_, pg_sys::JSONBOID) => Some(varlena_of(&value.0)),
-            // SAFETY: the output function of `jsonb`.
-            (_, pg_sys::JSONOID) => Some(self.read(&unsafe { output_of(pg_sys::F_JSONB_OUT, varlena_of(&value.0)) }?)?),
+    /// Converts one JSON value. A JSON null is NULL.
+    pub fn convert(&mut self, value: Node) -> Result<Option<Datum>> {
+        let as_jsonb = || value.to_root().map(JsonbBuffer).ok_or(ReadError::Damaged);
+        let datum = match (value, self.base) {
+            (Node::Null, _) => None,
+            (_, pg_sys::JSONBOID) => as_jsonb()?.to_datum()?,
+            (_, pg_sys::JSONOID) => Some(self.read(&to_text(&as_jsonb()?)?)?),
+            (Node::Array(_) | Node::Object(_), _) => return Err(self.unfit.error()),
             (scalar, _) => {
-                let text = scalar.and_then(|scalar| text_for(&scalar, self.category()));
+                let text = text_for(&reader().value(scalar, 0)?, self.category());
                 Some(self.read(&text.ok_or_else(|| self.unfit.error())?)?)
             }
         };

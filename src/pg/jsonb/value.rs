@@ -1,9 +1,13 @@
 //! A `jsonb` in its stored form.
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::{self, Oid};
 
-use crate::jose::json::Object;
-use crate::pg::datum::{self, FromSql, from_sql, sql_types, to_sql};
+use super::scalars::Postgres;
+use crate::jose::compact::MAX_TOKEN_BYTES;
+use crate::jose::json::{Json, Object};
+use crate::jsonb::{self, BuildError, Container, Node, ReadError, Reader};
+use crate::pg::datum::{self, FromSql, from_sql, sql_types, to_sql, varlena_of};
+use crate::pg::encoding;
 use crate::pg::error::{Error, Result};
 
 /// The bytes of a `jsonb` after its length word.
@@ -25,46 +29,106 @@ sql_types! {
 from_sql!('a, Jsonb<'a>, |datum| FromSql::from_datum(datum).map(Jsonb));
 from_sql!('a, JsonbBuffer, |datum| FromSql::from_datum(datum).map(JsonbBuffer));
 
-to_sql!(Text, |text| datum::varlena_of(&text.0));
-to_sql!(Jsonb<'_>, |value| datum::varlena_of(value.0));
-to_sql!(JsonbBuffer, |value| datum::varlena_of(&value.0));
-to_sql!(Object<'_>, |object| datum::varlena_of(&JsonbBuffer::of(object)?.0));
+to_sql!(Text, |text| varlena_of(&text.0));
+to_sql!(Jsonb<'_>, |value| varlena_of(value.0));
+to_sql!(JsonbBuffer, |value| varlena_of(&value.0));
+to_sql!(Object<'_>, |object| varlena_of(&JsonbBuffer::of(object)?.0));
 
-impl Jsonb<'_> {
+impl<'a> Jsonb<'a> {
     pub fn to_buffer(self) -> JsonbBuffer {
         JsonbBuffer(self.0.into())
     }
 
-    /// `self @> other`.
-    pub fn contains(self, other: Jsonb) -> bool {
-        // SAFETY: the function takes two `jsonb`.
-        unsafe { self.call(pg_sys::F_JSONB_CONTAINS, datum::varlena_of(other.0)) }.value() != 0
+    /// Fails unless the value is an object. An error calls it `name`.
+    pub fn object(self, name: &str) -> Result<Self> {
+        self.as_object(name).map(|_| self)
     }
 
-    /// `self ->> name`, for an object.
+    /// Reads an object into the JSON tree. Fails for any other value, and for one that could not fit in a token.
+    pub fn to_object(self, name: &str) -> Result<Object<'a>> {
+        Ok(reader().object(self.as_object(name)?, 0)?)
+    }
+
+    /// Whether the value, as PostgreSQL prints it, has at most so many bytes and nests no deeper than claims may.
+    pub fn fits_in(self, bytes: usize) -> bool {
+        // First by a count that stops early, because the text can be vastly longer than the stored form.
+        Reader::<Postgres>::with_limit(bytes).value(self.root(), 0).is_ok()
+            && datum::printed(&self).is_ok_and(|text| text.count_bytes() <= bytes)
+    }
+
+    /// Whether the whole value is a JSON null.
+    pub fn is_null(self) -> bool {
+        matches!(self.root(), Node::Null)
+    }
+
+    /// `self -> name`, read into the JSON tree.
+    pub fn member(self, name: &str) -> Result<Option<Json<'a>>> {
+        Ok(self.member_node(name).map(|member| reader().value(member, 1)).transpose()?)
+    }
+
+    /// `self ->> name`.
     pub fn member_text(self, name: &str) -> Result<Option<Text>> {
-        let bytes = match self.member_child(name) {
-            None | Some((pg_sys::JENTRY_ISNULL, _)) => return Ok(None),
-            Some((pg_sys::JENTRY_ISSTRING, bytes)) => bytes.into(),
-            // SAFETY: the function takes a `jsonb` and a `text`, and gives a `text` for a member that is not null.
-            Some(_) => unsafe {
-                Vec::from_computed(self.call(pg_sys::F_JSONB_OBJECT_FIELD_TEXT, datum::text(name)?), "the claim's text")
-            }?,
+        let bytes = match self.member_node(name) {
+            None | Some(Node::Null) => return Ok(None),
+            Some(Node::String(bytes)) => bytes.into(),
+            Some(_) => {
+                let (function, name) = (pg_sys::F_JSONB_OBJECT_FIELD_TEXT.into(), datum::text(name)?);
+                // SAFETY: the function takes a `jsonb` and a `text`, and gives a `text` for a member that is not null.
+                unsafe {
+                    let text = pg_sys::OidFunctionCall2Coll(function, Oid::INVALID, varlena_of(self.0), name);
+                    Vec::from_computed(text, "the claim's text")
+                }?
+            }
         };
         Ok(Some(Text(bytes)))
     }
 
-    /// # Safety
-    /// The function must take a `jsonb` and the argument's type.
-    pub(super) unsafe fn call(self, function: u32, argument: Datum) -> Datum {
-        // SAFETY: the caller's promise.
-        unsafe {
-            pg_sys::OidFunctionCall2Coll(function.into(), pg_sys::Oid::INVALID, datum::varlena_of(self.0), argument)
+    /// `self @> other`.
+    pub fn contains(self, other: Jsonb) -> bool {
+        let (function, [this, other]) = (pg_sys::F_JSONB_CONTAINS.into(), [self.0, other.0].map(varlena_of));
+        // SAFETY: the function takes two `jsonb`.
+        unsafe { pg_sys::OidFunctionCall2Coll(function, Oid::INVALID, this, other) }.value() != 0
+    }
+
+    pub(super) fn root(self) -> Node<'a> {
+        Node::root(self.0)
+    }
+
+    fn as_object(self, name: &str) -> Result<Container<'a>> {
+        let Node::Object(object) = self.root() else {
+            return Err(Error::bad_argument(format!("{name} must be a JSON object")));
+        };
+        Ok(object)
+    }
+
+    fn member_node(self, name: &str) -> Option<Node<'a>> {
+        let Node::Object(object) = self.root() else { return None };
+        object.member(&encoding::to_database(name)?)
+    }
+}
+
+/// A reader of as much as fits in a token.
+pub(super) fn reader() -> Reader<Postgres> {
+    Reader::with_limit(MAX_TOKEN_BYTES)
+}
+
+impl From<ReadError> for Error {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::TooLarge => Self::token_too_large(),
+            ReadError::TooDeep => Self::limit("JSON nests deeper than 64 levels"),
+            ReadError::NotUtf8 => Self::not_utf8(),
+            ReadError::Damaged => Self::wrong_state("a jsonb value is damaged"),
         }
     }
 }
 
 impl JsonbBuffer {
+    /// Builds a `jsonb` from a token's header or claims.
+    pub fn build(json: &Object) -> Result<Self, BuildError> {
+        jsonb::build::<Postgres>(json).map(Self)
+    }
+
     /// Builds one of the extension's own documents, which hold only what the database gave it.
     pub fn of(json: &Object) -> Result<Self> {
         Self::build(json).map_err(|_| Error::bad_argument("the result has a value that jsonb cannot hold"))

@@ -3,7 +3,7 @@
 //! We write to a row's newest version, which that snapshot may not show. SQL in the transaction then sees both the
 //! version in its snapshot and the one that we wrote.
 
-use pgrx::pg_sys::{self, Datum, ItemPointerData};
+use pgrx::pg_sys::{self, ItemPointerData};
 
 use super::scan::Snapshot;
 use super::{Condition, Index, RowId, Table};
