@@ -3,14 +3,13 @@
 use pgrx::{PgMemoryContexts, pg_sys};
 
 use super::datum::timestamp;
-use super::infallible;
+use super::unguarded;
 use crate::jose::Timestamp;
 use crate::pg::error::{Error, Result};
 
 /// The wall clock, not the start of the transaction.
 pub fn now() -> Timestamp {
-    // SAFETY: reads the clock.
-    timestamp(unsafe { infallible::GetCurrentTimestamp() })
+    timestamp(unguarded::GetCurrentTimestamp())
 }
 
 /// `statement_timestamp()`, or `now()` after a procedure's COMMIT. Parallel workers have their leader's.

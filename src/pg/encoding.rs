@@ -7,9 +7,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary, pg_enc};
 
-unsafe extern "C-unwind" {
-    fn FindDefaultConversion(namespace: Oid, from: i32, to: i32) -> Oid;
-}
+use super::unguarded::FindDefaultConversion;
 
 const UTF8: i32 = pg_enc::PG_UTF8 as i32;
 

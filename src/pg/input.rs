@@ -1,18 +1,12 @@
 //! Reading a value of a built-in type from its text.
 
-use std::ffi::c_char;
-
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use super::datum::{FromSql, cstring};
 use super::encoding;
 use super::error::Result;
 use super::raised;
-
-// Its errors are caught: see `raised`.
-unsafe extern "C-unwind" {
-    pub(super) fn OidInputFunctionCall(function: Oid, text: *mut c_char, parameter: Oid, modifier: i32) -> Datum;
-}
+use super::unguarded::OidInputFunctionCall;
 
 /// A data exception, a syntax error, a form that is not supported, and one that nests too deeply.
 const INVALID_INPUT: [&str; 4] = ["22", "42601", "0A000", "54001"];

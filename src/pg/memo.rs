@@ -7,15 +7,8 @@ use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, ffi::pg_guard_ffi_bou
 use super::arguments::Arguments;
 use super::call::{self, Outcome};
 use super::epoch;
+use super::unguarded::{AcceptInvalidationMessages, GetCurrentStatementStartTimestamp, datumCopy, datumIsEqual};
 use super::visibility::Visibility;
-
-// Without pgrx's guard, which would cost more than the rest of a call.
-unsafe extern "C-unwind" {
-    fn AcceptInvalidationMessages();
-    fn GetCurrentStatementStartTimestamp() -> pg_sys::TimestampTz;
-    fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
-    fn datumIsEqual(first: Datum, second: Datum, by_value: bool, length: i32) -> bool;
-}
 
 /// All that an accessor's result depends on, besides its arguments.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,8 +1,8 @@
 //! Errors that PostgreSQL raises while it runs a user's code for us.
 //!
 //! pgrx's guard keeps only an error's message, detail and hint, and turns a SQLSTATE that it does not know into
-//! `XX000`. So a function that can reach a trigger, a constraint or a type's input function is declared without that
-//! guard, and is called through [`catch`] or [`rethrow_errors`].
+//! `XX000`. So a function that can reach a trigger, a constraint or a type's input function is declared in
+//! `unguarded`, and is called through [`catch`] or [`rethrow_errors`].
 
 use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -11,10 +11,7 @@ use pgrx::pg_sys::{self, ErrorData};
 
 use super::encoding;
 use super::error::Error;
-
-unsafe extern "C-unwind" {
-    fn ReThrowError(error: *mut ErrorData) -> !;
-}
+use super::unguarded::ReThrowError;
 
 /// An error with all its fields. It lies in the memory context that was current when it was caught.
 #[derive(Clone, Copy)]

@@ -5,19 +5,11 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary, panic::CaughtError};
 
+use super::unguarded::{
+    err_generic_string, errcode, errdetail_internal, errfinish, errhidecontext, errhidestmt, errhint, errmsg_internal,
+    errstart,
+};
 use super::{datum::cstring, encoding};
-
-unsafe extern "C-unwind" {
-    fn errstart(level: c_int, domain: *const c_char) -> bool;
-    fn errcode(code: c_int) -> c_int;
-    fn errmsg_internal(format: *const c_char, ...) -> c_int;
-    fn errdetail_internal(format: *const c_char, ...) -> c_int;
-    fn errhint(format: *const c_char, ...) -> c_int;
-    fn err_generic_string(field: c_int, text: *const c_char) -> c_int;
-    fn errhidestmt(hide: bool) -> c_int;
-    fn errhidecontext(hide: bool) -> c_int;
-    fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
-}
 
 /// The file name in each of our reports, by which a parallel leader knows its worker's.
 const SOURCE_FILE: &CStr = c"pg_jwt_keys";

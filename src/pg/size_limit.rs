@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::error::{Error, Result};
-use super::infallible;
+use super::unguarded;
 use crate::jose::compact::MAX_TOKEN_BYTES;
 
 /// Far above real use. The densest claims that fit in a token take under half of this as `jsonb`.
@@ -48,7 +48,7 @@ impl Layout {
         let bytes = unsafe {
             match self {
                 Self::Fixed => 0,
-                Self::Varlena => infallible::toast_raw_datum_size(datum) - pg_sys::VARHDRSZ,
+                Self::Varlena => unguarded::toast_raw_datum_size(datum) - pg_sys::VARHDRSZ,
                 Self::CString => libc::strnlen(datum.cast_mut_ptr::<c_char>(), MAX_BYTES + 1),
                 Self::Message => (*datum.cast_mut_ptr::<pg_sys::StringInfoData>()).len as usize,
             }

@@ -1,24 +1,12 @@
 //! Calls to the helper functions in `sql/`. No key or token ever passes through here.
 
-use std::ffi::{CStr, c_char, c_int, c_long};
+use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use super::error::Result;
+use super::unguarded::SPI_execute_with_args;
 use super::{datum, encoding, raised};
-
-// A helper's DDL fires event triggers: see `raised`.
-unsafe extern "C-unwind" {
-    fn SPI_execute_with_args(
-        sql: *const c_char,
-        count: c_int,
-        types: *mut Oid,
-        values: *mut Datum,
-        nulls: *const c_char,
-        read_only: bool,
-        row_limit: c_long,
-    ) -> c_int;
-}
 
 /// Runs a statement whose parameters are all text, and gives its rows as text, with NULL as an empty string.
 pub fn query(sql: &CStr, parameters: &[&str]) -> Result<Vec<Vec<String>>> {

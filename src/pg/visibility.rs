@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Acquire};
 
 use pgrx::pg_sys;
 
-use super::infallible::GetCurrentCommandId;
+use super::unguarded::GetCurrentCommandId;
 
 /// While this stays the same, every new snapshot shows the same rows. PostgreSQL reuses snapshots by the same counters.
 /// Take it before the look that it stands for.

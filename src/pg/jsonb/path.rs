@@ -1,6 +1,6 @@
 //! `jsonpath`, which PostgreSQL evaluates.
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use super::{Jsonb, JsonbBuffer};
 use crate::jsonb::Node;
@@ -9,11 +9,7 @@ use crate::pg::datum::{FromSql, cstring, from_sql, sql_types, to_sql, to_text, v
 use crate::pg::encoding;
 use crate::pg::error::{Error, Result};
 use crate::pg::raised;
-
-// Its errors are caught: see `raised`.
-unsafe extern "C-unwind" {
-    fn OidFunctionCall4Coll(function: Oid, collation: Oid, a: Datum, b: Datum, c: Datum, d: Datum) -> Datum;
-}
+use crate::pg::unguarded::OidFunctionCall4Coll;
 
 /// The SQLSTATE class of a value that has another shape or type than a path expects.
 const DATA_EXCEPTION: &str = "22";

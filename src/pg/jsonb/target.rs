@@ -11,14 +11,8 @@ use crate::jsonb::{Node, ReadError};
 use crate::pg::datum::{ToSql, cstring, output_of, to_text};
 use crate::pg::encoding;
 use crate::pg::error::{Error, Result};
-use crate::pg::input::OidInputFunctionCall;
 use crate::pg::raised::{self, Abort};
-
-// The first runs a user's code: see `raised`.
-unsafe extern "C-unwind" {
-    fn domain_check(value: Datum, is_null: bool, domain: Oid, cache: *mut *mut c_void, memory: pg_sys::MemoryContext);
-    fn datumIsEqual(first: Datum, second: Datum, by_value: bool, length: i32) -> bool;
-}
+use crate::pg::unguarded::{OidInputFunctionCall, datumIsEqual, domain_check};
 
 /// Errors that say nothing about the value: a deadlock or a serialization failure, a lack of resources, a lock that
 /// timed out, and a cancellation.

@@ -1,6 +1,6 @@
 //! The few bytes of the server's main shared memory in which processes find the block's handle.
 
-use std::ffi::{CStr, c_char};
+use std::ffi::CStr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI64, AtomicU32};
 
@@ -9,11 +9,7 @@ use pgrx::pg_sys::{self, dsm_handle};
 use super::segment::attempt;
 use crate::jose::SECOND;
 use crate::pg::backend;
-
-// Its errors are caught: see `raised`.
-unsafe extern "C-unwind" {
-    fn ShmemInitStruct(name: *const c_char, size: usize, found: *mut bool) -> *mut Anchor;
-}
+use crate::pg::unguarded::ShmemInitStruct;
 
 /// Two versions of the library can run side by side. Raise the number if the layout of the anchor or the block changes.
 const NAME: &CStr = c"pg_jwt_keys anchor 1";
@@ -40,7 +36,7 @@ impl Anchor {
         unsafe {
             let lock = &raw mut (*pg_sys::MainLWLockArray.add(INITIALISATION_LOCK)).lock;
             pg_sys::LWLockAcquire(lock, pg_sys::LWLockMode::LW_EXCLUSIVE);
-            let anchor = attempt(|| ShmemInitStruct(NAME.as_ptr(), size_of::<Self>(), found));
+            let anchor = attempt(|| ShmemInitStruct(NAME.as_ptr(), size_of::<Self>(), found).cast::<Self>());
             if let (Ok(anchor), false) = (&anchor, *found) {
                 anchor.write(Self::default());
             }

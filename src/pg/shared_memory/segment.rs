@@ -1,16 +1,9 @@
 //! Segments of dynamic shared memory, whose failures do not fail the query.
 
-use std::ffi::c_int;
-
 use pgrx::pg_sys::{self, ResourceReleasePhase, dsm_handle, dsm_segment};
 
 use crate::pg::raised::{self, Abort};
-
-// Their errors are caught: see `raised`.
-unsafe extern "C-unwind" {
-    fn dsm_create(size: usize, flags: c_int) -> *mut dsm_segment;
-    fn dsm_attach(handle: dsm_handle) -> *mut dsm_segment;
-}
+use crate::pg::unguarded::{dsm_attach, dsm_create};
 
 /// A segment that stays mapped until this process ends, unless it is discarded.
 pub(super) struct Segment {

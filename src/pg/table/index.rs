@@ -7,7 +7,7 @@ use super::relation::{OpenRelation, RelationName, Table};
 use crate::jose::Timestamp;
 use crate::pg::datum::{ToSql, varlena_of};
 use crate::pg::error::Result;
-use crate::pg::{encoding, infallible};
+use crate::pg::{encoding, unguarded};
 
 const MAX_KEYS: usize = 4;
 
@@ -49,7 +49,7 @@ impl ScanKeys {
     unsafe fn add(&mut self, position: usize, strategy: u32, function: u32, value: pg_sys::Datum) {
         // SAFETY: the caller's promise.
         unsafe {
-            infallible::ScanKeyInit(
+            unguarded::ScanKeyInit(
                 &mut self.keys[self.count],
                 position as i16 + 1,
                 strategy as u16,
@@ -71,7 +71,7 @@ impl Index {
                 about.indrelid == table.relation.oid()
                     && about.indisvalid
                     && about.indnkeyatts as usize >= self.columns.len()
-                    && infallible::heap_attisnull(index.relation.rd_indextuple, predicate, std::ptr::null_mut())
+                    && unguarded::heap_attisnull(index.relation.rd_indextuple, predicate, std::ptr::null_mut())
             };
         if fits { Ok(index) } else { Err(index.damaged("was altered")) }
     }

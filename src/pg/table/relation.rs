@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::epoch::Epoch;
 use crate::pg::error::{Error, Result};
-use crate::pg::{infallible, invalidation};
+use crate::pg::{invalidation, unguarded};
 
 /// A table in schema `jwt`.
 pub struct Table {
@@ -108,8 +108,7 @@ impl Table {
     /// The only way to a table's rows, so that no row of a cached table is ever read unwatched.
     pub(super) fn open(&self, lock: u32) -> Result<OpenRelation> {
         let table = OpenRelation::new(&self.name, lock)?;
-        // SAFETY: gives the address of a constant.
-        if table.relation.rd_tableam != unsafe { infallible::GetHeapamTableAmRoutine() } {
+        if table.relation.rd_tableam != unguarded::GetHeapamTableAmRoutine() {
             return Err(table.damaged("is not a heap table"));
         }
         if let Some(epoch) = self.epoch {

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, ScanDirection, SnapshotData, SnapshotType, TransactionI
 use super::relation::OpenRelation;
 use super::{Condition, Index, Row};
 use crate::pg::error::Result;
-use crate::pg::{backend, infallible};
+use crate::pg::{backend, unguarded};
 
 /// Which rows a scan shows, and in which order.
 #[derive(Clone, Copy)]
@@ -80,8 +80,8 @@ impl Index {
     /// False only if no row meets any of these lists of conditions, which must all have the same form. It reads the
     /// index alone, so it is quick, and is also true for rows that are dead or not committed yet.
     pub fn may_have_any(&self, lists: &[&[Condition]]) -> Result<bool> {
-        // SAFETY: reads a global. It is a snapshot that keeps an index's pages from being reused under a scan.
-        if !unsafe { infallible::ActiveSnapshotSet() } {
+        // It is a snapshot that keeps an index's pages from being reused under a scan.
+        if !unguarded::ActiveSnapshotSet() {
             return Ok(true);
         }
         let table = self.table.open(pg_sys::AccessShareLock)?;

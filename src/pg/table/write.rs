@@ -3,7 +3,7 @@
 use std::ptr::null_mut;
 
 use pgrx::PgMemoryContexts;
-use pgrx::pg_sys::{self, EPQState, EState, ResultRelInfo, TupleTableSlot, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::{self, EState, ResultRelInfo, TupleTableSlot, ffi::pg_guard_ffi_boundary};
 
 use super::relation::OpenRelation;
 use super::row::deform;
@@ -12,20 +12,7 @@ use crate::pg::datum::Value;
 use crate::pg::error::Result;
 use crate::pg::invalidation;
 use crate::pg::raised::{self, Abort};
-
-// These run a user's defaults, constraints, index expressions and triggers: see `raised`.
-unsafe extern "C-unwind" {
-    fn ExecPrepareExpr(expression: *mut pg_sys::Expr, executor: *mut EState) -> *mut pg_sys::ExprState;
-    fn ExecSimpleRelationInsert(target: *mut ResultRelInfo, executor: *mut EState, new: *mut TupleTableSlot);
-    fn ExecSimpleRelationUpdate(
-        target: *mut ResultRelInfo,
-        executor: *mut EState,
-        recheck: *mut EPQState,
-        old: *mut TupleTableSlot,
-        new: *mut TupleTableSlot,
-    );
-    fn AfterTriggerEndQuery(executor: *mut EState);
-}
+use crate::pg::unguarded::{AfterTriggerEndQuery, ExecPrepareExpr, ExecSimpleRelationInsert, ExecSimpleRelationUpdate};
 
 /// Columns by name.
 pub type Values<'a> = &'a [(&'a str, &'a dyn Value)];
