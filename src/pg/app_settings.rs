@@ -9,18 +9,27 @@ use super::input;
 use super::jsonb::Jsonb;
 use super::table::Row;
 use crate::jose::json::Json;
-use crate::lifecycle::settings::Storage;
-use crate::lifecycle::settings::{Changes, Setting, Settings, Type, Value};
+use crate::lifecycle::settings::{Changes, Setting, Settings, Storage, Type, Value};
 
 /// The arguments of `create_app` and `alter_app`. A NULL leaves its setting out.
 impl Parameter<'_> for Changes {
     unsafe fn take(arguments: &mut Arguments, _: &str) -> Result<Self> {
         let mut changes = Self::default();
         for setting in Settings::stored_as(Storage::Column) {
+            let name = setting.name;
             // SAFETY: `declare` gives the argument this setting's type.
-            if let Some(value) = unsafe { take_value(arguments, setting) }? {
-                changes.0.push((setting, Some(value)));
-            }
+            let value = unsafe {
+                match setting.value_type {
+                    Type::Text => <Option<_> as Parameter>::take(arguments, name)?.map(|text| Value::Text(Some(text))),
+                    Type::Texts => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Texts),
+                    Type::Algorithms => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Algorithms),
+                    Type::Integer => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Integer),
+                    Type::Interval => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Interval),
+                    Type::Time => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Time),
+                    Type::Rule => <Option<_> as Parameter>::take(arguments, name)?.map(|rule| Value::Rule(Some(rule))),
+                }
+            };
+            changes.0.extend(value.map(|value| (setting, Some(value))));
         }
         Ok(changes)
     }
@@ -40,25 +49,6 @@ fn sql_type(value_type: Type) -> Oid {
         Type::Time => pg_sys::TIMESTAMPTZOID,
         Type::Rule => pg_sys::JSONPATHOID,
     }
-}
-
-/// `None` is NULL.
-///
-/// # Safety
-/// The next argument must have the setting's [`sql_type`].
-unsafe fn take_value(arguments: &mut Arguments, &Setting { name, value_type, .. }: &Setting) -> Result<Option<Value>> {
-    // SAFETY: the caller's promise.
-    Ok(unsafe {
-        match value_type {
-            Type::Text => <Option<_> as Parameter>::take(arguments, name)?.map(|text| Value::Text(Some(text))),
-            Type::Texts => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Texts),
-            Type::Algorithms => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Algorithms),
-            Type::Integer => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Integer),
-            Type::Interval => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Interval),
-            Type::Time => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Time),
-            Type::Rule => <Option<_> as Parameter>::take(arguments, name)?.map(|rule| Value::Rule(Some(rule))),
-        }
-    })
 }
 
 /// Reads the column that has the setting's name.
@@ -81,7 +71,7 @@ pub fn to_column(value: Value) -> Box<dyn datum::Value> {
         Value::Texts(texts) => Box::new(texts),
         Value::Algorithms(algorithms) => Box::new(algorithms.iter().map(ToString::to_string).collect::<Vec<_>>()),
         Value::Integer(number) => Box::new(number),
-        Value::Interval(span) => Box::new(span),
+        Value::Interval(interval) => Box::new(interval),
         Value::Time(time) => Box::new(time),
         Value::Rule(rule) => Box::new(rule),
     }

@@ -3,7 +3,7 @@
 use pgrx::{PgMemoryContexts, pg_sys};
 
 use super::datum::timestamp;
-use super::unguarded;
+use super::{safe, unguarded};
 use crate::jose::Timestamp;
 use crate::pg::error::{Error, Result};
 
@@ -14,8 +14,7 @@ pub fn now() -> Timestamp {
 
 /// `statement_timestamp()`, or `now()` after a procedure's COMMIT. Parallel workers have their leader's.
 pub fn statement_start() -> Timestamp {
-    // SAFETY: reads two globals.
-    timestamp(unsafe { pg_sys::GetCurrentStatementStartTimestamp().max(pg_sys::GetCurrentTransactionStartTimestamp()) })
+    timestamp(unguarded::GetCurrentStatementStartTimestamp().max(safe::GetCurrentTransactionStartTimestamp()))
 }
 
 /// Unwinds if the query was cancelled or has timed out.
@@ -26,8 +25,7 @@ pub fn check_for_interrupts() {
 /// Fails on a standby, in a read-only transaction and in a parallel query. PostgreSQL's own error would put the
 /// statement, with any token in it, into the server log.
 pub fn require_writable() -> Result<()> {
-    // SAFETY: reads two globals.
-    let (is_read_only, is_parallel) = unsafe { (pg_sys::XactReadOnly, pg_sys::IsInParallelMode()) };
+    let (is_read_only, is_parallel) = (safe::XactReadOnly(), safe::IsInParallelMode());
     if is_read_only {
         return Err(Error::read_only("cannot execute a pg_jwt_keys function that writes in a read-only transaction"));
     }

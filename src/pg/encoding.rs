@@ -7,6 +7,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid, ffi::pg_guard_ffi_boundary, pg_enc};
 
+use super::safe;
 use super::unguarded::FindDefaultConversion;
 
 const UTF8: i32 = pg_enc::PG_UTF8 as i32;
@@ -42,8 +43,7 @@ pub fn to_database(text: &str) -> Option<Cow<'_, [u8]>> {
 
 #[cold]
 fn convert(text: &[u8], direction: fn(i32) -> (i32, i32)) -> Option<Cow<'_, [u8]>> {
-    // SAFETY: reads a global.
-    let database = unsafe { pg_sys::GetDatabaseEncoding() };
+    let database = safe::GetDatabaseEncoding();
     if database == UTF8 || database == pg_enc::PG_SQL_ASCII as i32 {
         return Some(text.into());
     }

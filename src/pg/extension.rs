@@ -5,6 +5,8 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, ScanKeyData};
 use pgrx::{FromDatum, PgRelation};
 
+use super::safe;
+
 /// The version of an extension's objects in this database, as last committed.
 pub fn version(name: &CStr) -> Option<String> {
     let (mut key, mut is_null) = (ScanKeyData::default(), false);
@@ -33,9 +35,5 @@ pub fn version(name: &CStr) -> Option<String> {
 
 /// Whether this connection is in the middle of the extension's install or update script.
 pub fn is_running_script(name: &CStr) -> bool {
-    // SAFETY: reads two globals, and looks up a terminated name.
-    unsafe {
-        pg_sys::creating_extension
-            && pg_sys::get_extension_oid(name.as_ptr(), true) == { pg_sys::CurrentExtensionObject }
-    }
+    safe::creating_extension() && safe::get_extension_oid(name, true) == safe::CurrentExtensionObject()
 }

@@ -9,6 +9,7 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::epoch::Epoch;
+use super::safe;
 
 thread_local! {
     /// Grows only when a table is dropped and made again.
@@ -45,14 +46,12 @@ extern "C-unwind" fn invalidated(_: Datum, relation: Oid) {
 
 /// Announces a write to the relation. This connection hears of it at once, and the others at the commit.
 pub fn send(relation: Oid) {
-    // SAFETY: called inside a transaction.
-    let subtransaction = unsafe { pg_sys::GetCurrentFullTransactionId().value };
+    let subtransaction = safe::GetCurrentFullTransactionId().value;
     let (sender, mut sent) = SENT.take();
     sent.retain(|_| sender == subtransaction);
     // Once is enough, and a flood of messages would reset every cache in the cluster.
     if !sent.contains(&relation) {
-        // SAFETY: an unknown OID is an ordinary error.
-        unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relation) };
+        safe::CacheInvalidateRelcacheByRelid(relation);
         sent.push(relation);
     }
     SENT.set((subtransaction, sent));
@@ -61,6 +60,5 @@ pub fn send(relation: Oid) {
 
 /// Takes in what other connections have committed. PostgreSQL does not do so for every statement.
 pub fn accept_messages() {
-    // SAFETY: may be called at any point of a transaction.
-    unsafe { pg_sys::AcceptInvalidationMessages() };
+    safe::AcceptInvalidationMessages();
 }

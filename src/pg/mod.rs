@@ -27,6 +27,7 @@ pub mod report;
 mod restricted;
 pub mod result;
 pub mod role;
+mod safe;
 mod session_caches;
 mod session_settings;
 pub mod setting;

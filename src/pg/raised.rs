@@ -15,7 +15,10 @@ use super::unguarded::ReThrowError;
 
 /// An error with all its fields. It lies in the memory context that was current when it was caught.
 #[derive(Clone, Copy)]
-pub(super) struct Raised(*mut ErrorData);
+pub(super) struct Raised {
+    data: *mut ErrorData,
+    sqlerrcode: i32,
+}
 
 // SAFETY: it only travels up this thread's stack, as the payload of an unwind.
 unsafe impl Send for Raised {}
@@ -51,7 +54,7 @@ pub(super) unsafe fn catch<T: Copy>(call: impl FnOnce() -> T + Copy) -> Result<T
         pg_sys::CurrentMemoryContext = memory;
         let error = pg_sys::CopyErrorData();
         pg_sys::FlushErrorState();
-        Err(Raised(error))
+        Err(Raised { data: error, sqlerrcode: (*error).sqlerrcode })
     }
 }
 
@@ -74,7 +77,7 @@ pub(super) unsafe fn catch_expected<T: Copy>(expected: &[&str], call: impl FnOnc
         match catch(call) {
             Ok(result) => Some(result),
             Err(error) if error.is_any_of(expected) => {
-                pg_sys::FreeErrorData(error.0);
+                pg_sys::FreeErrorData(error.data);
                 None
             }
             Err(error) => Abort::Raised(error).unwind(),
@@ -96,31 +99,31 @@ impl Abort {
     }
 }
 
-/// # Safety
-/// For each of these, the error's memory context must still exist.
 impl Raised {
     /// Whether the SQLSTATE starts with one of these, each a class of two characters or a whole code.
-    pub unsafe fn is_any_of(self, starts: &[&str]) -> bool {
-        // SAFETY: the caller's promise.
-        let code = unsafe { (*self.0).sqlerrcode };
-        let sqlstate: [u8; 5] = std::array::from_fn(|index| b'0' + (code >> (6 * index) & 0x3f) as u8);
+    pub fn is_any_of(self, starts: &[&str]) -> bool {
+        let sqlstate: [u8; 5] = std::array::from_fn(|index| b'0' + (self.sqlerrcode >> (6 * index) & 0x3f) as u8);
         starts.iter().any(|start| sqlstate.starts_with(start.as_bytes()))
     }
 
+    /// # Safety
+    /// The error's memory context must still exist.
     pub unsafe fn message(self) -> String {
         // SAFETY: the caller's promise, and a message is null or terminated.
-        let message = unsafe { (*self.0).message.as_ref().map_or(c"", |text| std::ffi::CStr::from_ptr(text)) };
+        let message = unsafe { (*self.data).message.as_ref().map_or(c"", |text| std::ffi::CStr::from_ptr(text)) };
         encoding::readable(message)
     }
 
-    /// No frame on the way to PostgreSQL's handler may hold anything with a destructor.
+    /// # Safety
+    /// The error's memory context must still exist, and no frame on the way to PostgreSQL's handler may hold anything
+    /// with a destructor.
     pub unsafe fn raise_again(self) -> ! {
         // SAFETY: the caller's promise.
         unsafe {
             // Our caller's statement may have a token in it as a literal, and it would go to the server log.
-            (*self.0).hide_stmt = true;
-            (*self.0).hide_ctx = true;
-            ReThrowError(self.0)
+            (*self.data).hide_stmt = true;
+            (*self.data).hide_ctx = true;
+            ReThrowError(self.data)
         }
     }
 }

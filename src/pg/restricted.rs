@@ -6,8 +6,8 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Datum, FmgrHookEventType, Oid};
 
-use super::session_caches;
 use super::session_settings::{self, set_local};
+use super::{safe, session_caches};
 
 /// The settings that change how a statement's constants are read. They are the same on every server.
 const PINNED_FOR_PARSING: [(&CStr, &CStr); 7] = [
@@ -59,8 +59,8 @@ impl Drop for RunGuard {
     }
 }
 
-/// Runs `work`, which calls `function`, with the rights of `role`, as a security-restricted operation, with none of the session's settings, and
-/// with those in `pinned`. Whatever it sets is undone.
+/// Runs `work`, which calls `function`, with the rights of `role`, as a security-restricted operation, with none of
+/// the session's settings, and with those in `pinned`. Whatever it sets is undone.
 ///
 /// If it loads a library one of whose settings the session had set, it has run with that value. So it is run again.
 pub(super) fn run<T>(function: Oid, role: Oid, pinned: &[(&CStr, &CStr)], work: impl Fn() -> T) -> T {
@@ -73,16 +73,15 @@ pub(super) fn run<T>(function: Oid, role: Oid, pinned: &[(&CStr, &CStr)], work: 
     let pinned = || PINNED_FOR_PARSING.iter().chain(&PINNED).chain(pinned);
     super::role::run_as(role, || {
         loop {
-            // SAFETY: this starts a level of settings, which is ended below, or after an error by the abort.
-            let level = unsafe { pg_sys::NewGUCNestLevel() };
+            // After an error, the abort ends this level.
+            let level = safe::NewGUCNestLevel();
             let placeholders = session_settings::undo(|name| pinned().any(|&(other, _)| other == name));
             for (name, value) in pinned().filter(|(name, value)| !has_value(name, value)) {
                 set_local(name, Some(value));
             }
             session_caches::discard_plans();
             let result = work();
-            // SAFETY: the level is the one from above.
-            unsafe { pg_sys::AtEOXact_GUC(false, level) };
+            safe::AtEOXact_GUC(false, level);
             if !placeholders.is_any_defined() {
                 return result;
             }
@@ -106,7 +105,7 @@ unsafe extern "C-unwind" fn on_function_event(
         }
         if let (FmgrHookEventType::FHET_START, Some(function)) = (event, RUNNING.get()) {
             search_temporary_schema_last();
-            if (*site).fn_oid == function {
+            if (*site).fn_oid == function && session_caches::needs_recompiling(function) {
                 session_caches::recompile(site);
             }
         }

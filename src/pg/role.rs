@@ -5,35 +5,30 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::encoding;
+use super::{encoding, safe};
 
 pub fn current_user() -> Oid {
-    // SAFETY: reads a global.
-    unsafe { pg_sys::GetUserId() }
+    safe::GetUserId()
 }
 
 pub fn session_user() -> Oid {
-    // SAFETY: reads a global.
-    unsafe { pg_sys::GetSessionUserId() }
+    safe::GetSessionUserId()
 }
 
-/// Runs `work` with the rights of `role`, as a security-restricted operation.
+/// Runs `work` with the rights of `role`, as a security-restricted operation. After an error, the abort of the
+/// (sub)transaction puts the user back.
 pub(super) fn run_as<T>(role: Oid, work: impl FnOnce() -> T) -> T {
     let (mut caller, mut context) = (Oid::INVALID, 0);
     let restricted = (pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION) as i32;
-    // SAFETY: the user is put back here, or after an error by the abort of the (sub)transaction.
-    unsafe {
-        pg_sys::GetUserIdAndSecContext(&mut caller, &mut context);
-        pg_sys::SetUserIdAndSecContext(role, context | restricted);
-        let result = work();
-        pg_sys::SetUserIdAndSecContext(caller, context);
-        result
-    }
+    safe::GetUserIdAndSecContext(&mut caller, &mut context);
+    safe::SetUserIdAndSecContext(role, context | restricted);
+    let result = work();
+    safe::SetUserIdAndSecContext(caller, context);
+    result
 }
 
 pub fn is_superuser(role: Oid) -> bool {
-    // SAFETY: a catalog look-up inside a transaction, which is false for PUBLIC.
-    unsafe { pg_sys::superuser_arg(role) }
+    safe::superuser_arg(role)
 }
 
 /// Whether the test is true of any role that is not a superuser, as the roles were last committed. The predefined roles
@@ -56,9 +51,7 @@ pub(super) fn any_but_superusers(test: impl Fn(Oid) -> bool) -> bool {
 
 /// Whether `member` is the role or inherits from it. A connection can outlive its own role.
 pub fn inherits(member: Oid, role: Oid) -> bool {
-    // SAFETY: a catalog look-up inside a transaction.
-    let inherits = unsafe { pg_sys::has_privs_of_role(member, role) };
-    inherits && exists(role)
+    safe::has_privs_of_role(member, role) && exists(role)
 }
 
 /// Whether `current_user` has the rights of `pg_monitor`.
@@ -79,11 +72,9 @@ pub fn name(role: Oid) -> String {
 
 /// The role's name in the database's encoding. Empty for a role that does not exist.
 pub fn raw_name(role: Oid) -> CString {
-    // SAFETY: gives null, or a terminated name.
-    unsafe { pg_sys::GetUserNameFromId(role, true).as_ref().map_or(c"", |name| CStr::from_ptr(name)) }.into()
+    safe::GetUserNameFromId(role, true).unwrap_or_default()
 }
 
 pub fn by_name(name: &CStr) -> Option<Oid> {
-    // SAFETY: the name is terminated.
-    Some(unsafe { pg_sys::get_role_oid(name.as_ptr(), true) }).filter(|&role| role != Oid::INVALID)
+    Some(safe::get_role_oid(name, true)).filter(|&role| role != Oid::INVALID)
 }

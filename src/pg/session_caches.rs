@@ -9,7 +9,9 @@ use std::ffi::c_void;
 use std::ptr::null_mut;
 
 use pgrx::pg_catalog::pg_proc::PgProc;
-use pgrx::pg_sys::{self, FunctionCallInfo, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::{self, FunctionCallInfo, Oid, ffi::pg_guard_ffi_boundary};
+
+use super::safe;
 
 thread_local! {
     /// Nothing is known of what ran before the first restricted call.
@@ -29,32 +31,24 @@ pub(super) fn note_analysis(has_standard_strings: bool) {
 /// `DISCARD PLANS`, if any plan may have been made under such settings.
 pub(super) fn discard_plans() {
     if HAS_SESSIONS_PLANS.replace(false) {
-        // SAFETY: it only marks plans as invalid.
-        unsafe { pg_sys::ResetPlanCache() };
+        safe::ResetPlanCache();
     }
 }
 
-/// If the function is in PL/pgSQL, has it compiled anew, as after `CREATE OR REPLACE`. A new plan would reuse the old strings.
+/// Whether the function is in PL/pgSQL, and its strings may have been read under the session's settings.
+pub(super) fn needs_recompiling(function: Oid) -> bool {
+    if RECOMPILED.with_borrow(|functions| functions.contains(&function.to_u32())) {
+        return false;
+    }
+    let language = PgProc::new(function).map(|function| function.prolang());
+    language == Some(safe::get_language_oid(c"plpgsql", true))
+}
+
+/// Has the function compiled anew, as after `CREATE OR REPLACE`. A new plan would reuse the old strings.
 ///
 /// # Safety
-/// The site must be that of a function with one `jsonb` argument, which is about to start.
+/// The site must be that of a PL/pgSQL function with one `jsonb` argument, which is about to start.
 pub(super) unsafe fn recompile(site: *mut pg_sys::FmgrInfo) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let function = (*site).fn_oid;
-        if RECOMPILED.with_borrow(|functions| functions.contains(&function.to_u32())) {
-            return;
-        }
-        if PgProc::new(function).is_some_and(|it| it.prolang() == pg_sys::get_language_oid(c"plpgsql".as_ptr(), true)) {
-            mark_as_replaced(site);
-        }
-        RECOMPILED.with_borrow_mut(|functions| functions.insert(function.to_u32()));
-    }
-}
-
-/// # Safety
-/// As for [`recompile`], with a function in PL/pgSQL.
-unsafe fn mark_as_replaced(site: *mut pg_sys::FmgrInfo) {
     type Compile = unsafe extern "C-unwind" fn(FunctionCallInfo, bool) -> *mut pg_sys::PLpgSQL_function;
     let mut call = pg_sys::FunctionCallInfoBaseData { flinfo: site, ..Default::default() };
     // SAFETY: PL/pgSQL exports this function, which reads no argument's value, and gives an entry of its cache.
@@ -67,5 +61,6 @@ unsafe fn mark_as_replaced(site: *mut pg_sys::FmgrInfo) {
         let compiled = &mut compiled.cfunc;
         // This is compared with the function's row in `pg_proc` at each call.
         compiled.fn_xmin = pg_sys::TransactionId::INVALID;
+        RECOMPILED.with_borrow_mut(|functions| functions.insert((*site).fn_oid.to_u32()));
     }
 }

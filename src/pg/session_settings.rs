@@ -4,6 +4,8 @@ use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource, config_generic, config_type};
 
+use super::safe;
+
 /// These stay as the session has them. The first two describe the connection, PostgreSQL refuses to change the third
 /// once it is in use, and changing the last would restart its timer.
 const NEVER_UNDONE: [&CStr; 4] = [c"application_name", c"client_encoding", c"temp_buffers", c"transaction_timeout"];
@@ -11,23 +13,19 @@ const NEVER_UNDONE: [&CStr; 4] = [c"application_name", c"client_encoding", c"tem
 /// `SET LOCAL`, or with `None`, `SET LOCAL ... TO DEFAULT`.
 pub(super) fn set_local(name: &CStr, value: Option<&CStr>) {
     let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
-    let value = value.map_or(std::ptr::null(), CStr::as_ptr);
-    // SAFETY: both strings are terminated, and the value is copied.
-    unsafe {
-        // A parallel plan allows only the action of a function's `SET` clause.
-        let action = if pg_sys::IsInParallelMode() { GucAction::GUC_ACTION_SAVE } else { GucAction::GUC_ACTION_LOCAL };
-        pg_sys::set_config_option(name.as_ptr(), value, context, source, action, true, 0, false);
-    }
+    let action = if safe::IsInParallelMode() { GucAction::GUC_ACTION_SAVE } else { GucAction::GUC_ACTION_LOCAL };
+    safe::set_config_option(name, value, context, source, action, true, 0, false);
 }
 
 /// Whether anything but the server's configuration has set a name that no library has defined yet.
 pub(super) fn is_overridden(name: &CStr) -> bool {
     // SAFETY: every setting has a terminated name, and none is defined meanwhile.
-    let has_name = |setting: &config_generic| unsafe { pg_sys::pg_strcasecmp(setting.name, name.as_ptr()) } == 0;
-    // SAFETY: the first call only looks the name up, which is quicker than the search.
     unsafe {
+        // The look-up by name is quicker than the search, and mostly finds nothing.
         !pg_sys::GetConfigOption(name.as_ptr(), true, false).is_null()
-            && all().iter().any(|&setting| (*setting).source > GucSource::PGC_S_ARGV && has_name(&*setting))
+            && all().iter().any(|&it| {
+                (*it).source > GucSource::PGC_S_ARGV && pg_sys::pg_strcasecmp((*it).name, name.as_ptr()) == 0
+            })
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, GucContext};
 
-use super::{session_settings, size_limit};
+use super::{safe, session_settings, size_limit};
 
 /// Who may set a server setting.
 pub enum Scope {
@@ -86,6 +86,5 @@ impl Setting {
 
 /// Makes any other name with this prefix an error.
 pub fn reserve_prefix(prefix: &CStr) {
-    // SAFETY: the name is terminated, and is copied.
-    unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) };
+    safe::MarkGUCPrefixReserved(prefix);
 }

@@ -30,7 +30,6 @@ pub fn define() {
     shared_memory::define_size(
         c"pg_jwt_keys.signature_cache_size",
         c"The shared memory in which connections remember signatures that held.",
-        8 * 1024,
     );
     setting::reserve_prefix(c"pg_jwt_keys");
 }

@@ -12,7 +12,7 @@ use crate::pg::arguments::{Arguments, Declared, Parameter};
 use crate::pg::datum::{ToSql, sql_types, values_and_nulls};
 use crate::pg::error::{Error, Result};
 use crate::pg::size_limit::Layout;
-use crate::pg::{backend, encoding};
+use crate::pg::{backend, encoding, safe};
 
 /// An `anycompatible`.
 #[derive(Clone, Copy)]
@@ -75,8 +75,7 @@ impl AnyValue<'_> {
     }
 
     fn type_name(self) -> String {
-        // SAFETY: gives a terminated name.
-        encoding::readable(unsafe { std::ffi::CStr::from_ptr(pg_sys::format_type_be(self.sql_type)) })
+        encoding::readable(&safe::format_type_be(self.sql_type).unwrap_or_default())
     }
 }
 

@@ -5,11 +5,10 @@ use pgrx::pg_sys::{self, Oid};
 use super::{Jsonb, JsonbBuffer};
 use crate::jsonb::Node;
 use crate::lifecycle::ClaimRule;
-use crate::pg::datum::{FromSql, cstring, from_sql, sql_types, to_sql, to_text, varlena_of};
-use crate::pg::encoding;
-use crate::pg::error::{Error, Result};
-use crate::pg::raised;
+use crate::pg::datum::{FromSql, from_sql, sql_types, to_sql, to_text, varlena_of};
+use crate::pg::error::Result;
 use crate::pg::unguarded::OidFunctionCall4Coll;
+use crate::pg::{input, raised};
 
 /// The SQLSTATE class of a value that has another shape or type than a path expects.
 const DATA_EXCEPTION: &str = "22";
@@ -32,16 +31,7 @@ to_sql!(ClaimRule, |rule| varlena_of(&JsonPath::parse(&rule.0)?.0));
 
 impl JsonPath {
     pub fn parse(text: &str) -> Result<Self> {
-        let text = encoding::to_database(text).ok_or_else(Error::not_utf8)?;
-        // SAFETY: the input function of this type, with a terminated text.
-        unsafe {
-            Self::from_datum(pg_sys::OidInputFunctionCall(
-                pg_sys::F_JSONPATH_IN.into(),
-                cstring(&text),
-                Oid::INVALID,
-                -1,
-            ))
-        }
+        input::parse_or_fail(text)
     }
 
     /// An array of all that the path finds. `None` if the value does not fit the path, even if a part of it does.

@@ -9,10 +9,10 @@ use super::value::{JsonbBuffer, reader};
 use crate::jose::json::Json;
 use crate::jsonb::{Node, ReadError};
 use crate::pg::datum::{ToSql, cstring, output_of, to_text};
-use crate::pg::encoding;
 use crate::pg::error::{Error, Result};
 use crate::pg::raised::{self, Abort};
 use crate::pg::unguarded::{OidInputFunctionCall, datumIsEqual, domain_check};
+use crate::pg::{encoding, safe};
 
 /// Errors that say nothing about the value: a deadlock or a serialization failure, a lack of resources, a lock that
 /// timed out, and a cancellation.
@@ -51,8 +51,7 @@ impl<'a> Target<'a> {
     }
 
     fn with_modifier(sql_type: Oid, mut modifier: i32, memory: pg_sys::MemoryContext, unfit: &'a Unfit) -> Self {
-        // SAFETY: a catalog look-up, which replaces the modifier by a domain's.
-        let base = unsafe { pg_sys::getBaseTypeAndTypmod(sql_type, &mut modifier) };
+        let base = safe::getBaseTypeAndTypmod(sql_type, &mut modifier);
         Self { sql_type, base, modifier, domain_cache: null_mut(), memory, unfit }
     }
 
@@ -62,12 +61,9 @@ impl<'a> Target<'a> {
 
     /// The target for an array's elements. `oidvector` and its like have elements too, but a layout of their own.
     pub fn elements(&self) -> Option<Self> {
-        // SAFETY: catalog look-ups, which give an invalid OID for what they do not find.
-        let (element, its_array) = unsafe {
-            let element = pg_sys::get_element_type(self.base);
-            (element, pg_sys::get_array_type(element))
-        };
-        (its_array == self.base).then(|| Self::with_modifier(element, self.modifier, self.memory, self.unfit))
+        let element = safe::get_element_type(self.base);
+        (safe::get_array_type(element) == self.base)
+            .then(|| Self::with_modifier(element, self.modifier, self.memory, self.unfit))
     }
 
     /// Converts one JSON value. A JSON null is NULL.
@@ -165,8 +161,7 @@ impl<'a> Target<'a> {
 
     fn category(&self) -> u8 {
         let mut category = 0;
-        // SAFETY: a catalog look-up.
-        unsafe { pg_sys::get_type_category_preferred(self.base, &mut category, &mut false) };
+        safe::get_type_category_preferred(self.base, &mut category, &mut false);
         category as u8
     }
 

@@ -10,7 +10,8 @@ mod size;
 use std::cell::Cell;
 use std::sync::atomic::AtomicU64;
 
-use pgrx::pg_sys;
+use rand::TryRng;
+use rand::rngs::SysRng;
 
 use self::anchor::Anchor;
 use self::segment::Segment;
@@ -71,11 +72,8 @@ pub fn block() -> Option<Block> {
 }
 
 fn new_segment() -> Result<Segment, String> {
-    let mut secret = [0u8; SECRET_BYTES];
-    // SAFETY: it fills that many bytes.
-    if !unsafe { pg_sys::pg_strong_random(secret.as_mut_ptr().cast(), SECRET_BYTES) } {
-        return Err("could not generate random values".into());
-    }
+    let mut secret = [0; SECRET_BYTES];
+    SysRng.try_fill_bytes(&mut secret).map_err(|_| "could not generate random values")?;
     let segment = Segment::create(size().max(SECRET_BYTES))?;
     // SAFETY: the segment has room for the secret, and no other process knows of it yet.
     unsafe {

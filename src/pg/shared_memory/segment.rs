@@ -15,13 +15,11 @@ pub(super) struct Segment {
 
 impl Segment {
     pub fn create(length: usize) -> Result<Self, String> {
-        // SAFETY: the closure only calls that function.
-        unsafe { map(|| dsm_create(length, 0)) }
+        map(Source::New { length })
     }
 
     pub fn attach(handle: dsm_handle) -> Result<Self, String> {
-        // SAFETY: the closure only calls that function.
-        unsafe { map(|| dsm_attach(handle)) }
+        map(Source::Existing(handle))
     }
 
     /// Makes a new segment last until the server stops, even while no process has it mapped.
@@ -36,11 +34,14 @@ impl Segment {
     }
 }
 
+#[derive(Clone, Copy)]
+enum Source {
+    New { length: usize },
+    Existing(dsm_handle),
+}
+
 /// A parallel query can have no subtransaction. So a resource owner of its own frees what a failed call leaves behind.
-///
-/// # Safety
-/// `call` must only call `dsm_create` or `dsm_attach`.
-unsafe fn map(call: impl FnOnce() -> *mut dsm_segment + Copy) -> Result<Segment, String> {
+fn map(source: Source) -> Result<Segment, String> {
     // SAFETY: the steps with which PostgreSQL runs work under a passing owner. A pinned mapping has left its owner.
     unsafe {
         if !pg_sys::IsUnderPostmaster {
@@ -49,7 +50,10 @@ unsafe fn map(call: impl FnOnce() -> *mut dsm_segment + Copy) -> Result<Segment,
         let outer = pg_sys::CurrentResourceOwner;
         let owner = pg_sys::ResourceOwnerCreate(outer, c"pg_jwt_keys segment".as_ptr());
         pg_sys::CurrentResourceOwner = owner;
-        let outcome = attempt(call);
+        let outcome = attempt(|| match source {
+            Source::New { length } => dsm_create(length, 0),
+            Source::Existing(handle) => dsm_attach(handle),
+        });
         pg_sys::CurrentResourceOwner = outer;
         let outcome = outcome.and_then(|segment| {
             if segment.is_null() {

@@ -1,37 +1,37 @@
 //! The server setting that gives the block's size.
 
 use std::ffi::{CStr, c_int, c_void};
-use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use pgrx::pg_sys::{self, GucContext, GucSource};
+use pgrx::pg_sys::{self, GucSource};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
-use crate::pg::session_settings;
+use crate::pg::{safe, session_settings};
 
 const MAX_KILOBYTES: i32 = 4 * 1024 * 1024;
 
-static KILOBYTES: AtomicI32 = AtomicI32::new(0);
+static KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(8 * 1024);
 /// Whether the setting is the server's. Before the library loads, a connection option can displace that value.
 /// PostgreSQL then throws the option out, and leaves the default.
 static IS_THE_SERVERS: AtomicBool = AtomicBool::new(false);
 
-pub fn define_size(setting: &'static CStr, description: &'static CStr, default_kilobytes: i32) {
-    KILOBYTES.store(default_kilobytes, Relaxed);
+pub fn define_size(setting: &'static CStr, description: &'static CStr) {
     let was_overridden = session_settings::is_overridden(setting);
-    // SAFETY: texts are terminated, and they, the variable and the hook are static. The process has one thread.
+    // Later on, PostgreSQL refuses to define a setting that needs a restart.
+    let is_preloading = safe::process_shared_preload_libraries_in_progress();
+    let context = if is_preloading { GucContext::Postmaster } else { GucContext::Sighup };
+    let flags = GucFlags::UNIT_KB | GucFlags::from_bits_retain(pg_sys::GUC_ALLOW_IN_PARALLEL as i32);
+    // SAFETY: the hook cannot panic.
     unsafe {
-        let is_preloading = pg_sys::process_shared_preload_libraries_in_progress;
-        // Later on, PostgreSQL refuses to define a setting that needs a restart.
-        let context = if is_preloading { GucContext::PGC_POSTMASTER } else { GucContext::PGC_SIGHUP };
-        pg_sys::DefineCustomIntVariable(
-            setting.as_ptr(),
-            description.as_ptr(),
-            std::ptr::null(),
-            KILOBYTES.as_ptr(),
-            default_kilobytes,
+        GucRegistry::define_int_guc_with_hooks(
+            setting,
+            description,
+            c"With 0, none is used.",
+            &KILOBYTES,
             0,
             MAX_KILOBYTES,
             context,
-            (pg_sys::GUC_UNIT_KB | pg_sys::GUC_ALLOW_IN_PARALLEL) as i32,
+            flags,
             Some(note_source),
             None,
             None,
@@ -42,11 +42,9 @@ pub fn define_size(setting: &'static CStr, description: &'static CStr, default_k
 
 /// PostgreSQL calls this only for a value that comes from where the setting may be set.
 extern "C-unwind" fn note_source(_: *mut c_int, _: *mut *mut c_void, source: GucSource::Type) -> bool {
-    // SAFETY: reads a global.
-    let is_starting_worker = unsafe { pg_sys::InitializingParallelWorker };
     if source != GucSource::PGC_S_DEFAULT {
         IS_THE_SERVERS.store(true, Relaxed);
-    } else if is_starting_worker {
+    } else if safe::InitializingParallelWorker() {
         // A worker drops the server's value, and then gets its leader's, unless that was displaced.
         IS_THE_SERVERS.store(false, Relaxed);
     }
@@ -55,5 +53,5 @@ extern "C-unwind" fn note_source(_: *mut c_int, _: *mut *mut c_void, source: Guc
 
 /// The bytes that a new block would get. With 0, this process is to use none.
 pub(super) fn size() -> usize {
-    if IS_THE_SERVERS.load(Relaxed) { KILOBYTES.load(Relaxed) as usize * 1024 } else { 0 }
+    if IS_THE_SERVERS.load(Relaxed) { KILOBYTES.get() as usize * 1024 } else { 0 }
 }

@@ -1,6 +1,6 @@
 //! Indexes, and what a scan asks of their columns.
 
-use pgrx::pg_sys::{self, Oid, ScanKeyData};
+use pgrx::pg_sys::{self, Datum, Oid, ScanKeyData};
 use uuid::Uuid;
 
 use super::relation::{OpenRelation, RelationName, Table};
@@ -41,23 +41,43 @@ pub(super) struct ScanKeys {
     pub count: usize,
 }
 
-impl ScanKeys {
-    /// Adds a comparison with the index's column at this place, from 0.
-    ///
-    /// # Safety
-    /// The function must be built in, and take the type of that column and of the value.
-    unsafe fn add(&mut self, position: usize, strategy: u32, function: u32, value: pg_sys::Datum) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            unguarded::ScanKeyInit(
-                &mut self.keys[self.count],
-                position as i16 + 1,
-                strategy as u16,
-                function.into(),
-                value,
-            )
+/// One comparison of an index's column with a value.
+struct Comparison {
+    sql_type: Oid,
+    strategy: u32,
+    /// The built-in function that compares two values of the type.
+    function: u32,
+    /// `None` if no stored value can match.
+    value: Option<Datum>,
+}
+
+impl Condition<'_> {
+    /// The comparisons that make up the condition. Their values may point into it.
+    fn comparisons(&self) -> Result<[Option<Comparison>; 2]> {
+        use pg_sys::{
+            BOOLOID, BTEqualStrategyNumber as EQ, BTGreaterEqualStrategyNumber as GE, BTLessEqualStrategyNumber as LE,
+            BTLessStrategyNumber as LT, INT8OID, TEXTOID, TIMESTAMPTZOID, UUIDOID,
         };
-        self.count += 1;
+        let compare = |sql_type, strategy, function, value| Some(Comparison { sql_type, strategy, function, value });
+        let uuid =
+            |strategy, function, id: &Uuid| compare(UUIDOID, strategy, function, Some(id.as_bytes().as_ptr().into()));
+        let only = match *self {
+            Self::Any => None,
+            Self::Bool(value) => compare(BOOLOID, EQ, pg_sys::F_BOOLEQ, value.to_datum()?),
+            Self::Int(value) => compare(INT8OID, EQ, pg_sys::F_INT8EQ, value.to_datum()?),
+            Self::AtLeast(value) => compare(INT8OID, GE, pg_sys::F_INT8GE, value.to_datum()?),
+            Self::Text(value) => {
+                compare(TEXTOID, EQ, pg_sys::F_TEXTEQ, encoding::to_database(value).as_deref().map(varlena_of))
+            }
+            Self::Uuid(value) => uuid(EQ, pg_sys::F_UUID_EQ, value),
+            Self::UuidBetween(least, most) => {
+                return Ok([uuid(GE, pg_sys::F_UUID_GE, least), uuid(LE, pg_sys::F_UUID_LE, most)]);
+            }
+            Self::At(time) => compare(TIMESTAMPTZOID, EQ, pg_sys::F_TIMESTAMPTZ_EQ, time.to_datum()?),
+            Self::Before(time) => compare(TIMESTAMPTZOID, LT, pg_sys::F_TIMESTAMPTZ_LT, time.to_datum()?),
+            Self::NotBefore(time) => compare(TIMESTAMPTZOID, GE, pg_sys::F_TIMESTAMPTZ_GE, time.to_datum()?),
+        };
+        Ok([only, None])
     }
 }
 
@@ -83,38 +103,16 @@ impl Index {
         index: &OpenRelation,
         conditions: &[Condition],
     ) -> Result<Option<ScanKeys>> {
-        use pg_sys::{BOOLOID, INT8OID, TEXTOID, TIMESTAMPTZOID, UUIDOID};
-        use pg_sys::{BTEqualStrategyNumber as EQ, BTGreaterEqualStrategyNumber as GE, BTLessStrategyNumber as LT};
         let mut keys = ScanKeys::default();
         for (position, condition) in conditions.iter().enumerate() {
-            let (sql_type, strategy, function, value) = match *condition {
-                Condition::Any => continue,
-                Condition::Bool(value) => (BOOLOID, EQ, pg_sys::F_BOOLEQ, value.to_datum()?),
-                Condition::Int(value) => (INT8OID, EQ, pg_sys::F_INT8EQ, value.to_datum()?),
-                Condition::AtLeast(value) => (INT8OID, GE, pg_sys::F_INT8GE, value.to_datum()?),
-                Condition::Text(value) => {
-                    (TEXTOID, EQ, pg_sys::F_TEXTEQ, encoding::to_database(value).as_deref().map(varlena_of))
-                }
-                Condition::Uuid(value) => (UUIDOID, EQ, pg_sys::F_UUID_EQ, Some(value.as_bytes().as_ptr().into())),
-                Condition::UuidBetween(least, most) => {
-                    self.check_column(table, index, position, UUIDOID)?;
-                    // SAFETY: the function compares two UUIDs.
-                    unsafe { keys.add(position, GE, pg_sys::F_UUID_GE, least.as_bytes().as_ptr().into()) };
-                    (
-                        UUIDOID,
-                        pg_sys::BTLessEqualStrategyNumber,
-                        pg_sys::F_UUID_LE,
-                        Some(most.as_bytes().as_ptr().into()),
-                    )
-                }
-                Condition::At(time) => (TIMESTAMPTZOID, EQ, pg_sys::F_TIMESTAMPTZ_EQ, time.to_datum()?),
-                Condition::Before(time) => (TIMESTAMPTZOID, LT, pg_sys::F_TIMESTAMPTZ_LT, time.to_datum()?),
-                Condition::NotBefore(time) => (TIMESTAMPTZOID, GE, pg_sys::F_TIMESTAMPTZ_GE, time.to_datum()?),
-            };
-            self.check_column(table, index, position, sql_type)?;
-            let Some(value) = value else { return Ok(None) };
-            // SAFETY: the function compares the type of the column and of the value.
-            unsafe { keys.add(position, strategy, function, value) };
+            for Comparison { sql_type, strategy, function, value } in condition.comparisons()?.into_iter().flatten() {
+                self.check_column(table, index, position, sql_type)?;
+                let Some(value) = value else { return Ok(None) };
+                let (key, column) = (&mut keys.keys[keys.count], position as i16 + 1);
+                // SAFETY: the function is built in, and compares the type of the column and of the value.
+                unsafe { unguarded::ScanKeyInit(key, column, strategy as u16, function.into(), value) };
+                keys.count += 1;
+            }
         }
         Ok(Some(keys))
     }

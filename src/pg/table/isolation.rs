@@ -9,6 +9,7 @@ use super::scan::Snapshot;
 use super::{Condition, Index, RowId, Table};
 use crate::pg::datum::{FromSql, from_sql, sql_types};
 use crate::pg::error::{Error, Result};
+use crate::pg::{safe, unguarded};
 
 /// A row's `ctid`.
 #[derive(Clone, Copy)]
@@ -19,8 +20,7 @@ sql_types!(TIDOID: Ctid;);
 from_sql!('a, Ctid, |datum| Ok(Ctid(*datum.cast_mut_ptr())));
 
 fn keeps_one_snapshot() -> bool {
-    // SAFETY: reads a global.
-    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+    safe::XactIsoLevel() >= pg_sys::XACT_REPEATABLE_READ as i32
 }
 
 fn concurrent_update() -> Error {
@@ -65,10 +65,8 @@ impl Index {
 impl Table {
     /// Whether the running statement also sees a later version of this row, so that a view must leave this one out.
     pub fn is_overwritten(&self, Ctid(mut ctid): Ctid) -> Result<bool> {
-        // SAFETY: both read a global.
-        let has_written = unsafe {
-            pg_sys::GetTopTransactionIdIfAny() != pg_sys::TransactionId::INVALID && pg_sys::ActiveSnapshotSet()
-        };
+        let has_written =
+            safe::GetTopTransactionIdIfAny() != pg_sys::TransactionId::INVALID && unguarded::ActiveSnapshotSet();
         if !keeps_one_snapshot() || !has_written {
             return Ok(false);
         }

@@ -1,6 +1,6 @@
 //! Finding and opening a table.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, c_char};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use pgrx::PgRelation;
@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::epoch::Epoch;
 use crate::pg::error::{Error, Result};
-use crate::pg::{invalidation, unguarded};
+use crate::pg::{invalidation, safe, unguarded};
 
 /// A table in schema `jwt`.
 pub struct Table {
@@ -33,11 +33,8 @@ impl RelationName {
 
     /// The relation that has this name now.
     pub fn find(&self) -> Option<Oid> {
-        // SAFETY: catalog look-ups with terminated names.
-        let (schema, relation) = unsafe {
-            let schema = pg_sys::get_namespace_oid(c"jwt".as_ptr(), true);
-            (schema, pg_sys::get_relname_relid(self.text.as_ptr(), schema))
-        };
+        let schema = safe::get_namespace_oid(c"jwt", true);
+        let relation = safe::get_relname_relid(self.text, schema);
         self.last_schema.store(schema.into(), Relaxed);
         self.last_relation.store(relation.into(), Relaxed);
         self.last_found()
@@ -130,9 +127,8 @@ impl Table {
 }
 
 pub(super) fn is_named(stored: &pg_sys::NameData, name: &[u8]) -> bool {
-    // SAFETY: `c_char` and `u8` have the same layout.
-    let stored: &[u8; pg_sys::NAMEDATALEN as usize] = unsafe { &*(&raw const stored.data).cast() };
-    stored.get(name.len()) == Some(&0) && stored.starts_with(name)
+    stored.data.get(name.len()) == Some(&0)
+        && name.iter().zip(&stored.data).all(|(&byte, &other)| byte as c_char == other)
 }
 
 fn damaged(name: &CStr, how: &str) -> Error {

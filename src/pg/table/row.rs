@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::relation::{OpenRelation, is_named};
 use crate::pg::datum::FromSql;
 use crate::pg::error::Result;
+use crate::pg::safe;
 
 /// Where one version of a row lies. It holds for as long as a lock keeps other writers away from the row.
 #[derive(Clone, Copy)]
@@ -98,6 +99,5 @@ impl OpenRelation {
 
 /// A role is stored in a type of the extension's own, which has no fixed OID.
 fn holds_a_role(actual: Oid, wanted: Oid) -> bool {
-    // SAFETY: a catalog look-up.
-    wanted == pg_sys::REGROLEOID && unsafe { pg_sys::IsBinaryCoercible(actual, pg_sys::OIDOID) }
+    wanted == pg_sys::REGROLEOID && safe::IsBinaryCoercible(actual, pg_sys::OIDOID)
 }

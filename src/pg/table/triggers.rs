@@ -6,11 +6,12 @@
 
 use std::ffi::CStr;
 
+use pgrx::pg_catalog::pg_proc::PgProc;
 use pgrx::pg_sys::{self, Oid, Trigger};
 
 use super::relation::{OpenRelation, Table};
 use crate::pg::error::Result;
-use crate::pg::{encoding, role};
+use crate::pg::{encoding, role, safe};
 
 const WRITES: u32 = pg_sys::TRIGGER_TYPE_INSERT | pg_sys::TRIGGER_TYPE_UPDATE | pg_sys::TRIGGER_TYPE_DELETE;
 
@@ -71,25 +72,15 @@ fn is_vouched_for(table: &OpenRelation, trigger: &Trigger) -> bool {
         return true;
     }
     // Another table's foreign key would go on to that table's triggers, whoever made them.
-    // SAFETY: compares an OID with constants.
-    let is_referenced = unsafe { pg_sys::RI_FKey_trigger_type(trigger.tgfoid) } == pg_sys::RI_TRIGGER_PK as i32;
+    let is_referenced = safe::RI_FKey_trigger_type(trigger.tgfoid) == pg_sys::RI_TRIGGER_PK as i32;
     !is_referenced && !role::any_but_superusers(|role| may_add_triggers(role, table))
 }
 
 fn may_add_triggers(role: Oid, table: &OpenRelation) -> bool {
-    // SAFETY: catalog look-ups, about a table that is open.
-    let answer = unsafe { pg_sys::pg_class_aclcheck(table.relation.oid(), role, pg_sys::ACL_TRIGGER.into()) };
+    let answer = safe::pg_class_aclcheck(table.relation.oid(), role, pg_sys::ACL_TRIGGER.into());
     answer == pg_sys::AclResult::ACLCHECK_OK
 }
 
 fn is_owned_by_superuser(function: Oid) -> bool {
-    // SAFETY: this cache holds rows of `pg_proc` by their OID, and the row is released once it is read.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, function.into());
-        !row.is_null() && {
-            let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).proowner;
-            pg_sys::ReleaseSysCache(row);
-            role::is_superuser(owner)
-        }
-    }
+    PgProc::new(function).map(|function| function.proowner()).is_some_and(role::is_superuser)
 }

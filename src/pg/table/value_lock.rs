@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::Table;
 use crate::pg::error::Result;
-use crate::pg::invalidation;
+use crate::pg::{invalidation, safe};
 
 /// A value to lock.
 #[derive(Clone, Copy)]
@@ -36,8 +36,7 @@ impl Table {
             LockMode::Shared => pg_sys::ShareLock,
         };
         let lock = ValueLock(tag(table, value.hash()), mode as i32);
-        // SAFETY: the numbers are only a tag in the table of locks.
-        unsafe { pg_sys::LockAcquire(&lock.0, lock.1, false, false) };
+        safe::LockAcquire(&lock.0, lock.1, false, false);
         invalidation::accept_messages();
         Ok(lock)
     }
@@ -45,16 +44,14 @@ impl Table {
 
 impl ValueLock {
     pub fn release(self) {
-        // SAFETY: as above. A lock that is no longer held gives a WARNING.
-        unsafe { pg_sys::LockRelease(&self.0, self.1, false) };
+        safe::LockRelease(&self.0, self.1, false);
     }
 }
 
 /// Must never change: during an upgrade, two builds of the library have to meet at the same lock.
 fn tag(table: u32, hash: u64) -> LOCKTAG {
     LOCKTAG {
-        // SAFETY: reads a global.
-        locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
+        locktag_field1: safe::MyDatabaseId().to_u32(),
         // With `pg_class` as the class, `pg_describe_object` takes any numbers.
         locktag_field2: pg_sys::RelationRelationId.to_u32(),
         locktag_field3: hash as u32 ^ table,
