@@ -1,15 +1,19 @@
 # shellcheck shell=bash disable=SC2034
 # What the other scripts share. Sourcing it moves to the root of the checkout.
 set -euo pipefail
+# Without this, a command that fails inside $(...) is passed over.
+shopt -s inherit_errexit
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 TARGET=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 TOOLS=$TARGET/tools
+CARGO_TOOLS=$TARGET/cargo-tools
 ENGINE=${ENGINE:-aws-lc}
-# Cargo's profile: release, or dev for a quick build.
+# Cargo's profile. The Makefile chooses dev for the demo and the tests.
 PROFILE=${PROFILE:-release}
-VERSION=$(sed -n "s/^default_version = '\(.*\)'/\1/p" pg_jwt_keys.control)
-PATH=$TOOLS/bin:$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
+version_in() { sed -n "s/^default_version = '\(.*\)'/\1/p" "$1"; }
+VERSION=$(version_in pg_jwt_keys.control)
+PATH=$TOOLS/bin:$CARGO_TOOLS/bin:$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
 
 die() {
     echo "error: $*" >&2
@@ -20,11 +24,11 @@ as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
-# Builds the crate $1 at version $2 into $TOOLS, unless it is there.
+# Builds the crate $1 at version $2 into $CARGO_TOOLS, unless it is there.
 need_cargo_tool() {
-    if ! cargo install --list --root "$TOOLS" | grep -Fx "$1 v$2:" >/dev/null; then
-        echo "Installing $1 into $TOOLS"
-        cargo install --quiet --locked --debug --root "$TOOLS" "$1@$2"
+    if ! cargo install --list --root "$CARGO_TOOLS" | grep -Fx "$1 v$2:" >/dev/null; then
+        echo "Installing $1 into $CARGO_TOOLS"
+        cargo install --quiet --locked --debug --root "$CARGO_TOOLS" "$1@$2"
     fi
 }
 
@@ -93,7 +97,8 @@ create_environment() {
 # its binary. conda-forge's build looks only where it was installed, so micromamba installs it again.
 copy_server() {
     local root=$1 bindir prefix
-    bindir=$("$PG_CONFIG" --bindir) prefix=$(dirname "$bindir")
+    bindir=$("$PG_CONFIG" --bindir)
+    prefix=$(dirname "$bindir")
     if [ -d "$prefix/conda-meta" ]; then
         create_environment --offline --clone "$prefix" --prefix "$root$prefix"
         return
