@@ -2,8 +2,11 @@
 ENGINE ?= aws-lc
 export PG_CONFIG ENGINE
 
-.PHONY: build install demo example web psql quick test test-on test-all deny advisories stress lint bench fuzz package
+.PHONY: build install demo example web psql quick test test-on test-live-upgrade test-all deny advisories stress lint bench fuzz package
 .NOTPARALLEL:
+
+# These share one lightly optimised build, unless PROFILE=release is given. The others are fully optimised.
+demo example web psql quick test: export PROFILE ?= dev
 
 build:
 	@scripts/setup build
@@ -12,18 +15,24 @@ build:
 install: build
 	@scripts/install
 
-demo: build
+demo:
+	@scripts/setup build
+	@scripts/build
 	@scripts/throwaway --quiet --set ON_ERROR_STOP=1 --file examples/demo.sql
 
-example: build
+example:
 	@scripts/setup test
+	@scripts/build
 	@scripts/example postgrest
 
-web: build
+web:
 	@scripts/setup test
+	@scripts/build
 	@scripts/example web
 
-psql: build
+psql:
+	@scripts/setup build
+	@scripts/build
 	@scripts/throwaway
 
 lint:
@@ -32,7 +41,7 @@ lint:
 
 quick:
 	@scripts/setup test
-	@PROFILE=dev scripts/test-clusters -n 0 $(TESTS)
+	@scripts/test-clusters -n 0 $(TESTS)
 
 test: lint
 	@scripts/test $(TESTS)
@@ -40,6 +49,10 @@ test: lint
 test-on:
 	@scripts/setup test
 	@server=$$(scripts/server $(VERSION)) && $(MAKE) --no-print-directory test PG_CONFIG=$$server
+
+test-live-upgrade:
+	@scripts/setup test
+	@scripts/test-live-upgrade
 
 test-all: test deny
 	@scripts/test-all $(TESTS)

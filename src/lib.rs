@@ -3,6 +3,9 @@
 //! Imports point one way: `api` -> `authority` -> `store` -> `pg` -> `lifecycle` -> `jsonb` -> `jose`. The last
 //! three build without PostgreSQL.
 
+#[cfg(feature = "pg_test")]
+compile_error!("this project has no tests for `cargo pgrx test`: run `make test`");
+
 #[cfg(feature = "postgres")]
 mod api;
 #[cfg(feature = "postgres")]
