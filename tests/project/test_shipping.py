@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import subprocess
 from collections.abc import Callable
 from pathlib import Path
 
@@ -44,8 +45,8 @@ def test_the_readme_runs_after_installing_from_a_clone_and_from_its_deb(
     tool("git", "clone", "--quiet", ROOT.as_uri(), clone)
     # A copy of the compiled dependencies, to save minutes.
     target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
-    (clone / "target").mkdir()
-    tool("cp", "-a", target / "release", clone / "target")
+    built = os.environ.get("PROFILE", "release").replace("dev", "debug")
+    shutil.copytree(target / built, clone / "target" / built, ignore=shutil.ignore_patterns("incremental"))
     make = ["env", "-u", "CARGO_TARGET_DIR", "make", "--silent", "-C", clone]
     tool(*make, "install", f"DESTDIR={roots['clone']}")
     tool("dpkg-deb", "--extract", tool(*make, "package").splitlines()[-1], roots["deb"])
@@ -55,6 +56,26 @@ def test_the_readme_runs_after_installing_from_a_clone_and_from_its_deb(
         cluster = new_cluster(root / BINDIR.relative_to(SERVER)).init().start()
         assert str(root) in cluster.psql("postgres", "SELECT setting FROM pg_config WHERE name = 'PKGLIBDIR'")
         assert run_examples(ROOT / "README.md", cluster) > 0
+
+
+@pytest.mark.parametrize(("typed", "is_installed"), [(None, True), (b"y\n", True), (b"\n", False)])
+def test_installing_over_another_release_gives_the_upgrade_steps_first_and_asks_at_a_terminal(
+    tmp_path: Path, typed: bytes | None, is_installed: bool
+) -> None:
+    install = ["env", f"DESTDIR={tmp_path}", str(ROOT / "scripts/install")]
+    assert "To upgrade" not in tool(*install) + tool(*install)
+    (control,), (library,) = tmp_path.rglob("*.control"), tmp_path.rglob("*.so")
+    control.write_text("default_version = '0.3.0'\n")
+    library.unlink()
+
+    keyboard, terminal = os.openpty()
+    os.write(keyboard, typed or b"")
+    done = subprocess.run(install, stdin=terminal if typed else subprocess.DEVNULL, capture_output=True, text=True)
+    os.close(keyboard)
+    os.close(terminal)
+    assert done.stdout.startswith("This replaces pg_jwt_keys 0.3.0 by ")
+    assert "ALTER EXTENSION pg_jwt_keys UPDATE" in done.stdout
+    assert (done.returncode == 0, library.exists()) == (is_installed, is_installed)
 
 
 def test_every_file_that_names_the_version_names_this_one(db: Database) -> None:
