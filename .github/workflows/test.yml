@@ -23,6 +23,17 @@ jobs:
       - uses: mamba-org/setup-micromamba@v2
       - run: make test-on VERSION=${{ matrix.postgresql }}
 
+  # conda-forge's servers have no pg_cron or pg_repack, and get no .deb. The distribution's own does.
+  distribution:
+    runs-on: ubuntu-24.04
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          # The live upgrade builds the last release from its commit.
+          fetch-depth: 0
+      - run: make test PROFILE=release
+      - run: make test-live-upgrade
+
   dependencies:
     runs-on: ubuntu-latest
     steps:
