@@ -69,7 +69,7 @@ fn without_kid(
     if let Some(index) = marked {
         return Ok((index, KeyMatch::Named));
     }
-    Err(Reason::UnknownKey.because("The token has no kid, and no single key serves such tokens."))
+    Err(Reason::UnknownKey.because("The token has no kid, and there is not exactly one key for such tokens."))
 }
 
 /// Returns the index of the wanted key that best fits the algorithm, since keys of different types may share a `kid`
@@ -94,7 +94,7 @@ impl KeyMatch {
         match self {
             Self::Named => failure,
             Self::Inferred => Reason::UnknownKey
-                .because("The token names no known key, and the only one that could fit did not sign it."),
+                .because("The token names no known key, and its signature does not match the only candidate key."),
         }
     }
 }

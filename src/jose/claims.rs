@@ -222,7 +222,7 @@ impl Validity {
 
     /// Checks `iss` against the one issuer, if any, that the token's key is bound to.
     pub fn check_issuer_of_key(&self, issuer: Option<&str>) -> Result<(), Rejection> {
-        self.require_issuer(issuer, &[], "The token's key serves another issuer than its \"iss\".")
+        self.require_issuer(issuer, &[], "The token's \"iss\" is not the issuer that its key is bound to.")
     }
 
     /// Checks that `iss` is `issuer` or one of its `aliases`. If `issuer` is `None`, any token passes.

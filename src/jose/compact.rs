@@ -159,7 +159,8 @@ impl<'a> Unverified<'a> {
         shared: Option<&SharedSignatures>,
     ) -> Result<Signed<'a>, Rejection> {
         if header.algorithm != key.algorithm() {
-            let detail = format!("The token says {}, but its key is for {}.", header.algorithm, key.algorithm());
+            let detail =
+                format!("The token's \"alg\" is {}, but its key is for {}.", header.algorithm, key.algorithm());
             return Err(Reason::AlgorithmMismatch.because(detail));
         }
         let (message, signature) = (self.signing_input, &self.signature);
@@ -185,8 +186,9 @@ impl Signed<'_> {
 
 fn bad_signature(algorithm: Algorithm, found: usize) -> Rejection {
     match algorithm.scheme().signature_bytes() {
-        Some(needed) if found != needed => Reason::BadSignature
-            .because(format!("A signature of {algorithm} has {needed} bytes, and this has {found}.")),
+        Some(needed) if found != needed => {
+            Reason::BadSignature.because(format!("The signature has {found} bytes, but {algorithm} requires {needed}."))
+        }
         _ => Reason::BadSignature.because("The signature does not match the header and payload."),
     }
 }
@@ -204,7 +206,7 @@ fn decode(part: &[u8]) -> Result<Vec<u8>, Rejection> {
 fn parse_part<'a>(part: &str, text: &'a [u8]) -> Result<Object<'a>, Rejection> {
     Object::parse(text).map_err(|error| match error {
         JsonError::NotAnObject => Reason::Malformed.because(format!("The {part} is not a JSON object in UTF-8.")),
-        JsonError::DuplicateMember => Reason::Malformed.because(format!("The {part} has a member twice.")),
+        JsonError::DuplicateMember => Reason::Malformed.because(format!("The {part} has a duplicate member name.")),
         JsonError::TooDeep => Reason::TooLarge.because(format!("The {part} nests deeper than 64 levels.")),
     })
 }

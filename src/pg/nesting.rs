@@ -23,7 +23,7 @@ impl Drop for WriteGuard {
 /// Runs `change`, unless this call comes from inside another.
 pub(super) fn forbid_nested_writes<T>(change: impl FnOnce() -> Result<T>) -> Result<T> {
     if IS_WRITING.replace(true) {
-        return Err(Error::wrong_state("cannot call a pg_jwt_keys function that writes from inside another")
+        return Err(Error::wrong_state("cannot call a pg_jwt_keys function that writes while another one is running")
             .hint("A claims_function cannot make this call. A trigger can, as a CONSTRAINT TRIGGER that is INITIALLY DEFERRED."));
     }
     let _changing = WriteGuard;

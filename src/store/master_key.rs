@@ -36,7 +36,7 @@ fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     let unreadable = |error: std::io::Error| {
         unusable("cannot be read")
             .detail(format!("{error}."))
-            .hint("Put the file back, or mend the setting and reload.")
+            .hint("Restore the file, or correct the setting and reload the server.")
     };
     // Once before opening, which would hang on a pipe, and once on what was really opened.
     check(&path.metadata().map_err(unreadable)?)?;

@@ -61,7 +61,7 @@ impl MasterKeys {
 
     /// The secret in a row, and the position of the master key that opened it, if it was sealed.
     pub fn unseal(&self, row: &KeyRow) -> Result<(Secret, Option<usize>)> {
-        let stored = row.secret.as_ref().ok_or(KeyError::NoPrivateHalf)?;
+        let stored = row.secret.as_ref().ok_or(KeyError::NoPrivateKey)?;
         if !row.sealed {
             return Ok((stored.clone(), None));
         }

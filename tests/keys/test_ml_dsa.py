@@ -66,7 +66,7 @@ def test_a_signature_of_another_length_context_or_algorithm_is_refused(db: Datab
         error = db.fails("28000", "verify", "shop", f"{signed}.{b64(wrong)}")
         assert error.message_primary == "token rejected: bad_signature"
         assert error.message_detail == (
-            f"A signature of {algorithm} has {len(signature)} bytes, and this has {len(wrong)}."
+            f"The signature has {len(wrong)} bytes, but {algorithm} requires {len(signature)}."
         )
 
 

@@ -46,7 +46,7 @@ def test_every_form_of_a_key_is_the_same_key(shop: Database, files: Path, kind: 
         )
     for suffix in ("pub", "crt", *(["pkcs1.pub"] if kind == "rsa" else [])):
         assert imported(shop, text(suffix), "current") == (kid, "trusted", algorithm, text("pub"))
-    assert "the current key signs on" in shop.notices[0]
+    assert "imported for verification only" in shop.notices[0]
     halves = ["".join(text(suffix).splitlines()[1:-1]) for suffix in ("pub", "pem")]
     for separator in "|;":
         assert imported(shop, separator.join(halves)) == private

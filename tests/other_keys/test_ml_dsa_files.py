@@ -71,7 +71,7 @@ def test_every_public_form_verifies_and_is_never_a_secret(shop: Database, algori
     key_set = json.dumps({"keys": [jwk_of(key)]})
     for form in [*public_forms(key), key_set]:
         assert [shop.call("verify_with", token, form)["exp"] for token in tokens] == [claims["exp"]] * 2
-        assert shop.fails("22023", "sign_with", {}, form).message_primary == "key has no private half"
+        assert shop.fails("22023", "sign_with", {}, form).message_primary == "key has no private part"
     as_der = base64.b64decode("".join(public_pem(key).splitlines()[1:-1]))
     stray = json.dumps(jwk_of(key, d="AA"))
     for secret in [as_der, base64.b64encode(as_der), *(text.encode() for text in (*public_forms(key), key_set, stray))]:
@@ -128,7 +128,7 @@ def test_a_key_needs_its_seed_the_right_lengths_and_halves_that_belong_together(
             pkcs8(der(0x30, der(4, seed), der(4, expanded[:-1] + bytes([expanded[-1] ^ 1])))),
             pkcs8(der(0x30, der(4, seed), der(4, expanded[:-1]))),
         ],
-        "private and public halves of the key do not match": [
+        "private key does not match the public key": [
             jwk | {"priv": b64(other.private_bytes_raw())},
             pkcs8(der(0x80, other.private_bytes_raw()), public),
             private_pem(key) + public_pem(other),

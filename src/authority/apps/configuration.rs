@@ -130,7 +130,7 @@ fn check_alteration(edit: &Edit, new: &Settings) -> Result<()> {
     let trusted = KeyRow::in_state(&edit.app, NO_TENANT, State::Trusted)?;
     if new.issuer.is_none() && trusted.iter().any(|key| key.life.origin == Origin::Jwks) {
         return Err(Error::wrong_state(format!("cannot clear issuer while app {name} trusts a key set"))
-            .detail("Providers share keys between their customers."));
+            .detail("A provider may sign for all its customers with the same keys, so only the issuer tells their tokens apart."));
     }
     Ok(())
 }

@@ -185,8 +185,10 @@ impl Edit {
     pub fn too_early(&self, NotBefore(earliest): NotBefore) -> Error {
         let mut hint = "If a key has leaked, use jwt.revoke_key(), which does not wait.".to_owned();
         if self.has_started_wait {
-            hint +=
-                &format!(" Otherwise the wait has yet to start. Run: SELECT jwt.rotate({});", literal(&self.app.name));
+            hint += &format!(
+                " Otherwise, the grace period starts at the next rotate call. Run: SELECT jwt.rotate({});",
+                literal(&self.app.name)
+            );
         }
         Error::wrong_state(format!("app {} cannot rotate before {earliest}", quoted(&self.app.name)))
             .detail("Until then, verifiers may hold a key set without the next key.")

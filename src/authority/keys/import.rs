@@ -41,7 +41,9 @@ pub fn import(
     row.metadata = KeyMetadata { issuer: metadata.issuer.filter(|_| state == State::Trusted), ..metadata };
     check_room_for(edit, &row)?;
     if asked == State::Current && state != asked {
-        Report::warning("key has no private half, so it is trusted and the current key signs on".into()).warn();
+        Report::warning("key has no private part, so it is imported for verification only".into())
+            .hint("The current key keeps signing.")
+            .warn();
     }
     if state == State::Current {
         retire_current(edit, life.algorithm)?;
@@ -92,7 +94,7 @@ pub fn export(app: &Permitted<Admin>, kid: &str, format: &str) -> Result<Secret>
     let row = KeyRow::get(&edit.app, kid)?;
     if row.secret.is_none() {
         return Err(Error::wrong_state(format!(
-            "key {} is {} and has no private half",
+            "key {} is {} and has no private part",
             quoted(kid),
             row.life.state.name()
         ))

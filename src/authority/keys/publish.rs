@@ -42,11 +42,11 @@ pub fn key_set(app: &App, tenant: Option<&str>) -> Result<Rc<Published>> {
 
 pub fn discovery(app: &App, jwks_uri: Option<&str>) -> Result<Object<'static>> {
     let issuer = app.settings.issuer.as_ref().ok_or_else(|| {
-        Error::wrong_state(format!("app {} has no issuer to discover", quoted(&app.name)))
+        Error::wrong_state(format!("app {} has no issuer, so it has no discovery document", quoted(&app.name)))
             .hint("Set one with jwt.alter_app().")
     })?;
     if jwks_uri.is_none() && issuer.contains(TENANT_ID) {
-        return Err(Error::wrong_state(format!("the issuer of app {} is not one address", quoted(&app.name)))
+        return Err(Error::wrong_state(format!("the issuer of app {} is a template, not a URL", quoted(&app.name)))
             .detail(format!("It has the placeholder {TENANT_ID}."))
             .hint("Pass jwks_uri, the address at which you serve the key set."));
     }

@@ -24,13 +24,12 @@ pub fn trust(app: &Permitted<Admin>, text: &str, algorithm: Option<Algorithm>) -
     let edit = &Edit::begin(app, "trust_jwks")?;
     if edit.app.settings.issuer.is_none() {
         return Err(Error::wrong_state(format!("app {} needs an issuer to trust a key set", quoted(&edit.app.name)))
-            .detail("Providers share keys between their customers.")
+            .detail("A provider may sign for all its customers with the same keys, so only the issuer tells their tokens apart.")
             .hint("Set one with jwt.alter_app()."));
     }
     if algorithm.is_some_and(|algorithm| !same_type(algorithm, Algorithm::RS256)) {
-        return Err(
-            Error::bad_argument("algorithm must be one for RSA keys").detail("Any other key has only one algorithm.")
-        );
+        return Err(Error::bad_argument("algorithm must be an RSA algorithm")
+            .detail("Every other type of key has only one algorithm."));
     }
     let entries = read_set(
         text,

@@ -27,9 +27,9 @@ pub(in crate::authority) struct Fault {
 pub(in crate::authority) fn find(app: &App, name: &str) -> Result<Result<JsonbFunction, Fault>> {
     const SHAPE: &str = "It must be a function (claims jsonb) RETURNS jsonb, and not a temporary one.";
     let (problem, hint) = match JsonbFunction::find(name) {
-        Err(LookupError::NotQualified) => ("is not a name with its schema".into(), "Write it as in: auth.claims_for"),
+        Err(LookupError::NotQualified) => ("is not a schema-qualified name".into(), "Write it as in: auth.claims_for"),
         Err(LookupError::Missing) => ("does not exist with one jsonb argument".into(), SHAPE),
-        Err(LookupError::WrongResult) => ("does not return one jsonb".into(), SHAPE),
+        Err(LookupError::WrongResult) => ("does not return a single jsonb value".into(), SHAPE),
         Ok(function) if !function.is_security_definer => {
             ("is not SECURITY DEFINER".into(), "Make it so with ALTER FUNCTION.")
         }

@@ -116,7 +116,7 @@ impl GivenKey<'_> {
             _ => choose(&keys.iter().map(|key| &key.about).collect::<Vec<_>>(), header)?,
         };
         if self.algorithm.is_some_and(|asked| asked != keys[index].about.algorithm) {
-            Err(Reason::AlgorithmMismatch.because("The token's key is not for the algorithm asked for."))
+            Err(Reason::AlgorithmMismatch.because("The token's key is for another algorithm than the one requested."))
         } else {
             Ok((&keys[index], key_match))
         }

@@ -21,9 +21,8 @@ pub fn revoke_jti(app: &Permitted<Revoke>, jti: &str, expires_at: Timestamp) -> 
     begin(app)?;
     let token = compact::trim(jti.as_bytes()).and_then(Unverified::decode);
     if token.and_then(|token| token.header()).is_ok() {
-        return Err(
-            Error::bad_argument("jti is a whole token").hint("To revoke a token by itself, leave out expires_at.")
-        );
+        return Err(Error::bad_argument("argument jti is a whole token, not a token id")
+            .hint("To revoke a token by itself, leave out expires_at."));
     }
     REVOKED_TOKENS.extend(app.id, &token_revocation_id(jti), expires_at)
 }

@@ -150,7 +150,7 @@ fn check(app: &App, token: &[u8], demands: &VerifyOptions, purpose: Purpose) -> 
 }
 
 pub(in crate::authority) fn token_revoked() -> Error {
-    Reason::Revoked.because("The token was revoked or has been used.").into()
+    Reason::Revoked.because("The token was revoked, or has already been consumed.").into()
 }
 
 impl SignedToken {
@@ -172,7 +172,7 @@ impl SignedToken {
     fn check_admitted_by(&self, app: &App) -> Result<()> {
         self.within_its_key.clone()?;
         if !app.rule_admits(self.claims.get())? {
-            return Err(Reason::ClaimMismatch.because("The app's claim_rule is not true of the claims.").into());
+            return Err(Reason::ClaimMismatch.because("The claims do not meet the app's claim_rule.").into());
         }
         Ok(())
     }

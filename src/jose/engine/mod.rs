@@ -36,7 +36,7 @@ enum Private {
 impl Signer {
     /// Parses the private key or HMAC secret of `key`. Fails if it has none, or the engine rejects it.
     pub fn new(key: &Key) -> Result<Self, KeyError> {
-        let (algorithm, secret) = (key.algorithm(), key.secret().ok_or(KeyError::NoPrivateHalf)?);
+        let (algorithm, secret) = (key.algorithm(), key.secret().ok_or(KeyError::NoPrivateKey)?);
         let private = match algorithm.scheme() {
             Scheme::Hmac(hash) => Keyed::new(hash, secret).map(Box::new).map(Private::Hmac),
             scheme => chosen::Private::new(scheme, secret).map(Private::Engine),

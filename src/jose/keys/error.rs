@@ -52,7 +52,7 @@ pub enum KeyError {
     RsaSize(usize),
     OffCurve,
     /// The private and the public key do not belong to one key pair.
-    HalvesDiffer,
+    KeyPairMismatch,
     WrongLength {
         what: &'static str,
         found: usize,
@@ -64,7 +64,7 @@ pub enum KeyError {
         algorithm: Algorithm,
         needed: usize,
     },
-    NoPrivateHalf,
+    NoPrivateKey,
     NoPemForm,
     NeedsPassword,
     WrongPassword,
@@ -113,7 +113,7 @@ impl fmt::Display for KeyError {
             Self::NotAKeystore => "keystore is a single key, not PKCS#12",
             Self::EncodedKeystore => "keystore is still encoded as text",
             Self::UnreadKeystore(how) => return write!(f, "keystore {how}"),
-            Self::SecretInKeystore => "keystore entry is an HMAC secret, which needs its algorithm named",
+            Self::SecretInKeystore => "keystore entry is an HMAC secret, so an algorithm must be given",
             Self::Ssh2Public => "key is in the SSH2 format of RFC 4716",
             Self::NotASet => "key set is neither a JWKS nor a map of kid to certificate",
             Self::InvalidJson { what, fault } => return write!(f, "{what} is not valid JSON: {fault}"),
@@ -131,10 +131,10 @@ impl fmt::Display for KeyError {
                 return write!(f, "algorithm {asked} does not fit a key that is marked for {own}");
             }
             Self::ForEncryption => "key is an encryption key, not a signing key",
-            Self::OtherUse => "key's \"use\" is not that of signing tokens",
-            Self::RsaSize(bits) => return write!(f, "RSA key has {bits} bits, and 2048 to 8192 are required"),
+            Self::OtherUse => "JWK member \"use\" must be \"sig\" or \"jwt-svid\"",
+            Self::RsaSize(bits) => return write!(f, "RSA key has {bits} bits, but must have 2048 to 8192"),
             Self::OffCurve => "public key is not a usable point on its curve",
-            Self::HalvesDiffer => "private and public halves of the key do not match",
+            Self::KeyPairMismatch => "private key does not match the public key",
             Self::WrongLength { what, found, needed } => {
                 return write!(f, "{what} has {found} bytes, and must have {needed}");
             }
@@ -143,7 +143,7 @@ impl fmt::Display for KeyError {
             Self::ShortSecret { algorithm, needed } => {
                 return write!(f, "secret is too short: {algorithm} needs at least {needed} bytes");
             }
-            Self::NoPrivateHalf => "key has no private half",
+            Self::NoPrivateKey => "key has no private part",
             Self::NoPemForm => "an HMAC secret has no PEM form",
             Self::NeedsPassword => "key is encrypted and needs a password",
             Self::WrongPassword => "wrong password, or the encrypted key is damaged",
@@ -209,7 +209,7 @@ impl KeyError {
                 "Pass a key file as text: encode(key, 'base64'). If these bytes really are the secret, name an HS algorithm."
             }
             Self::NoKeyInPem => {
-                "Of a PKCS#7 bundle, get the certificates: openssl pkcs7 -print_certs -in key.p7b -out key.pem"
+                "If this is a PKCS#7 bundle, extract its certificates: openssl pkcs7 -print_certs -in key.p7b -out key.pem"
             }
             Self::IsKeystore => "Use jwt.import_keystore().",
             Self::NotAKeystore => "Use jwt.import_key().",

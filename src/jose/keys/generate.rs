@@ -18,7 +18,7 @@ impl Key {
     /// Finding RSA primes can take seconds. `check_interrupts` is called along the way, and may unwind to cancel the
     /// search.
     pub fn generate(algorithm: Algorithm, rsa_bits: usize, check_interrupts: &dyn Fn()) -> Result<Self, KeyError> {
-        let mut rng = Ticking(check_interrupts);
+        let mut rng = InterruptibleRng(check_interrupts);
         let mut random = |length| {
             let mut bytes = Zeroizing::new(vec![0; length]);
             rng.try_fill_bytes(&mut bytes).map(|()| bytes).map_err(|_| KeyError::NoRandomness)
@@ -42,16 +42,16 @@ impl Key {
 }
 
 /// The operating system's random generator, with a check for interrupts before each draw.
-struct Ticking<'a>(&'a dyn Fn());
+struct InterruptibleRng<'a>(&'a dyn Fn());
 
-impl Ticking<'_> {
+impl InterruptibleRng<'_> {
     fn source(&self) -> SysRng {
         self.0();
         SysRng
     }
 }
 
-impl TryRng for Ticking<'_> {
+impl TryRng for InterruptibleRng<'_> {
     type Error = SysError;
 
     fn try_next_u32(&mut self) -> Result<u32, SysError> {
@@ -67,4 +67,4 @@ impl TryRng for Ticking<'_> {
     }
 }
 
-impl TryCryptoRng for Ticking<'_> {}
+impl TryCryptoRng for InterruptibleRng<'_> {}

@@ -123,7 +123,7 @@ impl Key {
 
     /// Exports the key as JWK text, with its private members or HMAC secret. Fails if there is no private key.
     pub fn private_jwk(&self, kid: &str) -> Result<Secret, KeyError> {
-        let private = self.private_members(self.secret().ok_or(KeyError::NoPrivateHalf)?);
+        let private = self.private_members(self.secret().ok_or(KeyError::NoPrivateKey)?);
         let members = [self.required_members()?, private.ok_or(KeyError::Damaged("private key"))?].concat();
         Ok(write(&self.with_kid_alg_use(members, kid)))
     }

@@ -60,13 +60,13 @@ impl Material {
         // A restriction to PSS applies whether the private or the public key states it.
         let kind = match (self.kind, other.kind) {
             (Kind::RsaPss(Some(own)), Kind::RsaPss(Some(theirs))) if own != theirs => {
-                return Err(KeyError::HalvesDiffer);
+                return Err(KeyError::KeyPairMismatch);
             }
             (Kind::Rsa | Kind::RsaPss(None), restricted @ Kind::RsaPss(_)) => restricted,
             (own, _) => own,
         };
         let metadata = if self.metadata == KeyMetadata::default() { other.metadata.clone() } else { self.metadata };
-        if self.public == other.public { Ok(Self { kind, metadata, ..self }) } else { Err(KeyError::HalvesDiffer) }
+        if self.public == other.public { Ok(Self { kind, metadata, ..self }) } else { Err(KeyError::KeyPairMismatch) }
     }
 
     /// Parses a public key from SubjectPublicKeyInfo DER.
@@ -144,13 +144,13 @@ impl Material {
         let (modulus, exponent) = number(n, n.len()).zip(number(e, 8)).ok_or(BAD_PUBLIC)?;
         let public = rsa::PublicKey::new(modulus.clone(), exponent.clone()).map_err(|_| BAD_PUBLIC)?;
         let Some(d) = d else { return Self::public(Kind::Rsa, &public) };
-        let d = number(d, n.len()).ok_or(KeyError::HalvesDiffer)?;
+        let d = number(d, n.len()).ok_or(KeyError::KeyPairMismatch)?;
         let primes = match primes {
             [] => primes::recover(&modulus, &exponent, &d).map(Vec::from),
             _ => primes.iter().map(|prime| number(prime, n.len())).collect(),
         };
-        let private = rsa::PrivateKey::from_components(modulus, exponent, d, primes.ok_or(KeyError::HalvesDiffer)?);
-        Self::pair(Kind::Rsa, &public, &private.map_err(|_| KeyError::HalvesDiffer)?)
+        let private = rsa::PrivateKey::from_components(modulus, exponent, d, primes.ok_or(KeyError::KeyPairMismatch)?);
+        Self::pair(Kind::Rsa, &public, &private.map_err(|_| KeyError::KeyPairMismatch)?)
     }
 
     /// Parses an EC private key from SEC 1 DER. `curve` is the curve that a PKCS#8 wrapper names; a bare SEC 1 key

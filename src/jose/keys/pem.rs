@@ -120,7 +120,7 @@ impl Key {
         if self.algorithm.is_symmetric() {
             return Err(KeyError::NoPemForm);
         }
-        Ok(Zeroizing::new(write("PRIVATE KEY", self.secret().ok_or(KeyError::NoPrivateHalf)?)?.into_bytes()))
+        Ok(Zeroizing::new(write("PRIVATE KEY", self.secret().ok_or(KeyError::NoPrivateKey)?)?.into_bytes()))
     }
 }
 

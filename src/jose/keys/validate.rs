@@ -69,7 +69,7 @@ impl Key {
         // The final check: that this engine accepts the key, and that its private and public parts belong together.
         let verifier = Verifier::new(&key)?;
         if key.secret.is_some() && !verifier.verify(b"probe", &Signer::new(&key)?.sign(b"probe")?) {
-            return Err(KeyError::HalvesDiffer);
+            return Err(KeyError::KeyPairMismatch);
         }
         Ok(key)
     }
