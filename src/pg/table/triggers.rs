@@ -77,7 +77,7 @@ fn is_vouched_for(table: &OpenRelation, trigger: &Trigger) -> bool {
 }
 
 fn may_add_triggers(role: Oid, table: &OpenRelation) -> bool {
-    let answer = safe::pg_class_aclcheck(table.relation.oid(), role, pg_sys::ACL_TRIGGER.into());
+    let answer = safe::pg_class_aclcheck(table.relation.oid(), role, pg_sys::ACL_TRIGGER as pg_sys::AclMode);
     answer == pg_sys::AclResult::ACLCHECK_OK
 }
 
