@@ -3,12 +3,21 @@
 use pgrx::pg_sys::Oid;
 
 use super::{apps, foreign, identity, keys, revocation, sessions, tables, tokens, views};
+use crate::jose::Reason;
+use crate::lifecycle::session::Refusal;
 use crate::pg::error::Result;
 use crate::pg::export::export;
 use crate::store::signatures::with_shared;
 
 export!(reads signatures());
 export!(reads shared_entries());
+export!(reads reasons());
+
+/// Every reason for which a token or a refresh can be refused.
+fn reasons() -> Result<Vec<String>> {
+    let of_tokens = Reason::ALL.iter().map(|reason| reason.name());
+    Ok(of_tokens.chain(Refusal::ALL.iter().map(|refusal| refusal.name())).map(Into::into).collect())
+}
 
 fn shared_entries() -> Result<Option<i64>> {
     Ok(with_shared(|shared| shared.map(|table| table.count() as i64)))

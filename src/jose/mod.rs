@@ -9,6 +9,7 @@ pub mod identity;
 pub mod json;
 pub mod keys;
 pub mod mint;
+pub(crate) mod named;
 mod rejection;
 mod scheme;
 pub mod shared;

@@ -2,6 +2,7 @@
 
 use super::Settings;
 use super::refresh_token::Generation;
+use crate::jose::named::named_enum;
 use crate::jose::{Interval, SECOND, Timestamp};
 
 /// The two settings that say when a session runs out.
@@ -81,32 +82,19 @@ pub enum RefreshVerdict {
     Refuse(Refusal),
 }
 
-/// The names of these reasons are part of the SQL interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refusal {
-    Missing,
-    UnknownSession,
-    /// Two parties hold tokens of the session, and nothing says which is the thief. The session must end.
-    Reused,
-    Expired,
-    Revoked,
-    /// The access token would fail the app's `claim_rule`. The session lives on, in case the rule is at fault.
-    ClaimMismatch,
-    /// The app's `claims_function` gave no claims. The session must end.
-    Denied,
-}
-
-impl Refusal {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Missing => "missing",
-            Self::UnknownSession => "unknown_session",
-            Self::Reused => "reused",
-            Self::Expired => "expired",
-            Self::Revoked => "revoked",
-            Self::ClaimMismatch => "claim_mismatch",
-            Self::Denied => "denied",
-        }
+named_enum! {
+    /// Why a refresh was refused. The names of these reasons are part of the SQL interface.
+    Refusal {
+        Missing = "missing",
+        UnknownSession = "unknown_session",
+        /// Two parties hold tokens of the session, and nothing says which is the thief. The session must end.
+        Reused = "reused",
+        Expired = "expired",
+        Revoked = "revoked",
+        /// The access token would fail the app's `claim_rule`. The session lives on, in case the rule is at fault.
+        ClaimMismatch = "claim_mismatch",
+        /// The app's `claims_function` gave no claims. The session must end.
+        Denied = "denied",
     }
 }
 

@@ -46,7 +46,9 @@ def is_denied(role: Database, function: str, first_name: str | None, types: list
     try:
         role.run(f"SELECT {function}({', '.join(f'%s::{type_}' for type_ in types)})", *arguments)
     except psycopg.Error as error:
-        assert error.sqlstate not in ("42883", "42725"), f"{function} was not called"
+        # These say that the function was never reached.
+        if error.sqlstate in ("42883", "42725"):
+            raise
         return error.sqlstate == "42501"
     return False
 

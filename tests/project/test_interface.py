@@ -12,7 +12,6 @@ from tests.support.cluster import ROOT, Cluster
 from tests.support.database import Database
 
 LISTING = ROOT / "tests/interface.txt"
-REASONS = ("jose/rejection.rs", "lifecycle/session.rs")
 INTERFACE = r"""
     SELECT format('function %s.%s(%s) returns %s; volatility %s, parallel %s%s', pronamespace::regnamespace, proname,
                   pg_get_function_arguments(oid), pg_get_function_result(oid), provolatile, proparallel,
@@ -38,7 +37,8 @@ SHAPES = """
 
 
 def test_the_installed_interface_is_the_listed_one(shop: Database) -> None:
-    reasons = re.findall(r'=> "(\w+)",', "".join((ROOT / "src" / file).read_text() for file in REASONS))
+    shop.run("CREATE FUNCTION pg_temp.reasons() RETURNS text[] LANGUAGE c AS 'pg_jwt_keys', 'pg_jwt_keys_reasons'")
+    reasons = shop.one("SELECT pg_temp.reasons()")
     installed = sorted(shop.column(INTERFACE) + [f"reason {name}" for name in set(reasons)])
     if os.environ.get("UPDATE_INTERFACE"):
         LISTING.write_text("\n".join(installed) + "\n")

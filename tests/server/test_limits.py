@@ -160,6 +160,7 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         WHERE pronamespace = 'jwt'::regnamespace AND probin IS NOT NULL
           AND proname !~ '^_(role|changed)' ORDER BY oid""")
     assert len(functions) > 40
+    have_succeeded = set()
     for (name, types, required, names), _ in itertools.product(functions, range(150)):
         chosen = [i for i in range(len(types)) if i < required or rng.random() < 0.3]
         values = [rng.choice([None, *samples[types[i]] * 2]) for i in chosen]
@@ -176,3 +177,7 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         except psycopg.Error as error:
             state = error.sqlstate or "crash"
         assert state in {None, "22023", "28000", "42704", "42710", "54000", "55000"}, (sql, values)
+        if state is None:
+            have_succeeded.add((name, *types))
+    # A function that refused every call may never have looked past its first argument.
+    assert {(name, *types) for name, types, *_ in functions} - have_succeeded == set()

@@ -11,14 +11,22 @@ import psycopg
 import pytest
 
 from tests.support.cluster import SCRATCH, Cluster
-from tests.support.database import Database, wait_for
+from tests.support.database import Database, unique, wait_for
 from tests.support.signatures import entries
+from tests.support.tokens import tool
 
 PRELOADED = {"shared_preload_libraries": "pg_jwt_keys"}
 SIZE = "pg_jwt_keys.signature_cache_size"
 # Each segment is then a file in the data directory, which a test can count, or keep from being made.
 IN_FILES = {"dynamic_shared_memory_type": "mmap", SIZE: "3MB"}
 VERIFY = "SELECT count(shop.jwt_verify(token)) FROM tokens"
+FILL_MEMORY = """
+    #include "postgres.h"
+    #include "fmgr.h"
+    #include "storage/shmem.h"
+    PG_MODULE_MAGIC;
+    PG_FUNCTION_INFO_V1(fill);
+    Datum fill(PG_FUNCTION_ARGS) { while (ShmemAllocNoError(1)) {} PG_RETURN_VOID(); }"""
 WITHOUT = "goes on without its shared table of signatures"
 NewCluster = Callable[[], Cluster]
 
@@ -130,15 +138,17 @@ def test_with_no_shared_memory_left_all_works_and_the_table_is_made_once_there_i
 
 
 def test_with_no_room_even_for_the_tables_handle_all_works(new_cluster: NewCluster) -> None:
-    """The lock table grows into the server's spare memory, and never gives it back."""
-    cluster = new_cluster().init().start()
+    """The lock table can grow into the server's spare memory, but mostly leaves a few bytes. A C function takes all."""
+    cluster, library = new_cluster().init().start(), SCRATCH / f"{unique('fill')}.so"
+    headers = [f"-I{path}" for path in tool(os.environ["PG_CONFIG"], "--includedir-server", "--includedir").split()]
+    tool("cc", "-shared", "-fPIC", "-Wall", "-Werror", *headers, "-o", library, "-x", "c", "-", stdin=FILL_MEMORY)
+    library.chmod(0o755)
     with with_tokens(cluster) as db:
-        db.sql_fails("53200", "SELECT count(pg_advisory_xact_lock(n)) FROM generate_series(1, 1000000) n")
+        db.run(f"CREATE FUNCTION fill() RETURNS void LANGUAGE c AS '{library}'; SELECT fill()")
         for each in (db, db.another()):
-            assert (each.one(VERIFY), each.notices) == (50, [])
+            assert (each.one(VERIFY), entries(each), each.notices) == (50, None, [])
             each.sql_fails("57014", "SET statement_timeout = 10; SELECT pg_sleep(60)")
-        # The last lock may have left a few bytes, which are enough.
-        assert (entries(db) is None) == (WITHOUT in cluster.logged())
+    assert cluster.logged().count(f"{WITHOUT}: not enough shared memory for data structure") == 2
 
 
 def test_a_connection_or_worker_that_cannot_map_the_table_goes_on_without_it(new_cluster: NewCluster) -> None:
