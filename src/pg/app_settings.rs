@@ -51,7 +51,7 @@ fn sql_type(value_type: Type) -> Oid {
     }
 }
 
-/// Reads the column that has the setting's name.
+/// Reads a setting's value from the column that has the setting's name.
 pub fn from_column(row: &Row, setting: &Setting) -> Result<Value> {
     match setting.value_type {
         Type::Text => row.get(setting.name).map(Value::Text),
@@ -64,7 +64,7 @@ pub fn from_column(row: &Row, setting: &Setting) -> Result<Value> {
     }
 }
 
-/// The value in the form in which a column is written.
+/// Converts a setting's value to the SQL value that is stored in its column.
 pub fn to_column(value: Value) -> Box<dyn datum::Value> {
     match value {
         Value::Text(text) => Box::new(text),
@@ -77,7 +77,7 @@ pub fn to_column(value: Value) -> Box<dyn datum::Value> {
     }
 }
 
-/// Reads an object with a member for each setting that is to change. A JSON null asks for the default.
+/// Parses a `jsonb` object that has a member for each setting to change. A JSON null resets a setting to its default.
 pub fn from_json(settings: Jsonb) -> Result<Changes> {
     let too_large = |_| Error::bad_argument("settings must be valid text of at most 256 KiB, nested at most 64 levels");
     let mut changes = Changes::default();

@@ -16,13 +16,16 @@ pub struct Arguments<'a> {
 }
 
 impl Arguments<'_> {
+    /// Starts reading a call's arguments from the first.
+    ///
     /// # Safety
     /// `fcinfo` must be the present call, and the result must not outlive it.
     pub unsafe fn new(fcinfo: FunctionCallInfo) -> Self {
         Self { fcinfo, taken: 0, memory: PhantomData }
     }
 
-    /// The only way to an argument, so that none escapes the limit on its size. `None` is NULL.
+    /// Returns the next argument's datum, or `None` for NULL. Every argument is read through here, so that none escapes
+    /// the size limit.
     ///
     /// # Safety
     /// The argument must have this layout.
@@ -37,7 +40,8 @@ impl Arguments<'_> {
         }
     }
 
-    /// What a polymorphic argument has turned out to be.
+    /// Returns the actual type of the next argument, which resolves a polymorphic one. `None` if it cannot be
+    /// determined.
     pub(super) fn next_type(&self) -> Option<Oid> {
         // SAFETY: gives an invalid OID if the call has no expression to tell it from.
         Some(unsafe { pg_sys::get_fn_expr_argtype((*self.fcinfo).flinfo, self.taken as i32) })
@@ -50,10 +54,13 @@ pub type Declared = Vec<(&'static str, Oid)>;
 
 /// One parameter of a Rust function, which stands for any number of SQL arguments.
 pub trait Parameter<'a>: Sized {
+    /// Reads this parameter from the call's next arguments. `name` is used in error messages.
+    ///
     /// # Safety
     /// The next arguments must have the SQL types that [`Self::declare`] gives, and the current memory context must be
     /// the call's.
     unsafe fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self>;
+    /// Appends the name and type of each SQL argument that this parameter stands for.
     fn declare(name: &'static str, declared: &mut Declared);
 }
 
@@ -61,7 +68,7 @@ pub trait Parameter<'a>: Sized {
 impl<'a, T: FromSql<'a>> Parameter<'a> for T {
     #[inline]
     unsafe fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the next argument has type `T::OID`, which also determines its layout.
         unsafe { T::from_nullable(arguments.next_datum(const { Layout::of(T::OID) }, name)?, name) }
     }
 
@@ -70,7 +77,7 @@ impl<'a, T: FromSql<'a>> Parameter<'a> for T {
     }
 }
 
-/// A token or a header from a request, left in the database's encoding. NULL reads as empty.
+/// A `text` argument that holds a token or an HTTP header, left in the database's encoding. NULL reads as empty.
 #[derive(Clone, Copy)]
 pub struct RawText<'a>(pub &'a [u8]);
 
@@ -87,12 +94,12 @@ impl<'a> Parameter<'a> for RawText<'a> {
     }
 }
 
-/// The table on which a trigger has fired.
+/// The parameter of a trigger function: the table on which the trigger fired.
 pub struct Trigger {
     pub table: Oid,
 }
 
-/// The result of a trigger that runs after the write.
+/// The result of an `AFTER` trigger function, which PostgreSQL ignores.
 pub struct TriggerResult;
 
 sql_types!(TRIGGEROID: TriggerResult;);
@@ -133,6 +140,7 @@ macro_rules! argument_group {
 }
 pub(crate) use argument_group;
 
+/// Declares one field of an `argument_group!`. The closure is never called: it only lets the field's type be inferred.
 pub fn declare_field<'a, G, T: Parameter<'a>>(_: fn(G) -> T, name: &'static str, declared: &mut Declared) {
     T::declare(name, declared);
 }

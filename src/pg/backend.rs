@@ -1,4 +1,4 @@
-//! The clock, the transaction and the memory of this connection.
+//! The clock, the transaction state and the memory contexts of this backend.
 
 use pgrx::{PgMemoryContexts, pg_sys};
 
@@ -7,12 +7,12 @@ use super::{safe, unguarded};
 use crate::jose::Timestamp;
 use crate::pg::error::{Error, Result};
 
-/// The wall clock, not the start of the transaction.
+/// Returns the wall-clock time, as `clock_timestamp()` does, not the start of the transaction.
 pub fn now() -> Timestamp {
     timestamp(unguarded::GetCurrentTimestamp())
 }
 
-/// `statement_timestamp()`, or `now()` after a procedure's COMMIT. Parallel workers have their leader's.
+/// Returns `statement_timestamp()`, or `now()` after a procedure's COMMIT. A parallel worker gets its leader's value.
 pub fn statement_start() -> Timestamp {
     timestamp(unguarded::GetCurrentStatementStartTimestamp().max(safe::GetCurrentTransactionStartTimestamp()))
 }
@@ -37,7 +37,8 @@ pub fn require_writable() -> Result<()> {
     Ok(())
 }
 
-/// Frees what PostgreSQL allocates during `work`, so that a loop over many tenants or rows stays small.
+/// Runs `work` in a temporary memory context and then deletes it, so that a loop over many tenants or rows uses little
+/// memory.
 pub fn with_temporary_context<T: 'static>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the result borrows nothing. After an error the context goes with its parent. pgrx's own
     // transient context would leak its name each time.
@@ -55,7 +56,7 @@ pub fn with_temporary_context<T: 'static>(work: impl FnOnce() -> T) -> T {
     }
 }
 
-/// The user id that the server runs as.
+/// Returns the effective operating system user id of the server process.
 pub fn operating_system_user() -> u32 {
     // SAFETY: it takes nothing and cannot fail.
     unsafe { libc::geteuid() }

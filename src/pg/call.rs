@@ -7,7 +7,7 @@ use super::error::Result;
 use super::raised::Abort;
 use super::report::Report;
 
-/// What a function gives PostgreSQL: a value, NULL, or an error.
+/// The result of a SQL function's body: a datum, `None` for NULL, or an error.
 pub type Outcome = Result<Option<Datum>>;
 
 /// Runs a function body and hands PostgreSQL its result or its error.

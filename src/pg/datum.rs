@@ -1,4 +1,4 @@
-//! SQL values as Rust values, and back. pgrx's own conversions assume a UTF-8 database, and panic on what is unfit.
+//! Conversions between datums and Rust values. pgrx's own assume a UTF-8 database, and panic on invalid input.
 
 use std::borrow::Cow;
 use std::ffi::{CStr, CString, c_char};
@@ -15,7 +15,7 @@ use crate::pg::error::{Error, Result, quoted};
 
 /// PostgreSQL counts from the year 2000.
 const EPOCH_2000: i64 = 946_684_800 * SECOND;
-/// The first moment that `timestamptz` holds, in its own count.
+/// The earliest finite `timestamptz`, in microseconds from the year 2000.
 const MIN_TIMESTAMP: i64 = -211_813_488_000_000_000;
 
 /// A Rust type that stands for a SQL type.
@@ -57,54 +57,61 @@ impl<T: SqlType + ?Sized> SqlType for &T {
 
 /// A Rust type that a SQL value can be read as.
 pub trait FromSql<'a>: SqlType + Sized {
+    /// Converts a datum that is not NULL.
+    ///
     /// # Safety
     /// The datum must have the SQL type that `Self` stands for. It and the current memory context must last for `'a`.
     unsafe fn from_datum(datum: Datum) -> Result<Self>;
 
+    /// Returns the value that stands for NULL, or `None` if the type has none.
     fn from_null() -> Option<Self> {
         None
     }
 
-    /// Reads a value that PostgreSQL has worked out, within the limit on its size. An error calls it `name`.
+    /// Converts a datum that PostgreSQL has computed, after checking it against the size limit. `name` is used in the
+    /// error message.
     ///
     /// # Safety
-    /// As for `from_datum`.
+    /// The datum must have the SQL type that `Self` stands for. It and the current memory context must last for `'a`.
     unsafe fn from_computed(datum: Datum, name: &str) -> Result<Self> {
-        // SAFETY: the same contract.
+        // SAFETY: the caller guarantees a live datum of type `Self::OID`, which also determines its layout.
         unsafe { Self::from_datum(const { Layout::of(Self::OID) }.check(datum, name)?) }
     }
 
+    /// Converts a datum, where `None` is NULL. Fails with "`name` must not be null" if the type cannot stand for NULL.
+    ///
     /// # Safety
-    /// As for `from_datum`.
+    /// The datum must have the SQL type that `Self` stands for. It and the current memory context must last for `'a`.
     #[inline]
     unsafe fn from_nullable(datum: Option<Datum>, name: &str) -> Result<Self> {
         match datum {
-            // SAFETY: the same contract.
+            // SAFETY: the caller guarantees a datum of type `Self::OID` that lasts for `'a`.
             Some(datum) => unsafe { Self::from_datum(datum) },
             None => Self::from_null().ok_or_else(|| Error::bad_argument(format!("{name} must not be null"))),
         }
     }
 }
 
-/// A Rust type that can be given to PostgreSQL.
+/// A Rust type that can be converted to a datum.
 ///
 /// # Safety
 /// The datum must have the SQL type that `Self` stands for, and last as long as the current memory context.
 pub unsafe trait ToSql: SqlType {
-    /// `None` is NULL.
+    /// Converts the value to a datum in the current memory context. `None` is NULL.
     fn to_datum(&self) -> Result<Option<Datum>>;
 }
 
-/// Any [`ToSql`], behind a reference.
+/// The dyn-compatible form of [`ToSql`], for lists of values of different types.
 ///
 /// # Safety
-/// As there.
+/// The datum must have the type that [`Self::sql_type`] returns, and last as long as the current memory context.
 pub unsafe trait Value {
     fn sql_type(&self) -> Oid;
+    /// Converts the value to a datum in the current memory context. `None` is NULL.
     fn datum(&self) -> Result<Option<Datum>>;
 }
 
-// SAFETY: `T` has made the same promise.
+// SAFETY: `T: ToSql` guarantees a datum of type `T::OID`, which is what `sql_type` returns.
 unsafe impl<T: ToSql> Value for T {
     fn sql_type(&self) -> Oid {
         T::OID
@@ -115,7 +122,7 @@ unsafe impl<T: ToSql> Value for T {
     }
 }
 
-/// The two arrays from which PostgreSQL forms a tuple.
+/// Splits nullable datums into the `values` and `isnull` arrays from which PostgreSQL forms a tuple or an array.
 pub fn values_and_nulls(datums: &[Option<Datum>]) -> (Vec<Datum>, Vec<bool>) {
     datums.iter().map(|datum| (datum.unwrap_or(Datum::null()), datum.is_none())).unzip()
 }
@@ -169,6 +176,7 @@ from_sql!('a, Interval, |datum| {
     Ok(Interval { months: interval.month, micros })
 });
 
+/// Parses a JWS `alg` name. The error lists the supported algorithms.
 pub(super) fn algorithm(name: &str) -> Result<Algorithm> {
     Algorithm::from_name(name).ok_or_else(|| {
         // Anything longer may be a secret in the wrong argument.
@@ -178,6 +186,7 @@ pub(super) fn algorithm(name: &str) -> Result<Algorithm> {
     })
 }
 
+/// Converts a raw `timestamptz`, which counts from the year 2000, to a [`Timestamp`]. Infinities stay infinite.
 pub fn timestamp(timestamptz: i64) -> Timestamp {
     match timestamptz {
         i64::MIN => Timestamp::MIN,
@@ -187,7 +196,7 @@ pub fn timestamp(timestamptz: i64) -> Timestamp {
 
 impl<'a, T: FromSql<'a>> FromSql<'a> for Option<T> {
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        // SAFETY: the same contract.
+        // SAFETY: `Option<T>` stands for the SQL type of `T`, and the caller guarantees a live datum of that type.
         unsafe { T::from_datum(datum).map(Some) }
     }
 
@@ -197,7 +206,8 @@ impl<'a, T: FromSql<'a>> FromSql<'a> for Option<T> {
 }
 
 /// # Safety
-/// As for [`FromSql::from_datum`], with a `text[]`. `T` must stand for `text`.
+/// The datum must be a `text[]`, and `T` must stand for `text`. The datum and the current memory context must last for
+/// `'a`.
 unsafe fn text_array<'a, T: FromSql<'a>>(datum: Datum) -> Result<Vec<T>> {
     let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
     // SAFETY: the datum is a text array, and `deconstruct_array` fills `count` values and nulls.
@@ -248,14 +258,14 @@ to_sql!(Interval, |value| {
     allocated(pg_sys::Interval { month: value.months, day: (value.micros / DAY) as i32, time: value.micros % DAY })
 });
 
-// SAFETY: `T` has made the same promise.
+// SAFETY: `Option<T>` has the SQL type of `T`, and its datum is NULL or comes from `T`.
 unsafe impl<T: ToSql> ToSql for Option<T> {
     fn to_datum(&self) -> Result<Option<Datum>> {
         self.as_ref().map_or(Ok(None), T::to_datum)
     }
 }
 
-// SAFETY: `T` has made the same promise.
+// SAFETY: `&T` has the SQL type of `T`, and its datum comes from `T`.
 unsafe impl<T: ToSql + ?Sized> ToSql for &T {
     fn to_datum(&self) -> Result<Option<Datum>> {
         T::to_datum(self)
@@ -269,11 +279,13 @@ to_sql!(Vec<String>, |items| {
         .into()
 });
 
+/// Makes a `text` datum in the database's encoding. Fails if that encoding cannot represent the string.
 pub(super) fn text(value: &str) -> Result<Datum> {
     let unfit = || Error::bad_argument("text has a character that the database's encoding cannot hold");
     Ok(varlena_of(&encoding::to_database(value).ok_or_else(unfit)?))
 }
 
+/// Copies the bytes into a new varlena in the current memory context.
 pub(super) fn varlena_of(bytes: &[u8]) -> Datum {
     let size = bytes.len() + pg_sys::VARHDRSZ;
     // SAFETY: the allocation has room for the header and the bytes; `palloc` refuses sizes that a header cannot hold.
@@ -285,7 +297,7 @@ pub(super) fn varlena_of(bytes: &[u8]) -> Datum {
     }
 }
 
-/// The text that a value's output function gives, in the database's encoding. NULL gives an empty text.
+/// Returns the result of the value's output function, in the database's encoding. NULL gives an empty string.
 pub(super) fn printed<T: ToSql>(value: &T) -> Result<CString> {
     let Some(datum) = value.to_datum()? else { return Ok(CString::default()) };
     let mut function = Oid::INVALID;
@@ -296,7 +308,7 @@ pub(super) fn printed<T: ToSql>(value: &T) -> Result<CString> {
     }
 }
 
-/// The text that a value's output function gives, in UTF-8.
+/// Returns the result of the value's output function, in UTF-8. NULL gives an empty string.
 pub(super) fn to_text(value: &impl ToSql) -> Result<String> {
     encoding::to_utf8(printed(value)?.to_bytes()).map(Into::into).ok_or_else(Error::not_utf8)
 }
@@ -313,7 +325,7 @@ pub(super) unsafe fn output_of(function: impl Into<Oid>, datum: Datum) -> Result
     encoding::to_utf8(text.to_bytes()).map(Into::into).ok_or_else(Error::not_utf8)
 }
 
-/// A terminated copy in the current memory context.
+/// Copies the bytes into a NUL-terminated string in the current memory context.
 pub(super) fn cstring(bytes: &[u8]) -> *mut c_char {
     // SAFETY: reads at most `bytes.len()` bytes.
     unsafe { pg_sys::pnstrdup(bytes.as_ptr().cast(), bytes.len()) }

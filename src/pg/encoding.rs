@@ -12,7 +12,7 @@ use super::unguarded::FindDefaultConversion;
 
 const UTF8: i32 = pg_enc::PG_UTF8 as i32;
 
-/// `None` if the bytes have no UTF-8 form.
+/// Converts text from the database's encoding to UTF-8. Returns `None` if it has no UTF-8 form.
 #[inline]
 pub fn to_utf8(text: &[u8]) -> Option<Cow<'_, str>> {
     if text.is_ascii() {
@@ -25,12 +25,13 @@ pub fn to_utf8(text: &[u8]) -> Option<Cow<'_, str>> {
     }
 }
 
-/// Converts a text for a message. What has no UTF-8 form is replaced.
+/// Converts text from the database's encoding to UTF-8 for a message. It never fails: invalid bytes are replaced.
 pub fn readable(text: &CStr) -> String {
     to_utf8(text.to_bytes()).unwrap_or_else(|| text.to_string_lossy()).into()
 }
 
-/// `None` if a `text` value of this database cannot hold the string.
+/// Converts a string to the database's encoding. Returns `None` if it has a NUL, or a character that the encoding
+/// lacks.
 #[inline]
 pub fn to_database(text: &str) -> Option<Cow<'_, [u8]>> {
     let text = text.as_bytes();

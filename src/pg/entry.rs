@@ -1,4 +1,4 @@
-//! The three ways in which a SQL function is entered. All have the contract of [`call::run`].
+//! The three kinds of entry point of a SQL function. Each has the safety contract of [`call::run`].
 
 use pgrx::pg_sys::{Datum, FunctionCallInfo};
 
@@ -8,11 +8,11 @@ use super::call::{self, Outcome};
 pub use super::memo::run_or_recall as accessor;
 use super::nesting;
 
-/// Runs a function that changes the extension's tables.
+/// Runs the body of a SQL function that writes the extension's tables. Fails if another such function is running.
 ///
 /// # Safety
-/// As for [`call::run`].
+/// `fcinfo` must be the present call, and the calling frames must hold nothing with a destructor.
 pub unsafe fn writes(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `fcinfo` is the present call, and that its frames need no destructor.
     unsafe { call::run(fcinfo, |arguments| nesting::forbid_nested_writes(|| body(arguments))) }
 }

@@ -1,11 +1,11 @@
-//! Counters that say when something that this connection remembers may have become stale.
+//! Invalidation counters for this backend's caches.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A counter that advances when something that is cached has changed.
 pub struct Epoch(AtomicU64);
 
-/// Advances with every other epoch.
+/// The epoch that advances whenever any other epoch does.
 pub static ANYTHING: Epoch = Epoch::new();
 
 impl Epoch {
@@ -18,6 +18,7 @@ impl Epoch {
         self.0.load(Relaxed)
     }
 
+    /// Advances this epoch and [`ANYTHING`], which invalidates whatever was cached under their earlier values.
     pub fn advance(&self) {
         self.0.fetch_add(1, Relaxed);
         ANYTHING.0.fetch_add(1, Relaxed);

@@ -1,4 +1,4 @@
-//! What can go wrong. No error holds a key, a secret or a token.
+//! The extension's error type. No error holds a key, a secret or a token.
 
 use crate::jose::Rejection;
 
@@ -39,6 +39,7 @@ pub enum Kind {
 
 macro_rules! constructors {
     ($($name:ident => $kind:ident),*) => {$(
+        /// Makes an error of the [`Kind`] that this function is named after, with no DETAIL or HINT.
         pub fn $name(message: impl Into<String>) -> Self {
             Self::Failed(Box::new(Failure { kind: Kind::$kind, message: message.into(), detail: None, hint: None }))
         }
@@ -52,14 +53,17 @@ impl Error {
         read_only => ReadOnly, in_parallel => InParallel, cancelled => Cancelled, conflict => Conflict
     );
 
+    /// Makes the error for text that cannot be converted to UTF-8.
     pub fn not_utf8() -> Self {
         Self::bad_argument("text has no UTF-8 form").hint("In a SQL_ASCII database, text must be valid UTF-8.")
     }
 
+    /// Makes the error for claims or headers that would not fit in a token.
     pub fn token_too_large() -> Self {
         Self::limit("token would be longer than 256 KiB")
     }
 
+    /// Returns the primary message, without DETAIL or HINT.
     pub fn message(&self) -> String {
         match self {
             Self::Rejected(rejection) => format!("token rejected: {}", rejection.reason.name()),
@@ -67,7 +71,7 @@ impl Error {
         }
     }
 
-    /// Adds to the message which setting or client is at fault.
+    /// Appends "in `name`" to the message, to say which setting or client is at fault. A rejection is left unchanged.
     pub fn about(mut self, name: &str) -> Self {
         if let Self::Failed(failure) = &mut self {
             failure.message = format!("{} in {name}", failure.message);
@@ -75,6 +79,7 @@ impl Error {
         self
     }
 
+    /// Sets the DETAIL field. A rejection is left unchanged.
     pub fn detail(mut self, detail: impl Into<String>) -> Self {
         if let Self::Failed(failure) = &mut self {
             failure.detail = Some(detail.into());
@@ -82,6 +87,7 @@ impl Error {
         self
     }
 
+    /// Sets the HINT field. A rejection is left unchanged.
     pub fn hint(mut self, hint: impl Into<String>) -> Self {
         if let Self::Failed(failure) = &mut self {
             failure.hint = Some(hint.into());
@@ -96,7 +102,8 @@ impl From<Rejection> for Error {
     }
 }
 
-/// A name for a message. One too long to be a name may be a token or key in the wrong argument, and is left out.
+/// Double-quotes a name for a message. Over 63 characters, only its length is shown, because it may be a token or key
+/// in the wrong argument.
 pub fn quoted(name: &str) -> String {
     match name.chars().nth(63) {
         None => format!("\"{name}\""),
@@ -104,7 +111,7 @@ pub fn quoted(name: &str) -> String {
     }
 }
 
-/// A SQL string literal, for the command in a hint.
+/// Quotes text as a SQL string literal, for the command in a hint.
 pub fn literal(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }

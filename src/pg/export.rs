@@ -2,12 +2,13 @@
 
 /// Exports a module's functions as `pg_jwt_keys_<name>`, for `sql/` to declare, and defines its `signatures()`.
 ///
-/// Each starts with the name of its way in, from [`super::entry`], and lists its parameters in SQL order, by their SQL
-/// names. pgrx's `#[pg_extern]` would round large numbers, and assumes a UTF-8 database.
+/// Each line starts with the kind of entry point, from [`super::entry`], and lists the function's parameters in SQL
+/// order, by their SQL names. pgrx's `#[pg_extern]` would round large numbers, and assumes a UTF-8 database.
 macro_rules! sql_functions {
     ($($entry:ident $name:ident $parameters:tt;)*) => {
         $($crate::pg::export::export!($entry $name $parameters);)*
 
+        /// Returns the signature of each SQL function that this module exports.
         pub fn signatures() -> Vec<$crate::pg::signature::Signature> {
             vec![$($crate::pg::export::export!(@signature $name $parameters)),*]
         }

@@ -1,4 +1,4 @@
-//! What `pg_extension` says.
+//! Look-ups in `pg_extension`.
 
 use std::ffi::CStr;
 
@@ -7,7 +7,7 @@ use pgrx::{FromDatum, PgRelation};
 
 use super::safe;
 
-/// The version of an extension's objects in this database, as last committed.
+/// Returns the extension's `extversion` in this database, as last committed, or `None` if it is not installed.
 pub fn version(name: &CStr) -> Option<String> {
     let (mut key, mut is_null) = (ScanKeyData::default(), false);
     // SAFETY: the name is compared as a `name`, which stops at its terminator. The version is copied during the scan.

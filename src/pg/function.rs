@@ -25,7 +25,8 @@ pub enum LookupError {
 }
 
 impl JsonbFunction {
-    /// Takes `schema.name` as SQL writes it. No search path is used, and no temporary function is found.
+    /// Looks up a function by `schema.name`, quoted as in SQL. It uses no `search_path`, and finds no temporary
+    /// function.
     pub fn find(name: &str) -> Result<Self, LookupError> {
         let stored = encoding::to_database(name).ok_or(LookupError::NotQualified)?;
         let mut parts = std::ptr::null_mut();
@@ -57,7 +58,7 @@ impl JsonbFunction {
         }
     }
 
-    /// Whether `current_user` could call it from SQL.
+    /// Whether `current_user` has `EXECUTE` on the function and `USAGE` on its schema.
     pub fn is_callable_by_current_user(&self) -> Result<bool> {
         let has = |check: u32, object: Oid, privilege| {
             let privilege = text(privilege)?;
@@ -69,13 +70,14 @@ impl JsonbFunction {
             && has(pg_sys::F_HAS_FUNCTION_PRIVILEGE_OID_TEXT, self.oid, "EXECUTE")?)
     }
 
-    /// Calls it as its owner, in [`restricted::run`], and checks no privilege. Its errors go on whole. `None` is NULL.
+    /// Calls the function as its owner, through [`restricted::run`], with the GUCs in `pinned` set. It checks no
+    /// privilege. The function's errors propagate with all their fields. Returns `None` for NULL.
     ///
-    /// Under READ COMMITTED it sees what is committed now, even if it is `STABLE` and the statement began long ago.
+    /// Under READ COMMITTED the function gets a new snapshot, even if it is `STABLE` and the statement began long ago.
     pub fn call(&self, argument: Jsonb, pinned: &[(&CStr, &CStr)]) -> Result<Option<JsonbBuffer>> {
         let argument = argument.to_datum()?.expect("a jsonb is not NULL");
-        // SAFETY: a function never changes its types, and `find` saw them. After an error, the abort takes the
-        // snapshot off.
+        // SAFETY: a function never changes its types, and `find` checked them. After an error, the abort pops the
+        // snapshot.
         unsafe {
             pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
             let result = restricted::run(self.oid, self.owner, pinned, || invoke(self.oid, argument));

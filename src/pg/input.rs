@@ -10,12 +10,12 @@ use super::{encoding, raised};
 /// A data exception, a syntax error, a form that is not supported, and one that nests too deeply.
 const INVALID_INPUT: [&str; 4] = ["22", "42601", "0A000", "54001"];
 
-/// Reads a text with the input function of `T`. `None` if that refuses it.
+/// Parses text with the input function of `T`. Returns `None` if the text is not valid input.
 pub(super) fn parse<T: for<'any> FromSql<'any>>(text: &str) -> Result<Option<T>> {
     read(text, &INVALID_INPUT)
 }
 
-/// Reads a text with the input function of `T`, and lets that function's error go on to the caller.
+/// Parses text with the input function of `T`, and lets that function's error propagate.
 pub(super) fn parse_or_fail<T: for<'any> FromSql<'any>>(text: &str) -> Result<T> {
     read(text, &[])?.ok_or_else(Error::not_utf8)
 }

@@ -1,4 +1,4 @@
-//! Tells every connection that what it has read from a relation is stale.
+//! Cache invalidation across backends.
 //!
 //! A writer invalidates the relation in PostgreSQL's relation cache. The message goes out with the commit, reaches
 //! standbys through the WAL, and comes back to the writer on a rollback. A reader starts to watch a relation before it
@@ -18,12 +18,13 @@ thread_local! {
     static SENT: RefCell<(u64, Vec<Oid>)> = const { RefCell::new((0, vec![])) };
 }
 
+/// Registers the relcache callback that advances the epochs of watched relations. Call it once per process.
 pub fn listen() {
     // SAFETY: the library is never unloaded.
     unsafe { pg_sys::CacheRegisterRelcacheCallback(Some(invalidated), Datum::null()) };
 }
 
-/// From now on, each invalidation of the relation advances the epoch.
+/// Makes every later relcache invalidation of the relation advance the epoch.
 pub(super) fn watch(relation: Oid, epoch: &'static Epoch) {
     WATCHED.with_borrow_mut(|watched| {
         if !watched.iter().any(|&(other, its_epoch)| other == relation && std::ptr::eq(its_epoch, epoch)) {
@@ -44,7 +45,8 @@ extern "C-unwind" fn invalidated(_: Datum, relation: Oid) {
     });
 }
 
-/// Announces a write to the relation. This connection hears of it at once, and the others at the commit.
+/// Sends a relcache invalidation for a relation that was written. It takes effect in this backend at once, and in the
+/// others at commit.
 pub fn send(relation: Oid) {
     let subtransaction = safe::GetCurrentFullTransactionId().value;
     let (sender, mut sent) = SENT.take();
@@ -58,7 +60,7 @@ pub fn send(relation: Oid) {
     invalidated(Datum::null(), relation);
 }
 
-/// Takes in what other connections have committed. PostgreSQL does not do so for every statement.
+/// Processes pending invalidation messages from other backends. PostgreSQL does not do so for every statement.
 pub fn accept_messages() {
     safe::AcceptInvalidationMessages();
 }

@@ -1,6 +1,6 @@
-//! Remembers a claim accessor's result at its call site, so that a policy does not verify the token for each row.
+//! Caches a claim accessor's result at its call site, so that a policy does not verify the token for each row.
 //!
-//! One rule holds for every call site: the result is worked out again as soon as the [`MemoKey`] differs.
+//! One rule holds for every call site: the result is recomputed as soon as the [`MemoKey`] differs.
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag, ffi::pg_guard_ffi_boundary};
 
@@ -23,7 +23,7 @@ struct MemoKey {
     time_settings: (*const pg_sys::pg_tz, i32, i32),
 }
 
-/// What a call site remembers. It lies in the site's own memory.
+/// The cached result of a call site. It is stored in `fn_extra`, in the site's own memory context.
 ///
 /// A caller may hold a result while other code reaches the same site, so a pointer that was handed out is never freed.
 /// Only the first is handed out, like a constant of the query. Of any other result the caller gets a copy.
@@ -40,14 +40,16 @@ enum Remembered {
     Null,
     /// A value that is no pointer, or the first pointer.
     Lasting(Datum),
-    /// A pointer that is freed when the next result takes its place.
+    /// A pointer that is freed when the next result replaces it.
     Replaceable(Datum),
 }
 
-/// Like [`call::run`].
+/// Runs the body of a claim accessor, or returns the result cached at the call site if the [`MemoKey`] is unchanged. A
+/// result is cached only where every argument is a constant.
 ///
 /// # Safety
-/// As there. The body's result must depend only on its arguments and the [`MemoKey`].
+/// `fcinfo` must be the present call, and the calling frames must hold nothing with a destructor. The body's result
+/// must depend only on its arguments and the [`MemoKey`].
 #[inline(always)]
 pub unsafe fn run_or_recall(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
     // SAFETY: an error here jumps over frames that hold nothing. `fn_extra` is null or a `Memo` from `remember`.
@@ -70,11 +72,12 @@ pub unsafe fn run_or_recall(fcinfo: FunctionCallInfo, body: impl FnOnce(&mut Arg
 }
 
 /// # Safety
-/// As for [`run_or_recall`].
+/// The caller must meet the contract of [`run_or_recall`].
 #[cold]
 #[inline(never)]
 unsafe fn compute(fcinfo: FunctionCallInfo, key: MemoKey, body: impl FnOnce(&mut Arguments) -> Outcome) -> Datum {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `fcinfo` is the present call, and that its frames need no destructor. The
+    // result has the call's result type, and only `remember` sets `fn_extra`.
     unsafe {
         call::run(fcinfo, |arguments| {
             let result = body(arguments)?;
@@ -113,7 +116,8 @@ unsafe fn result_type_if_constant(site: *mut pg_sys::FmgrInfo) -> Option<pg_sys:
 /// The result must have this type, and the site's `fn_extra` must be null or a `Memo`.
 unsafe fn remember(site: *mut pg_sys::FmgrInfo, result_type: pg_sys::Oid, key: MemoKey, result: Option<Datum>) {
     let (mut length, mut by_value) = (0, false);
-    // SAFETY: the caller's promise. Nothing here runs a user's code, so nothing else reaches the memo meanwhile.
+    // SAFETY: the caller guarantees the result's type, and that `fn_extra` is null or a `Memo`. Nothing here runs a
+    // user's code, so nothing else reaches the memo meanwhile.
     unsafe {
         pg_sys::get_typlenbyval(result_type, &mut length, &mut by_value);
         let (length, memory) = (i32::from(length), (*site).fn_mcxt);

@@ -1,4 +1,4 @@
-//! A safe face on the parts of PostgreSQL that the extension uses.
+//! Safe wrappers for the parts of PostgreSQL that the extension uses.
 //!
 //! Only a call's arguments borrow PostgreSQL's memory, for the length of that call. Whatever else a safe function gives
 //! is Rust's own, because the current memory context may be deleted at any time.

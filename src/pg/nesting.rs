@@ -1,6 +1,6 @@
 //! Keeps one change to the extension's tables from starting in the middle of another.
 //!
-//! A change plans from the rows that it has read and locked. But its locks do not keep out its own transaction, whose
+//! A change plans from the rows that it has read and locked. But its locks do not block its own transaction, whose
 //! triggers, defaults and constraints run between its writes.
 
 use std::cell::Cell;
@@ -20,12 +20,12 @@ impl Drop for WriteGuard {
     }
 }
 
-/// Runs `change`, unless this call comes from inside another.
+/// Runs `change`, or fails if another function that writes the extension's tables is already running in this backend.
 pub(super) fn forbid_nested_writes<T>(change: impl FnOnce() -> Result<T>) -> Result<T> {
     if IS_WRITING.replace(true) {
         return Err(Error::wrong_state("cannot call a pg_jwt_keys function that writes while another one is running")
             .hint("A claims_function cannot make this call. A trigger can, as a CONSTRAINT TRIGGER that is INITIALLY DEFERRED."));
     }
-    let _changing = WriteGuard;
+    let _guard = WriteGuard;
     change()
 }

@@ -13,7 +13,7 @@ use super::encoding;
 use super::error::Error;
 use super::unguarded::ReThrowError;
 
-/// An error with all its fields. It lies in the memory context that was current when it was caught.
+/// A caught PostgreSQL error with all its fields. It is allocated in the memory context that was current at the catch.
 #[derive(Clone, Copy)]
 pub(super) struct Raised {
     data: *mut ErrorData,
@@ -25,13 +25,14 @@ unsafe impl Send for Raised {}
 
 /// Why a call has to be aborted. PostgreSQL was interrupted half way, so nothing may run but destructors.
 pub(super) enum Abort {
-    /// The error goes on as it is.
+    /// PostgreSQL's error is rethrown unchanged.
     Raised(Raised),
-    /// This one takes its place.
+    /// This error is raised instead of PostgreSQL's.
     Replaced(Error),
 }
 
-/// Like `PG_TRY`. After an error the caller must [unwind](Abort::unwind), unless `call` can hold no lock or resource.
+/// Runs `call` and catches any PostgreSQL error, as `PG_TRY` does. After an error the caller must
+/// [unwind](Abort::unwind), unless `call` can hold no lock or resource.
 ///
 /// # Safety
 /// `call` must only call a function of PostgreSQL that is declared without pgrx's guard.
@@ -58,21 +59,23 @@ pub(super) unsafe fn catch<T: Copy>(call: impl FnOnce() -> T + Copy) -> Result<T
     }
 }
 
-/// Lets any error go on, whole, to whoever called our SQL function.
+/// Runs `call`, and propagates any PostgreSQL error, with all its fields, to the caller of the SQL function.
 ///
 /// # Safety
-/// As for [`catch`].
+/// `call` must only call a function of PostgreSQL that is declared without pgrx's guard.
 pub(super) unsafe fn rethrow_errors<T: Copy>(call: impl FnOnce() -> T + Copy) -> T {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `call` is one unguarded call into PostgreSQL, and every error unwinds.
     unsafe { catch(call) }.unwrap_or_else(|error| Abort::Raised(error).unwind())
 }
 
-/// Gives `None` after an error whose SQLSTATE starts with one of `expected`, and lets any other go on.
+/// Runs `call`. Returns `None` after an error whose SQLSTATE starts with one of `expected`, and propagates any other.
 ///
 /// # Safety
-/// As for [`catch`], and the expected errors must leave no lock or resource to clean up.
+/// `call` must only call a function of PostgreSQL that is declared without pgrx's guard, and the expected errors must
+/// leave no lock or resource to clean up.
 pub(super) unsafe fn catch_expected<T: Copy>(expected: &[&str], call: impl FnOnce() -> T + Copy) -> Option<T> {
-    // SAFETY: the caller's promise, and the error has just been caught.
+    // SAFETY: the caller guarantees that `call` is unguarded, and that an expected error needs no clean-up. The error
+    // data is a fresh copy, which is not used after it is freed.
     unsafe {
         match catch(call) {
             Ok(result) => Some(result),
@@ -86,11 +89,13 @@ pub(super) unsafe fn catch_expected<T: Copy>(expected: &[&str], call: impl FnOnc
 }
 
 impl Abort {
+    /// Unwinds the Rust stack, running destructors, up to the nearest [`Self::intercept`].
     pub fn unwind(self) -> ! {
         resume_unwind(Box::new(self))
     }
 
-    /// Where an unwind ends. The caller must raise the error, or roll back a subtransaction.
+    /// Runs `work` and catches an [`Self::unwind`] inside it. The caller must then raise the error, or roll back a
+    /// subtransaction.
     pub fn intercept<T>(work: impl FnOnce() -> T) -> Result<T, Self> {
         catch_unwind(AssertUnwindSafe(work)).map_err(|payload| match payload.downcast() {
             Ok(abort) => *abort,
@@ -106,19 +111,23 @@ impl Raised {
         starts.iter().any(|start| sqlstate.starts_with(start.as_bytes()))
     }
 
+    /// Returns the error's primary message, in UTF-8.
+    ///
     /// # Safety
     /// The error's memory context must still exist.
     pub unsafe fn message(self) -> String {
-        // SAFETY: the caller's promise, and a message is null or terminated.
+        // SAFETY: the caller guarantees that the error data is still allocated, and a message is null or terminated.
         let message = unsafe { (*self.data).message.as_ref().map_or(c"", |text| std::ffi::CStr::from_ptr(text)) };
         encoding::readable(message)
     }
 
+    /// Rethrows the error with `ReThrowError`, and hides its statement and context from the server log.
+    ///
     /// # Safety
     /// The error's memory context must still exist, and no frame on the way to PostgreSQL's handler may hold anything
     /// with a destructor.
     pub unsafe fn raise_again(self) -> ! {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the error data is still allocated, and that the jump skips no destructor.
         unsafe {
             // Our caller's statement may have a token in it as a literal, and it would go to the server log.
             (*self.data).hide_stmt = true;

@@ -23,11 +23,11 @@ pub struct Report {
     pub message: String,
     pub detail: Option<String>,
     pub hint: Option<String>,
-    /// The reason, for programs: drivers show this field with no parsing.
+    /// The error's CONSTRAINT NAME field. It carries a rejection's reason, because drivers expose it with no parsing.
     pub constraint: Option<&'static str>,
 }
 
-/// A report in PostgreSQL's memory. It has no destructor, so an error may jump over it.
+/// A report copied into PostgreSQL's memory. It has no destructor, so an error may `longjmp` over it.
 #[derive(Clone, Copy)]
 pub(super) struct Prepared {
     code: c_int,
@@ -42,23 +42,27 @@ impl Report {
         Self { sqlstate, message: message.into(), detail: None, hint: None, constraint: None }
     }
 
+    /// Sets the HINT field.
     pub fn hint(self, hint: &str) -> Self {
         Self { hint: Some(hint.into()), ..self }
     }
 
+    /// Makes a report with SQLSTATE `01000` (warning). [`Self::warn`] sends it.
     pub fn warning(message: String) -> Self {
         Self::new(b"01000", message)
     }
 
+    /// Sends the report at level WARNING.
     pub fn warn(self) {
         self.send(pg_sys::WARNING);
     }
 
+    /// Sends a message at level NOTICE.
     pub fn notice(message: String) {
         Self::new(b"00000", message).send(pg_sys::NOTICE);
     }
 
-    /// Sends the report to the server log alone.
+    /// Sends the report to the server log only, never to the client.
     pub fn log(self) {
         self.send(pg_sys::LOG_SERVER_ONLY);
     }
@@ -69,6 +73,8 @@ impl Report {
         unsafe { pg_guard_ffi_boundary(|| prepared.send(level)) }
     }
 
+    /// Copies the report into the current memory context, in the database's encoding. In a text that the encoding
+    /// cannot hold, each NUL and non-ASCII character becomes `?`.
     pub(super) fn prepare(self) -> Prepared {
         let convert = |text: &str| match encoding::to_database(text) {
             Some(bytes) => cstring(&bytes).cast_const(),
@@ -85,6 +91,8 @@ impl Report {
 }
 
 impl Prepared {
+    /// Sends the report at this level, as `ereport` does, and hides the statement and context from the server log.
+    ///
     /// # Safety
     /// An error jumps to PostgreSQL's handler: no frame on the way may hold anything with a destructor.
     pub(super) unsafe fn send(self, level: u32) {
@@ -112,7 +120,8 @@ impl Prepared {
     }
 }
 
-/// A parallel leader reports its worker's error again, and forgets that the statement was to stay out of the log.
+/// Installs an `emit_log_hook` that hides the statement when one of the extension's reports is logged. A parallel
+/// leader rethrows its worker's error without `hide_stmt`, and would log the statement.
 pub fn hide_statements_of_workers_errors() {
     // SAFETY: the hook is static, and the library is never unloaded.
     EARLIER_LOG_HOOK.get_or_init(|| unsafe { std::ptr::replace(&raw mut pg_sys::emit_log_hook, Some(before_logging)) });
@@ -130,7 +139,8 @@ unsafe extern "C-unwind" fn before_logging(report: *mut pg_sys::ErrorData) {
     }
 }
 
-/// PostgreSQL's own errors cross Rust frames as panics. Under `RUST_BACKTRACE`, pgrx would add a stack trace to each.
+/// Installs a panic hook that skips PostgreSQL's own errors, which cross Rust frames as panics. Under `RUST_BACKTRACE`,
+/// pgrx would add a stack trace to each.
 pub fn pass_errors_on_plainly() {
     let for_real_panics = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

@@ -1,4 +1,4 @@
-//! Running one user's code for another, who must have no say in what it does.
+//! Runs one role's function on behalf of another role, which must not be able to influence it.
 
 use std::cell::Cell;
 use std::ffi::{CStr, CString, c_char};
@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Datum, FmgrHookEventType, Oid};
 use super::session_settings::{self, set_local};
 use super::{safe, session_caches};
 
-/// The settings that change how a statement's constants are read. They are the same on every server.
+/// The GUCs that change how a statement's constants are parsed, pinned to the same values on every server.
 const PINNED_FOR_PARSING: [(&CStr, &CStr); 7] = [
     (c"TimeZone", c"UTC"),
     (c"timezone_abbreviations", c"Default"),
@@ -19,7 +19,7 @@ const PINNED_FOR_PARSING: [(&CStr, &CStr); 7] = [
     (c"transform_null_equals", c"off"),
     (c"standard_conforming_strings", c"on"),
 ];
-/// The other settings that are the same on every server.
+/// The other GUCs that are pinned to the same values on every server.
 const PINNED: [(&CStr, &CStr); 5] = [
     (c"search_path", c"pg_catalog, pg_temp"),
     (c"extra_float_digits", c"1"),
@@ -36,7 +36,7 @@ thread_local! {
 
 static EARLIER_HOOKS: OnceLock<(pg_sys::fmgr_hook_type, pg_sys::post_parse_analyze_hook_type)> = OnceLock::new();
 
-/// What was there before a run, which is put back also when an error unwinds.
+/// The state from before a run. It is restored on drop, also when an error unwinds.
 struct RunGuard {
     was_running: Option<Oid>,
     statement: *const c_char,
@@ -59,10 +59,11 @@ impl Drop for RunGuard {
     }
 }
 
-/// Runs `work`, which calls `function`, with the rights of `role`, as a security-restricted operation, with none of
-/// the session's settings, and with those in `pinned`. Whatever it sets is undone.
+/// Runs `work`, which calls `function`, as `role` in a security-restricted operation. The GUCs that the session has set
+/// are reset, and those in `pinned` are applied. Any GUC that `work` sets is restored afterwards.
 ///
-/// If it loads a library one of whose settings the session had set, it has run with that value. So it is run again.
+/// If `work` loads a library that defines a GUC which the session had set as a placeholder, it has run with the
+/// session's value. So it is run again.
 pub(super) fn run<T>(function: Oid, role: Oid, pinned: &[(&CStr, &CStr)], work: impl Fn() -> T) -> T {
     // SAFETY: the hooks are static, and the library is never unloaded.
     EARLIER_HOOKS.get_or_init(|| unsafe {
@@ -134,8 +135,8 @@ unsafe extern "C-unwind" fn on_analysis(
     }
 }
 
-/// A search path that does not name `pg_temp` has it first, where the caller's temporary tables and types would hide the
-/// real ones.
+/// A search path that does not name `pg_temp` has it first, where the caller's temporary tables and types would hide
+/// the real ones.
 fn search_temporary_schema_last() {
     let path = with_value(c"search_path", |path| path.to_bytes().to_vec());
     if !path.ends_with(b", pg_temp") {

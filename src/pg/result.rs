@@ -11,6 +11,8 @@ pub trait Returned {
     const TYPES: &[Oid];
     const IS_TABLE: bool = false;
 
+    /// Converts the value to the call's result, where `None` is NULL. A table is materialized in the call's tuplestore.
+    ///
     /// # Safety
     /// `fcinfo` must be the present call, declared with the result that `Self` stands for.
     unsafe fn into_datum(self, fcinfo: FunctionCallInfo) -> Result<Option<Datum>>;
@@ -29,6 +31,7 @@ impl<T: ToSql> Returned for T {
 /// # Safety
 /// There must be one datum of each of the `TYPES`.
 pub unsafe trait Record: Returned {
+    /// Converts each column to a datum. `None` is NULL.
     fn datums(&self) -> Result<Vec<Option<Datum>>>;
 }
 
@@ -45,7 +48,7 @@ macro_rules! records {
             const TYPES: &[Oid] = &[$($column::OID),*];
 
             unsafe fn into_datum(self, fcinfo: FunctionCallInfo) -> Result<Option<Datum>> {
-                // SAFETY: the same contract.
+                // SAFETY: the caller guarantees that `fcinfo` is the present call, declared with these columns.
                 Ok(Some(unsafe { composite(&self.datums()?, fcinfo) }))
             }
         }

@@ -1,4 +1,4 @@
-//! Roles.
+//! Role look-ups, membership checks, and running code as another role.
 
 use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
@@ -15,8 +15,8 @@ pub fn session_user() -> Oid {
     safe::GetSessionUserId()
 }
 
-/// Runs `work` with the rights of `role`, as a security-restricted operation. After an error, the abort of the
-/// (sub)transaction puts the user back.
+/// Runs `work` as `role`, in a security-restricted operation. After an error, the abort of the (sub)transaction
+/// restores the current user.
 pub(super) fn run_as<T>(role: Oid, work: impl FnOnce() -> T) -> T {
     let (mut caller, mut context) = (Oid::INVALID, 0);
     let restricted = (pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION) as i32;
@@ -31,8 +31,8 @@ pub fn is_superuser(role: Oid) -> bool {
     safe::superuser_arg(role)
 }
 
-/// Whether the test is true of any role that is not a superuser, as the roles were last committed. The predefined roles
-/// are among them, so whatever PUBLIC may do counts.
+/// Whether `test` is true of any non-superuser role in `pg_authid`, as last committed. The predefined roles are among
+/// them, so whatever PUBLIC may do counts.
 pub(super) fn any_but_superusers(test: impl Fn(Oid) -> bool) -> bool {
     let mut found = false;
     // SAFETY: a scan of a whole catalog, whose rows have this layout.
@@ -49,12 +49,13 @@ pub(super) fn any_but_superusers(test: impl Fn(Oid) -> bool) -> bool {
     found
 }
 
-/// Whether `member` is the role or inherits from it. A connection can outlive its own role.
+/// Whether `member` has the privileges of `role`, by being it or inheriting from it. False for a dropped `role`,
+/// because a connection can outlive its own role.
 pub fn inherits(member: Oid, role: Oid) -> bool {
     safe::has_privs_of_role(member, role) && exists(role)
 }
 
-/// Whether `current_user` has the rights of `pg_monitor`.
+/// Whether `current_user` has the privileges of `pg_monitor`.
 pub fn is_monitor() -> bool {
     inherits(current_user(), pg_sys::ROLE_PG_MONITOR.into())
 }
@@ -65,16 +66,17 @@ pub fn exists(role: Oid) -> bool {
     unsafe { pg_sys::SearchSysCacheExists(cache, role.into(), none, none, none) }
 }
 
-/// The role's name, for messages and events.
+/// Returns the role's name in UTF-8, for messages and events. It is empty if the role does not exist.
 pub fn name(role: Oid) -> String {
     encoding::readable(&raw_name(role))
 }
 
-/// The role's name in the database's encoding. Empty for a role that does not exist.
+/// Returns the role's name in the database's encoding. It is empty if the role does not exist.
 pub fn raw_name(role: Oid) -> CString {
     safe::GetUserNameFromId(role, true).unwrap_or_default()
 }
 
+/// Looks up a role's OID by its name, which is in the database's encoding.
 pub fn by_name(name: &CStr) -> Option<Oid> {
     Some(safe::get_role_oid(name, true)).filter(|&role| role != Oid::INVALID)
 }

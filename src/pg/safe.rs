@@ -1,8 +1,8 @@
 //! The functions and globals of PostgreSQL that no caller can misuse to break memory safety, under their own names.
 //!
 //! A function belongs here if it keeps no pointer, and answers any unfit value with an error or a null result. Its
-//! arguments can only be plain values and references, because [`Argument`] is implemented for nothing else. pgrx's guard
-//! turns its errors into unwinds, and refuses a call from another thread.
+//! arguments can only be plain values and references, because [`Argument`] is implemented for nothing else. pgrx's
+//! guard turns its errors into unwinds, and refuses a call from another thread.
 
 #![allow(non_snake_case)]
 
@@ -48,10 +48,12 @@ arguments! {
 
 macro_rules! functions {
     ($(fn $name:ident($($argument:ident: $type:ty),* $(,)?) $(-> $result:ty)?;)*) => {$(
+        /// Calls the PostgreSQL function of this name, under pgrx's guard.
         #[inline]
         #[allow(clippy::too_many_arguments)]
         pub fn $name($($argument: $type),*) $(-> $result)? {
-            // SAFETY: each function in the list is of the kind that the top of this file describes.
+            // SAFETY: each listed function keeps no pointer, and answers an invalid value with an error or a null
+            // result. `Argument` passes only plain values and live references.
             unsafe { pg_sys::$name($($argument.to_c()),*) }
         }
     )*};
@@ -111,8 +113,9 @@ functions! {
 /// Wraps functions that give a name, and copies it. A null result is `None`.
 macro_rules! name_functions {
     ($(fn $name:ident($($argument:ident: $type:ty),*);)*) => {$(
+        /// Calls the PostgreSQL function of this name, and copies the name that it returns. Null is `None`.
         pub fn $name($($argument: $type),*) -> Option<CString> {
-            // SAFETY: each function in the list is of the same kind, and gives null or a terminated text.
+            // SAFETY: each listed function takes plain values, and returns null or a terminated text, which is copied.
             unsafe { pg_sys::$name($($argument.to_c()),*).as_ref().map(|name| CStr::from_ptr(name).into()) }
         }
     )*};
@@ -125,6 +128,7 @@ name_functions! {
 
 macro_rules! globals {
     ($($name:ident: $type:ty;)*) => {$(
+        /// Reads the PostgreSQL global variable of this name.
         #[inline]
         pub fn $name() -> $type {
             // SAFETY: this copies a plain value, which only the process's one thread writes.

@@ -1,7 +1,7 @@
-//! Discards what was cached of users' functions under the session's own settings, before they run without those.
+//! Discards the plans and compiled functions that were cached under the session's GUCs, before a restricted call.
 //!
-//! PostgreSQL checks a cached plan again for the search path and row security, but its constants stay as they were first
-//! read: a time with no zone, or a string with a backslash.
+//! PostgreSQL checks a cached plan again for the search path and row security, but its constants stay as they were
+//! first read: a time with no zone, or a string with a backslash.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -20,7 +20,7 @@ thread_local! {
     static RECOMPILED: RefCell<BTreeSet<u32>> = const { RefCell::new(BTreeSet::new()) };
 }
 
-/// Notes that a function's statement was analysed under settings that a restricted call does not have.
+/// Records that a function's statement was analysed under GUC values that a restricted call does not use.
 pub(super) fn note_analysis(has_standard_strings: bool) {
     HAS_SESSIONS_PLANS.set(true);
     if !has_standard_strings {
@@ -28,14 +28,15 @@ pub(super) fn note_analysis(has_standard_strings: bool) {
     }
 }
 
-/// `DISCARD PLANS`, if any plan may have been made under such settings.
+/// Resets the plan cache, as `DISCARD PLANS` does, if any plan may have been made under the session's own GUC values.
 pub(super) fn discard_plans() {
     if HAS_SESSIONS_PLANS.replace(false) {
         safe::ResetPlanCache();
     }
 }
 
-/// Whether the function is in PL/pgSQL, and its strings may have been read under the session's settings.
+/// Whether the function is in PL/pgSQL, and its string literals may have been parsed with `standard_conforming_strings`
+/// off.
 pub(super) fn needs_recompiling(function: Oid) -> bool {
     if RECOMPILED.with_borrow(|functions| functions.contains(&function.to_u32())) {
         return false;
@@ -44,7 +45,7 @@ pub(super) fn needs_recompiling(function: Oid) -> bool {
     language == Some(safe::get_language_oid(c"plpgsql", true))
 }
 
-/// Has the function compiled anew, as after `CREATE OR REPLACE`. A new plan would reuse the old strings.
+/// Makes PL/pgSQL recompile the function, as after `CREATE OR REPLACE`. A new plan would reuse the old string literals.
 ///
 /// # Safety
 /// The site must be that of a PL/pgSQL function with one `jsonb` argument, which is about to start.

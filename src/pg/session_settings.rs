@@ -1,4 +1,4 @@
-//! Where each of PostgreSQL's settings (GUCs) has its value from, and the undoing of those that the session chose.
+//! Inspects the source of each GUC's value, and resets the GUCs that the session has set.
 
 use std::ffi::{CStr, CString};
 
@@ -10,14 +10,14 @@ use super::safe;
 /// once it is in use, and changing the last would restart its timer.
 const NEVER_UNDONE: [&CStr; 4] = [c"application_name", c"client_encoding", c"temp_buffers", c"transaction_timeout"];
 
-/// `SET LOCAL`, or with `None`, `SET LOCAL ... TO DEFAULT`.
+/// Sets a GUC as `SET LOCAL` does, or with `None`, as `SET LOCAL ... TO DEFAULT` does.
 pub(super) fn set_local(name: &CStr, value: Option<&CStr>) {
     let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
     let action = if safe::IsInParallelMode() { GucAction::GUC_ACTION_SAVE } else { GucAction::GUC_ACTION_LOCAL };
     safe::set_config_option(name, value, context, source, action, true, 0, false);
 }
 
-/// Whether anything but the server's configuration has set a name that no library has defined yet.
+/// Whether a placeholder GUC, which no library has defined yet, was set by anything but the server's configuration.
 pub(super) fn is_overridden(name: &CStr) -> bool {
     // SAFETY: every setting has a terminated name, and none is defined meanwhile.
     unsafe {
@@ -29,11 +29,11 @@ pub(super) fn is_overridden(name: &CStr) -> bool {
     }
 }
 
-/// The custom settings that [`undo`] found. Their names lie in the memory context that was current then.
+/// The placeholder GUCs that [`undo`] reset. Their names are allocated in the memory context that was current then.
 pub(super) struct Placeholders(Vec<*const std::ffi::c_char>);
 
 impl Placeholders {
-    /// Whether a library has since defined one of them. PostgreSQL then gave it the session's value after all.
+    /// Whether a library has since defined one of these GUCs. PostgreSQL then gave it the session's value after all.
     pub fn is_any_defined(&self) -> bool {
         // SAFETY: the names are terminated, and `restricted::run` keeps their memory context.
         let flags = |&name| unsafe { pg_sys::GetConfigOptionFlags(name, true) } as u32;
@@ -41,9 +41,9 @@ impl Placeholders {
     }
 }
 
-/// Undoes, as by `SET LOCAL`, every setting that a plain role may change and that this one has changed: with `SET`,
-/// with `ALTER ROLE`, or as an option of its connection. The last two make PostgreSQL forget the server's value, so
-/// those go back to the built-in one.
+/// Resets, as by `SET LOCAL`, every `PGC_USERSET` GUC that this role has changed: with `SET`, with `ALTER ROLE`, or as
+/// a connection option. The last two make PostgreSQL forget the server's value, so those GUCs get their `boot_val`.
+/// GUCs that match `is_left_alone` are skipped. Returns the placeholders among those that were reset.
 pub(super) fn undo(is_left_alone: impl Fn(&CStr) -> bool) -> Placeholders {
     let is_the_roles = |source| source >= GucSource::PGC_S_USER && source != GucSource::PGC_S_OVERRIDE;
     let mut placeholders = vec![];

@@ -1,4 +1,4 @@
-//! Server settings that hold text.
+//! String GUCs.
 
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
@@ -7,24 +7,25 @@ use pgrx::pg_sys::{self, GucContext};
 
 use super::{safe, session_settings, size_limit};
 
-/// Who may set a server setting.
+/// Who may set a GUC.
 pub enum Scope {
-    /// Any role may set it. It starts empty.
+    /// `PGC_USERSET`: any role may set the GUC. It starts empty.
     Connection,
-    /// The server's configuration sets it, and only superusers see it.
+    /// `PGC_SIGHUP`: the server's configuration sets the GUC, and only superusers can read it.
     Server,
 }
 
-/// One of the extension's server settings, which holds a text.
+/// One of the extension's string GUCs.
 pub struct Setting {
     name: &'static CStr,
     value: AtomicPtr<c_char>,
     displaced: AtomicBool,
 }
 
-/// Told of each new value, and of an earlier one that a rollback or the end of a transaction puts back.
+/// A GUC's assign hook. It runs for each new value, and when a rollback or the end of a transaction restores an old
+/// one.
 pub trait Listener {
-    /// Must not fail.
+    /// Reacts to an assignment of the GUC. It must not fail.
     fn assigned();
 }
 
@@ -37,6 +38,7 @@ impl Setting {
         Self { name, value: AtomicPtr::new(std::ptr::null_mut()), displaced: AtomicBool::new(false) }
     }
 
+    /// Registers the GUC with PostgreSQL, with `L` as its assign hook.
     pub fn define<L: Listener>(&'static self, description: &'static CStr, scope: Scope) {
         let (initial, context, flags) = match scope {
             Scope::Connection => (c"".as_ptr(), GucContext::PGC_USERSET, pg_sys::GUC_NO_SHOW_ALL),
@@ -64,27 +66,27 @@ impl Setting {
         self.displaced.store(was_overridden && self.value.load(Relaxed).is_null(), Relaxed);
     }
 
-    /// Before the library loads, a connection option can displace the server's value. PostgreSQL throws that option
-    /// out when the setting is defined, but the server's value is gone with it.
+    /// Whether a connection option displaced the server's value of this GUC before the library was loaded. PostgreSQL
+    /// discards that option when the GUC is defined, but the server's value is lost with it.
     pub fn was_displaced(&self) -> bool {
         self.displaced.load(Relaxed)
     }
 
-    /// A copy, because PostgreSQL frees the value when the setting changes. A value that is past the limit on sizes
-    /// reads as a token that is too long.
+    /// Returns a copy of the GUC's value, because PostgreSQL frees the value when it changes. A value over the size
+    /// limit reads as a token that is too long.
     pub fn get(&self) -> Option<Vec<u8>> {
         // SAFETY: the value is null or terminated.
         let value = unsafe { CStr::from_ptr(self.value.load(Relaxed).as_ref()?) }.to_bytes();
         Some(if value.len() <= size_limit::MAX_BYTES { value } else { size_limit::oversized_token() }.into())
     }
 
-    /// `SET LOCAL`.
+    /// Sets the GUC as `SET LOCAL` does. A value that contains a NUL sets it to the empty string.
     pub fn set_local(&self, value: &[u8]) {
         session_settings::set_local(self.name, Some(&CString::new(value).unwrap_or_default()));
     }
 }
 
-/// Makes any other name with this prefix an error.
+/// Reserves a GUC prefix, so that setting an undefined name under it is an error.
 pub fn reserve_prefix(prefix: &CStr) {
     safe::MarkGUCPrefixReserved(prefix);
 }

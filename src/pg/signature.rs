@@ -14,8 +14,9 @@ pub struct Signature {
     pub is_table: bool,
 }
 
-/// A function of the parameters `P`.
+/// A Rust function that can be exported to SQL. `P` is the tuple of its parameter types.
 pub trait Function<P> {
+    /// Returns the SQL signature that the function expects, given its name and its parameters' names.
     fn signature(self, name: &'static str, parameters: &[&'static str]) -> Signature;
 }
 

@@ -12,7 +12,8 @@ use super::error::{Error, Result};
 use super::unguarded;
 use crate::jose::compact::MAX_TOKEN_BYTES;
 
-/// Far above real use. The densest claims that fit in a token take under half of this as `jsonb`.
+/// The size limit on a value that a caller chooses. It is far above real use: the densest claims that fit in a token
+/// take under half of this as `jsonb`.
 pub const MAX_BYTES: usize = 4 * 1024 * 1024;
 
 /// How a SQL type's values are measured.
@@ -26,7 +27,8 @@ pub enum Layout {
 }
 
 impl Layout {
-    /// Evaluated at compile time, so an argument of a type that is not listed here does not build.
+    /// Returns the layout of a SQL type. It is evaluated at compile time, so an argument of an unlisted type does not
+    /// build.
     pub const fn of(sql_type: Oid) -> Self {
         use pg_sys::*;
         match sql_type {
@@ -38,13 +40,14 @@ impl Layout {
         }
     }
 
-    /// Fails if the value that `name` describes is past the limit. Nothing is detoasted.
+    /// Returns the datum, or fails if its uncompressed size is over [`MAX_BYTES`]. Nothing is detoasted. `name` is used
+    /// in the error message.
     ///
     /// # Safety
     /// The datum must have this layout.
     #[inline]
     pub unsafe fn check(self, datum: Datum, name: &str) -> Result<Datum> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the datum has this layout, and each arm reads only that layout.
         let bytes = unsafe {
             match self {
                 Self::Fixed => 0,
@@ -57,7 +60,8 @@ impl Layout {
     }
 }
 
-/// Stands in for a token that is past the limit. It is too long to be one, so each function refuses it in its usual way.
+/// Returns a stand-in for a token that is over the size limit. It is too long to be a token, so each function refuses
+/// it in its usual way.
 pub fn oversized_token() -> &'static [u8] {
     static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; MAX_TOKEN_BYTES + 1]);
     &BYTES

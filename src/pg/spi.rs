@@ -8,7 +8,7 @@ use super::error::Result;
 use super::unguarded::SPI_execute_with_args;
 use super::{datum, encoding, raised};
 
-/// Runs a statement whose parameters are all text, and gives its rows as text, with NULL as an empty string.
+/// Runs a `SELECT` through SPI, with `text` parameters. Returns its rows as text, with NULL as an empty string.
 pub fn query(sql: &CStr, parameters: &[&str]) -> Result<Vec<Vec<String>>> {
     let mut values = parameters.iter().map(|text| datum::text(text)).collect::<Result<Vec<_>>>()?;
     let mut types = vec![pg_sys::TEXTOID; values.len()];
@@ -32,7 +32,8 @@ pub fn query(sql: &CStr, parameters: &[&str]) -> Result<Vec<Vec<String>>> {
     }
 }
 
-/// Like [`query`], with the rights of `role`. The statement must name everything by its schema.
+/// Runs a `SELECT` through [`query`] as `role`, in a security-restricted operation. The statement must schema-qualify
+/// every name.
 pub fn query_as(role: Oid, sql: &CStr, parameters: &[&str]) -> Result<Vec<Vec<String>>> {
     super::role::run_as(role, || query(sql, parameters))
 }

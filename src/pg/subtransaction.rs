@@ -8,7 +8,8 @@ use pgrx::{PgSqlErrorCode, PgTryBuilder};
 use super::error::{Error, Result};
 use super::raised::Abort;
 
-/// Runs `work` in a subtransaction. A failure undoes it and comes back as its message. A cancellation is an error.
+/// Runs `work` in a subtransaction. A failure rolls that back, and is returned as its message in the inner `Err`. A
+/// query cancellation is returned as the outer error.
 pub fn attempt<T: 'static>(work: impl FnOnce() -> Result<T>) -> Result<Result<T, String>> {
     // SAFETY: the sequence that PL/pgSQL uses for an EXCEPTION block.
     unsafe {

@@ -23,14 +23,14 @@ macro_rules! checked {
 // These raise no error, and the guard would cost more than they do.
 checked! {
     safe fn ActiveSnapshotSet() -> bool;
-    /// `used` must be false.
+    /// Returns the current command id. `used` must be false, or it can raise an error.
     unsafe fn GetCurrentCommandId(used: bool) -> CommandId;
     safe fn GetCurrentStatementStartTimestamp() -> TimestampTz;
     safe fn GetCurrentTimestamp() -> TimestampTz;
     safe fn GetHeapamTableAmRoutine() -> *const TableAmRoutine;
-    /// The column must be a user column.
+    /// Whether an attribute of the tuple is NULL. The attribute number must be that of a user column.
     unsafe fn heap_attisnull(tuple: HeapTuple, column: c_int, description: TupleDesc) -> bool;
-    /// The function must be built in.
+    /// Initializes a scan key. The comparison function must be built in.
     unsafe fn ScanKeyInit(key: ScanKey, column: AttrNumber, strategy: StrategyNumber, function: RegProcedure, value: Datum);
     unsafe fn toast_raw_datum_size(value: Datum) -> usize;
 }

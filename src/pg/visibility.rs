@@ -1,4 +1,4 @@
-//! Whether a new look at a table could find anything that an earlier one did not.
+//! Detects whether a new snapshot could show anything that an earlier one did not.
 
 use std::sync::atomic::{AtomicU64, Ordering::Acquire};
 
@@ -6,8 +6,8 @@ use pgrx::pg_sys;
 
 use super::unguarded::GetCurrentCommandId;
 
-/// While this stays the same, every new snapshot shows the same rows. PostgreSQL reuses snapshots by the same counters.
-/// Take it before the look that it stands for.
+/// The counters that determine what a new snapshot shows: while they stay the same, so do the visible rows. PostgreSQL
+/// reuses snapshots by the same counters.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Visibility {
     /// Counts the ends of transactions that wrote, in the whole cluster. On a standby, replay does the counting.
@@ -19,10 +19,11 @@ pub struct Visibility {
 }
 
 impl Visibility {
+    /// Reads the counters. Call it before the scan whose result they are to validate.
     #[inline]
     pub fn now() -> Self {
         // The counter is read with no lock. It moves under the lock that a new snapshot waits for, and `Acquire` keeps
-        // the look that follows from being made first.
+        // the scan that follows from being made first.
         // SAFETY: the counter lies, aligned, in shared memory that outlives the process, and so does `MyProc`. The
         // function reads a global.
         unsafe {

@@ -7,10 +7,10 @@ use pgrx::pg_sys;
 use super::datum::{FromSql, from_sql, sql_types, to_sql, varlena_of};
 use super::error::Result;
 
-/// The argument of a receive function.
+/// The argument of a type's receive function: the rest of the message, as text in the database's encoding.
 pub struct RecvText<'a>(pub &'a CStr);
 
-/// The result of a send function.
+/// The result of a type's send function: text that is converted to the client's encoding when it is returned.
 pub struct SendText(pub CString);
 
 sql_types! {

@@ -1,4 +1,4 @@
-//! From what a path matched to a SQL type that only the call knows.
+//! Converts the matches of a `jsonpath` to a SQL type that is known only at call time.
 
 use std::marker::PhantomData;
 
@@ -14,12 +14,12 @@ use crate::pg::error::{Error, Result};
 use crate::pg::size_limit::Layout;
 use crate::pg::{backend, encoding, safe};
 
-/// An `anycompatible`.
+/// An `anycompatible` argument or result, with its actual type.
 #[derive(Clone, Copy)]
 pub struct AnyValue<'a> {
     sql_type: Oid,
     datum: Option<Datum>,
-    /// The call's, which lasts for `'a`.
+    /// The call's memory context, which lasts for `'a`.
     memory: pg_sys::MemoryContext,
     call: PhantomData<&'a ()>,
 }
@@ -51,8 +51,8 @@ unsafe impl ToSql for AnyValue<'_> {
 }
 
 impl AnyValue<'_> {
-    /// A value of the same type from an array of matches, or this value if there is no match or a lone null.
-    /// Errors name the `path`, and never a value.
+    /// Converts an array of `jsonpath` matches to this value's type. Returns this value itself if there is no match, or
+    /// only a JSON null. Errors name the `path`, and never a value.
     pub fn replaced_by(self, matches: Jsonb, path: &str) -> Result<Self> {
         let Node::Array(matches) = matches.root() else { return Err(ReadError::Damaged.into()) };
         if matches.count() == 0 || matches!(matches.only_element(), Some(Node::Null)) {

@@ -18,7 +18,7 @@ const INVALID_PATH: [&str; 2] = ["42704", "0A000"];
 /// The stored form of `{}`.
 const NO_VARIABLES: [u8; 4] = pg_sys::JB_FOBJECT.to_ne_bytes();
 
-/// The bytes of a `jsonpath` after its length word. Only PostgreSQL makes them.
+/// A parsed `jsonpath`: the bytes after its varlena header. Only PostgreSQL makes them.
 pub struct JsonPath(Vec<u8>);
 
 sql_types!(JSONPATHOID: JsonPath, ClaimRule;);
@@ -30,21 +30,25 @@ to_sql!(JsonPath, |path| varlena_of(&path.0));
 to_sql!(ClaimRule, |rule| varlena_of(&JsonPath::parse(&rule.0)?.0));
 
 impl JsonPath {
+    /// Parses a path with the input function of `jsonpath`, and lets that function's error propagate.
     pub fn parse(text: &str) -> Result<Self> {
         input::parse_or_fail(text)
     }
 
-    /// An array of all that the path finds. `None` if the value does not fit the path, even if a part of it does.
+    /// Returns an array of all the path's matches, as `jsonb_path_query_array` does. Returns `None` after a data
+    /// exception, even if a part of the value matched.
     pub fn matches(&self, value: Jsonb) -> Result<Option<JsonbBuffer>> {
         self.evaluate(value, &[DATA_EXCEPTION])
     }
 
-    /// Whether the path gives exactly one value, and that is `true`. A path that is itself at fault is an error.
+    /// Whether the path gives exactly one value, and that is `true`. An invalid path, such as one with a variable,
+    /// raises an error.
     pub fn holds_for(&self, value: Jsonb) -> Result<bool> {
         self.matches(value).map(is_true)
     }
 
-    /// Whether the path gives exactly one value, and that is `true`. A path that is itself at fault does not hold.
+    /// Whether the path gives exactly one value, and that is `true`. An invalid path, such as one with a variable,
+    /// gives `false`.
     pub fn surely_holds_for(&self, value: Jsonb) -> Result<bool> {
         let [variable, time_zone] = INVALID_PATH;
         self.evaluate(value, &[DATA_EXCEPTION, variable, time_zone]).map(is_true)
@@ -63,6 +67,7 @@ impl JsonPath {
         }
     }
 
+    /// Returns the path as PostgreSQL prints it.
     pub fn text(&self) -> Result<String> {
         to_text(self)
     }

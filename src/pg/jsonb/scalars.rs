@@ -7,8 +7,8 @@ use pgrx::pg_sys;
 use crate::jsonb::Scalars;
 use crate::pg::{datum, encoding};
 
-/// Converts with the database's encoding, and with the functions of `numeric`. Use it only on a `jsonb` that PostgreSQL
-/// or [`crate::jsonb::build`] has made.
+/// The server's [`Scalars`]: converts strings with the database's encoding, and numbers with the functions of
+/// `numeric`. Use it only on a `jsonb` that PostgreSQL or [`crate::jsonb::build`] has made.
 pub(super) struct Postgres;
 
 impl Scalars for Postgres {

@@ -21,7 +21,7 @@ const NO_MODIFIER: i32 = -1;
 /// Their input functions cut a text short, or take any text for zero.
 const LENIENT_TYPES: [Oid; 5] = [pg_sys::NAMEOID, pg_sys::CHAROID, pg_sys::XIDOID, pg_sys::XID8OID, pg_sys::CIDOID];
 
-/// The message for a value that does not fit. PostgreSQL's own would quote the claim.
+/// The error message for a value that cannot be converted. PostgreSQL's own would quote the claim.
 pub(super) struct Unfit(pub String);
 
 impl Unfit {
@@ -30,7 +30,7 @@ impl Unfit {
     }
 }
 
-/// A type to convert to.
+/// A SQL type to convert JSON values to, with its typmod and domain constraints.
 pub(super) struct Target<'a> {
     sql_type: Oid,
     /// The type under any domains.
@@ -44,6 +44,9 @@ pub(super) struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
+    /// Makes a target for the type. Domain checks cache their state in `memory`, and `unfit` is the error for a value
+    /// that cannot be converted.
+    ///
     /// # Safety
     /// The memory context must outlast the target.
     pub unsafe fn new(sql_type: Oid, memory: pg_sys::MemoryContext, unfit: &'a Unfit) -> Self {
@@ -59,14 +62,15 @@ impl<'a> Target<'a> {
         self.sql_type
     }
 
-    /// The target for an array's elements. `oidvector` and its like have elements too, but a layout of their own.
+    /// Returns the target for the elements of an array type, or `None` for any other type. That includes `oidvector`
+    /// and its like, which have elements but a layout of their own.
     pub fn elements(&self) -> Option<Self> {
         let element = safe::get_element_type(self.base);
         (safe::get_array_type(element) == self.base)
             .then(|| Self::with_modifier(element, self.modifier, self.memory, self.unfit))
     }
 
-    /// Converts one JSON value. A JSON null is NULL.
+    /// Converts one JSON value to a datum of the target type. A JSON null gives `None`, which is NULL.
     pub fn convert(&mut self, value: Node) -> Result<Option<Datum>> {
         let as_jsonb = || value.to_root().map(JsonbBuffer).ok_or(ReadError::Damaged);
         let datum = match (value, self.base) {
@@ -84,12 +88,15 @@ impl<'a> Target<'a> {
         Ok(datum)
     }
 
+    /// Checks the datum against the constraints of the target type, if that is a domain. A violation aborts the call
+    /// with the [`Unfit`] error.
+    ///
     /// # Safety
     /// The datum must have the base type.
     pub unsafe fn check_domain(&mut self, datum: Option<Datum>) {
         if self.sql_type != self.base {
             let (value, domain, cache) = (datum.unwrap_or(Datum::null()), self.sql_type, &raw mut self.domain_cache);
-            // SAFETY: the caller's promise. The cache's memory outlasts `self`.
+            // SAFETY: the caller guarantees a datum of the domain's base type. The cache's memory outlasts `self`.
             unsafe { self.unless_unfit(|| domain_check(value, datum.is_none(), domain, cache, self.memory)) };
         }
     }
@@ -118,7 +125,7 @@ impl<'a> Target<'a> {
         let is_text = |number: String| without_trailing_zeros(&number) == without_trailing_zeros(text);
         // A float stands for the shortest number that gives it, such as 0.1, and for itself if it is whole.
         let is_float = |float: &dyn std::fmt::Display| is_text(float.to_string()) || is_text(format!("{float:.0}"));
-        // SAFETY: the caller's promise, and each function is given the type that it takes.
+        // SAFETY: the caller guarantees a datum of the base type, and each function is given the type that it takes.
         unsafe {
             Ok(match self.base {
                 pg_sys::FLOAT4OID => is_float(&f32::from_bits(datum.value() as u32)),
@@ -146,7 +153,7 @@ impl<'a> Target<'a> {
     /// # Safety
     /// Both must have the base type.
     unsafe fn are_equal(&self, first: Datum, second: Datum) -> bool {
-        // SAFETY: the caller's promise. An entry of the type cache is never freed.
+        // SAFETY: the caller guarantees two datums of the base type. An entry of the type cache is never freed.
         unsafe {
             let about = pg_sys::lookup_type_cache(self.base, pg_sys::TYPECACHE_EQ_OPR_FINFO as i32);
             if (*about).eq_opr_finfo.fn_oid == Oid::INVALID {
@@ -165,12 +172,12 @@ impl<'a> Target<'a> {
         category as u8
     }
 
-    /// Aborts with our own error in place of the call's.
+    /// Runs `call`, and replaces any error that it raises about the value with the [`Unfit`] error.
     ///
     /// # Safety
-    /// As for [`raised::catch`].
+    /// `call` must only call a function of PostgreSQL that is declared without pgrx's guard.
     unsafe fn unless_unfit<T: Copy>(&self, call: impl FnOnce() -> T + Copy) -> T {
-        // SAFETY: the caller's promise, and the error has just been caught.
+        // SAFETY: the caller guarantees that `call` is one unguarded call into PostgreSQL, and every error unwinds.
         unsafe {
             match raised::catch(call) {
                 Ok(result) => result,

@@ -10,7 +10,7 @@ use crate::pg::datum::{self, FromSql, from_sql, sql_types, to_sql, varlena_of};
 use crate::pg::encoding;
 use crate::pg::error::{Error, Result};
 
-/// The bytes of a `jsonb` after its length word.
+/// A borrowed, detoasted `jsonb`: the bytes after its varlena header.
 #[derive(Clone, Copy)]
 pub struct Jsonb<'a>(pub(super) &'a [u8]);
 
@@ -35,11 +35,12 @@ to_sql!(JsonbBuffer, |value| varlena_of(&value.0));
 to_sql!(Object<'_>, |object| varlena_of(&JsonbBuffer::of(object)?.0));
 
 impl<'a> Jsonb<'a> {
+    /// Copies the value into Rust's own memory.
     pub fn to_buffer(self) -> JsonbBuffer {
         JsonbBuffer(self.0.into())
     }
 
-    /// Fails unless the value is an object. An error calls it `name`.
+    /// Returns the value if it is a JSON object, and fails otherwise. `name` is used in the error message.
     pub fn object(self, name: &str) -> Result<Self> {
         self.as_object(name).map(|_| self)
     }
@@ -61,12 +62,12 @@ impl<'a> Jsonb<'a> {
         matches!(self.root(), Node::Null)
     }
 
-    /// `self -> name`, read into the JSON tree.
+    /// Returns an object's member, as `self -> name` does, read into the JSON tree.
     pub fn member(self, name: &str) -> Result<Option<Json<'a>>> {
         Ok(self.member_node(name).map(|member| reader().value(member, 1)).transpose()?)
     }
 
-    /// `self ->> name`.
+    /// Returns an object's member as text, as `self ->> name` does.
     pub fn member_text(self, name: &str) -> Result<Option<Text>> {
         let bytes = match self.member_node(name) {
             None | Some(Node::Null) => return Ok(None),
@@ -83,13 +84,14 @@ impl<'a> Jsonb<'a> {
         Ok(Some(Text(bytes)))
     }
 
-    /// `self @> other`.
+    /// Whether this value contains the other, as `self @> other` tests.
     pub fn contains(self, other: Jsonb) -> bool {
         let (function, [this, other]) = (pg_sys::F_JSONB_CONTAINS.into(), [self.0, other.0].map(varlena_of));
         // SAFETY: the function takes two `jsonb`.
         unsafe { pg_sys::OidFunctionCall2Coll(function, Oid::INVALID, this, other) }.value() != 0
     }
 
+    /// Returns the top-level node of the stored form.
     pub(super) fn root(self) -> Node<'a> {
         Node::root(self.0)
     }
@@ -107,7 +109,7 @@ impl<'a> Jsonb<'a> {
     }
 }
 
-/// A reader of as much as fits in a token.
+/// Returns a `jsonb` reader that fails on a value too large to fit in a token.
 pub(super) fn reader() -> Reader<Postgres> {
     Reader::with_limit(MAX_TOKEN_BYTES)
 }
@@ -129,15 +131,17 @@ impl JsonbBuffer {
         jsonb::build::<Postgres>(json).map(Self)
     }
 
-    /// Builds one of the extension's own documents, which hold only what the database gave it.
+    /// Builds a `jsonb` from one of the extension's own documents, which hold only values that came from the database.
     pub fn of(json: &Object) -> Result<Self> {
         Self::build(json).map_err(|_| Error::bad_argument("the result has a value that jsonb cannot hold"))
     }
 
+    /// Borrows the value as a [`Jsonb`].
     pub fn get(&self) -> Jsonb<'_> {
         Jsonb(&self.0)
     }
 
+    /// Returns the bytes allocated, as the value's weight in a cache.
     pub fn weight(&self) -> usize {
         self.0.capacity()
     }

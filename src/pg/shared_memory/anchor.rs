@@ -13,12 +13,12 @@ use crate::pg::unguarded::ShmemInitStruct;
 
 /// Two versions of the library can run side by side. Raise the number if the layout of the anchor or the block changes.
 const NAME: &CStr = c"pg_jwt_keys anchor 1";
-/// The place of `AddinShmemInitLock` among the server's locks, which is a macro and so has no binding.
+/// The index of `AddinShmemInitLock` in `MainLWLockArray`. The name is a macro, and so has no binding.
 const INITIALISATION_LOCK: usize = 21;
 const NO_HANDLE: dsm_handle = 0;
 const BETWEEN_ATTEMPTS: i64 = 10 * SECOND;
 
-/// What all processes know of the block.
+/// The struct in the server's main shared memory through which processes find the block's DSM handle.
 #[derive(Default)]
 #[repr(C)]
 pub(super) struct Anchor {
@@ -28,7 +28,7 @@ pub(super) struct Anchor {
 }
 
 impl Anchor {
-    /// The first process to ask makes it, from the room that the server keeps spare.
+    /// Finds the anchor in main shared memory. The first process to ask allocates it, from the server's spare space.
     pub fn find() -> Result<&'static Self, String> {
         let mut was_there = false;
         let found = &raw mut was_there;
@@ -45,18 +45,20 @@ impl Anchor {
         }
     }
 
-    /// Whoever gets a handle also sees all that was written before [`Self::publish`].
+    /// Returns the block's DSM handle, once it is published. The caller then also sees all that was written before
+    /// [`Self::publish`].
     pub fn handle(&self) -> Option<dsm_handle> {
         Some(self.handle.load(Acquire)).filter(|&handle| handle != NO_HANDLE)
     }
 
-    /// False if another process has published a block first.
+    /// Publishes the block's DSM handle to all processes. Returns false if another process has published one first.
     pub fn publish(&self, handle: dsm_handle) -> bool {
         self.handle.compare_exchange(NO_HANDLE, handle, Release, Relaxed).is_ok()
     }
 
-    /// Whether this process is the one to make the block. Only one in a while is, so that many connections do not each
-    /// make one at once, and a server that is short of memory is not asked on every call.
+    /// Claims the right to create the block, and returns whether this process got it. One claim succeeds every ten
+    /// seconds at most, so that many connections do not each create a block at once, and a server that is short of
+    /// memory is not asked on every call.
     pub fn claim_attempt(&self) -> bool {
         let (last, now) = (self.last_attempt.load(Relaxed), backend::now().0);
         // The clock may have been put back.

@@ -27,7 +27,7 @@ const SECRET_BYTES: usize = 64;
 pub struct Block {
     /// Random bytes, which are new with each block.
     pub secret: &'static [u8],
-    /// They start as zeroes.
+    /// The rest of the block, as atomic words that start as zeroes.
     pub words: &'static [AtomicU64],
 }
 
@@ -44,8 +44,8 @@ thread_local! {
     static PROGRESS: Cell<Progress> = const { Cell::new(Progress::NotBegun) };
 }
 
-/// The block, which this makes if need be. `None` if its size is set to 0, if another process is making it, or if it
-/// cannot be had.
+/// Returns the shared memory block, creating or attaching it if need be. Returns `None` if its size is set to 0, if
+/// another process is creating it, or if it cannot be allocated or mapped.
 pub fn block() -> Option<Block> {
     if size() == 0 {
         return None;
@@ -84,8 +84,8 @@ fn new_segment() -> Result<Segment, String> {
 }
 
 fn block_in(segment: Segment) -> Block {
-    // SAFETY: `new_segment` wrote this segment, which starts on a page and stays mapped. From then on the secret is only
-    // read, and the rest is reached only through atomics.
+    // SAFETY: `new_segment` wrote this segment, which starts on a page and stays mapped. From then on the secret is
+    // only read, and the rest is reached only through atomics.
     unsafe {
         let (words, count) = (segment.start.add(SECRET_BYTES).cast(), (segment.length - SECRET_BYTES) / 8);
         Block {

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, ResourceReleasePhase, dsm_handle, dsm_segment};
 use crate::pg::raised::{self, Abort};
 use crate::pg::unguarded::{dsm_attach, dsm_create};
 
-/// A segment that stays mapped until this process ends, unless it is discarded.
+/// A DSM segment that stays mapped until this process ends, unless it is discarded.
 pub(super) struct Segment {
     descriptor: *mut dsm_segment,
     pub handle: dsm_handle,
@@ -14,20 +14,23 @@ pub(super) struct Segment {
 }
 
 impl Segment {
+    /// Creates and maps a segment of `length` bytes. A failure is returned as its message.
     pub fn create(length: usize) -> Result<Self, String> {
         map(Source::New { length })
     }
 
+    /// Maps a segment that another process created. A failure is returned as its message.
     pub fn attach(handle: dsm_handle) -> Result<Self, String> {
         map(Source::Existing(handle))
     }
 
-    /// Makes a new segment last until the server stops, even while no process has it mapped.
+    /// Pins a new segment, so that it lasts until the server stops, even while no process has it mapped.
     pub fn pin(&self) {
         // SAFETY: the segment is mapped.
         unsafe { pg_sys::dsm_pin_segment(self.descriptor) };
     }
 
+    /// Detaches the segment, which destroys it if it is not pinned and no other process has it mapped.
     pub fn discard(self) {
         // SAFETY: the segment is mapped, and this was the only way to it.
         unsafe { pg_sys::dsm_detach(self.descriptor) };
@@ -69,12 +72,15 @@ fn map(source: Source) -> Result<Segment, String> {
     }
 }
 
-/// Gives an error's message in place of the error. Only a cancellation goes on.
+/// Runs `call`, and returns the message of any PostgreSQL error instead of raising it. Only SQLSTATE class 57, such as
+/// a query cancellation, propagates.
 ///
 /// # Safety
-/// As for [`raised::catch`]. The caller must free whatever `call` holds when it fails.
+/// `call` must only call a function of PostgreSQL that is declared without pgrx's guard. The caller must free whatever
+/// `call` holds when it fails.
 pub(super) unsafe fn attempt<T: Copy>(call: impl FnOnce() -> T + Copy) -> Result<T, String> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `call` is unguarded, and frees what it leaves behind. The error is read while
+    // its memory context is still current.
     unsafe {
         // An error resets this count, which includes each lightweight lock that the caller holds.
         let held_off = pg_sys::InterruptHoldoffCount;

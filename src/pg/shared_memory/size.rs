@@ -1,4 +1,4 @@
-//! The server setting that gives the block's size.
+//! The GUC that sets the size of the shared memory block.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -15,6 +15,7 @@ static KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(8 * 1024);
 /// PostgreSQL then throws the option out, and leaves the default.
 static IS_THE_SERVERS: AtomicBool = AtomicBool::new(false);
 
+/// Defines the GUC for the block's size: `PGC_POSTMASTER` if the library is preloaded, and `PGC_SIGHUP` otherwise.
 pub fn define_size(setting: &'static CStr, description: &'static CStr) {
     let was_overridden = session_settings::is_overridden(setting);
     // Later on, PostgreSQL refuses to define a setting that needs a restart.
@@ -51,7 +52,7 @@ extern "C-unwind" fn note_source(_: *mut c_int, _: *mut *mut c_void, source: Guc
     true
 }
 
-/// The bytes that a new block would get. With 0, this process is to use none.
+/// Returns the size in bytes for a new block. 0 means that this process must use no block.
 pub(super) fn size() -> usize {
     if IS_THE_SERVERS.load(Relaxed) { KILOBYTES.get() as usize * 1024 } else { 0 }
 }

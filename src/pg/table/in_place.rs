@@ -12,7 +12,8 @@ use crate::pg::datum::Value;
 use crate::pg::error::Result;
 
 impl Table {
-    /// Overwrites one column with a value of the same size.
+    /// Overwrites one column of a row in place, with a value of the same size. It fires no trigger and updates no
+    /// index, and a rollback does not undo it.
     pub fn update_in_place(&self, row: RowId, column: &str, value: &dyn Value) -> Result<()> {
         let table = self.open(pg_sys::RowExclusiveLock)?;
         let changed = || table.damaged("was changed in the middle of a call");

@@ -1,4 +1,4 @@
-//! Indexes, and what a scan asks of their columns.
+//! Indexes, and the scan keys for their columns.
 
 use pgrx::pg_sys::{self, Datum, Oid, ScanKeyData};
 use uuid::Uuid;
@@ -11,14 +11,14 @@ use crate::pg::{encoding, unguarded};
 
 const MAX_KEYS: usize = 4;
 
-/// A B-tree over all the rows of a table.
+/// A non-partial B-tree index on one of the extension's tables.
 pub struct Index {
     pub table: &'static Table,
     pub name: RelationName,
     pub columns: &'static [&'static str],
 }
 
-/// What one column of an index must be. A scan takes them in the order of the index's columns.
+/// A condition on one column of an index. A scan takes conditions in the order of the index's columns.
 #[derive(Clone, Copy)]
 pub enum Condition<'a> {
     Any,
@@ -27,14 +27,14 @@ pub enum Condition<'a> {
     AtLeast(i64),
     Text(&'a str),
     Uuid(&'a Uuid),
-    /// From the first to the second, with both.
+    /// The range from the first UUID to the second, inclusive.
     UuidBetween(&'a Uuid, &'a Uuid),
     At(Timestamp),
     Before(Timestamp),
     NotBefore(Timestamp),
 }
 
-/// The conditions of one scan, as the index takes them.
+/// The conditions of one index scan, as PostgreSQL's scan keys.
 #[derive(Default)]
 pub(super) struct ScanKeys {
     pub keys: [ScanKeyData; MAX_KEYS],
@@ -82,6 +82,7 @@ impl Condition<'_> {
 }
 
 impl Index {
+    /// Opens the index with `AccessShareLock`. Fails unless it is a valid, non-partial B-tree on `table`.
     pub(super) fn open(&self, table: &OpenRelation) -> Result<OpenRelation> {
         let index = OpenRelation::new(&self.name, pg_sys::AccessShareLock)?;
         // SAFETY: a relation with an access method of B-tree is an index, and so has these parts.
@@ -96,7 +97,8 @@ impl Index {
         if fits { Ok(index) } else { Err(index.damaged("was altered")) }
     }
 
-    /// `None` if no row can match. The keys point into the conditions.
+    /// Builds the scan keys for the conditions, or returns `None` if no row can match. The keys point into the
+    /// conditions.
     pub(super) fn keys(
         &self,
         table: &OpenRelation,

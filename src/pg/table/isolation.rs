@@ -28,8 +28,9 @@ fn concurrent_update() -> Error {
 }
 
 impl Index {
-    /// Guards a write whose values the caller may have worked out from a view. Fails, as `UPDATE` would, unless SQL
-    /// sees this version of the row and no other. The conditions must be the row's primary key.
+    /// Fails with `40001`, as `UPDATE` would, unless the transaction snapshot shows this version of the row and no
+    /// other. It guards a write whose values the caller may have derived from a view, and does nothing under READ
+    /// COMMITTED. The conditions must be the row's primary key.
     pub fn require_unchanged_since_snapshot(&self, conditions: &[Condition], row: RowId) -> Result<()> {
         if !keeps_one_snapshot() {
             return Ok(());
@@ -37,7 +38,8 @@ impl Index {
         if self.rows_in(Snapshot::Transaction, conditions)? == [row] { Ok(()) } else { Err(concurrent_update()) }
     }
 
-    /// Fails in the same way if a matching row has been added that SQL does not see.
+    /// Fails with `40001` if a matching row exists that the transaction snapshot does not show. It does nothing under
+    /// READ COMMITTED.
     pub fn require_none_since_snapshot(&self, conditions: &[Condition]) -> Result<()> {
         if !keeps_one_snapshot() {
             return Ok(());
@@ -52,9 +54,9 @@ impl Index {
         Ok(self.rows_in(Snapshot::Committed, conditions)?.contains(&row))
     }
 
-    fn rows_in(&self, view: Snapshot, conditions: &[Condition]) -> Result<Vec<RowId>> {
+    fn rows_in(&self, snapshot: Snapshot, conditions: &[Condition]) -> Result<Vec<RowId>> {
         let mut rows = vec![];
-        self.search(conditions, view, |row| {
+        self.search(conditions, snapshot, |row| {
             rows.push(row.id());
             Ok(None::<()>)
         })?;
@@ -63,7 +65,8 @@ impl Index {
 }
 
 impl Table {
-    /// Whether the running statement also sees a later version of this row, so that a view must leave this one out.
+    /// Whether the active snapshot also shows a later version of the row at this `ctid`, so that a view must leave this
+    /// version out. That happens only at REPEATABLE READ or above, after this transaction has written.
     pub fn is_overwritten(&self, Ctid(mut ctid): Ctid) -> Result<bool> {
         let has_written =
             safe::GetTopTransactionIdIfAny() != pg_sys::TransactionId::INVALID && unguarded::ActiveSnapshotSet();
@@ -71,7 +74,7 @@ impl Table {
             return Ok(false);
         }
         let (table, mut latest) = (self.open(pg_sys::AccessShareLock)?, ctid);
-        // SAFETY: the steps of `currtid2`. The second call checks that the place lies in the table.
+        // SAFETY: the steps of `currtid2`. The second call checks that the ctid lies in the table.
         unsafe {
             let scan = pg_sys::table_beginscan_tid(table.as_ptr(), pg_sys::GetActiveSnapshot());
             pg_sys::table_tuple_get_latest_tid(scan, &mut latest);

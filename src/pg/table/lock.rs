@@ -1,4 +1,4 @@
-//! The locks on tables and rows that keep writers apart.
+//! Table locks, row locks, and waits for other writers.
 
 use pgrx::pg_sys::{self, LockWaitPolicy, TransactionId};
 
@@ -8,22 +8,24 @@ use super::{Condition, Index, RowId, Table, ValueLock};
 use crate::pg::error::Result;
 
 impl Table {
-    /// Until the transaction ends, keeps out [`Self::lock_exclusive`], and whatever would move rows.
+    /// Takes `RowExclusiveLock` on the table until the transaction ends. That blocks [`Self::lock_exclusive`], and any
+    /// rewrite that would change the rows' ctids.
     pub fn lock_row_exclusive(&self) -> Result<()> {
         self.open(pg_sys::RowExclusiveLock).map(drop)
     }
 
-    /// Waits for every writer, and keeps new ones out until the transaction ends. Readers go on.
+    /// Takes `ExclusiveLock` on the table until the transaction ends. That waits for every writer and blocks new ones,
+    /// but not readers.
     pub fn lock_exclusive(&self) -> Result<()> {
         self.open(pg_sys::ExclusiveLock).map(drop)
     }
 
-    /// Like `SELECT FOR UPDATE`. False if this version of the row was replaced or deleted in the meantime.
+    /// Locks a row, as `SELECT FOR UPDATE` does. Returns false if this version was updated or deleted in the meantime.
     pub fn lock_row(&self, row: RowId) -> Result<bool> {
         Ok(self.lock_tuple(row, LockWaitPolicy::LockWaitBlock)? == RowLock::Held)
     }
 
-    /// The same with `SKIP LOCKED`.
+    /// Tries to lock a row without waiting, as `SELECT FOR UPDATE SKIP LOCKED` does.
     pub fn try_lock_row(&self, row: RowId) -> Result<RowLock> {
         self.lock_tuple(row, LockWaitPolicy::LockWaitSkip)
     }
@@ -54,7 +56,7 @@ impl Table {
     }
 }
 
-/// What came of an attempt to lock a row without waiting.
+/// The outcome of an attempt to lock a row without waiting.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RowLock {
     Held,
@@ -79,9 +81,11 @@ unsafe fn is_marked_deleted(tuple: &mut pg_sys::HeapTupleData, buffer: pg_sys::B
 }
 
 impl Index {
-    /// Inserts the row unless one matches, waiting to see whether an uncommitted match stays. Says if it inserted.
+    /// Inserts the row unless one matches the conditions, and returns whether it did. If an open transaction is
+    /// inserting or deleting a match, this waits for its outcome.
     ///
-    /// Rivals must take the same `lock`. It is brief, so one transaction can insert any number of rows.
+    /// Concurrent inserters must take the same `lock`. It is held briefly, so one transaction can insert any number of
+    /// rows.
     pub fn insert_unless(
         &self,
         conditions: &[Condition],
@@ -102,7 +106,8 @@ impl Index {
         }
     }
 
-    /// The open transactions that have written a matching row by now, but not those that only delete one.
+    /// Returns the other open transactions that have inserted or updated a matching row, but not those that only delete
+    /// one.
     pub fn open_writers(&self, conditions: &[Condition]) -> Result<Writers> {
         let (dirty, mut writers) = (DirtySnapshot::new(), vec![]);
         self.search(conditions, Snapshot::Undecided(&dirty), |_| {
@@ -113,7 +118,7 @@ impl Index {
     }
 }
 
-/// Other transactions, which were open when they were found.
+/// A list of other transactions, which were in progress when they were found.
 pub struct Writers(Vec<TransactionId>);
 
 impl Writers {
@@ -121,7 +126,7 @@ impl Writers {
         self.0.is_empty()
     }
 
-    /// Waits until they have all ended.
+    /// Waits until each of the transactions has committed or aborted.
     pub fn wait(self) {
         self.0.into_iter().for_each(wait_for);
     }
@@ -129,6 +134,6 @@ impl Writers {
 
 fn wait_for(transaction: TransactionId) {
     let (relation, ctid) = (std::ptr::null_mut(), std::ptr::null_mut());
-    // SAFETY: with no operation named, the relation and the place are not used.
+    // SAFETY: with no operation named, the relation and the ctid are not used.
     unsafe { pg_sys::XactLockTableWait(transaction, relation, ctid, pg_sys::XLTW_Oper::XLTW_None) };
 }

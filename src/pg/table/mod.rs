@@ -3,7 +3,8 @@
 //! Every read sees the newest committed rows, whatever the isolation level. No search path, plan or statement log is
 //! involved, so none can run a user's code or show a key. SQL privileges are not checked either: callers do that.
 //!
-//! Tables, indexes and columns are checked by name each time, under the table's lock, so nothing about them can go stale.
+//! Tables, indexes and columns are checked by name each time, under the table's lock, so nothing about them can go
+//! stale.
 
 mod in_place;
 mod index;

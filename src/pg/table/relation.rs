@@ -13,15 +13,15 @@ use crate::pg::{invalidation, safe, unguarded};
 /// A table in schema `jwt`.
 pub struct Table {
     pub name: RelationName,
-    /// An epoch that advances in every connection when the table changes, if its rows are cached.
+    /// For a table whose rows are cached, the epoch that advances in every backend when the table changes.
     pub epoch: Option<&'static Epoch>,
 }
 
 /// The name of a table or index in schema `jwt`.
 pub struct RelationName {
     pub text: &'static CStr,
-    /// The OIDs under which it was last found. They only spare a look-up: each opening checks that the relation still has
-    /// this name and is in that schema, whatever the schema is called by then.
+    /// The OIDs under which it was last found. They only spare a look-up: each opening checks that the relation still
+    /// has this name and is in that schema, whatever the schema is called by then.
     last_relation: AtomicU32,
     last_schema: AtomicU32,
 }
@@ -31,7 +31,7 @@ impl RelationName {
         Self { text, last_relation: AtomicU32::new(0), last_schema: AtomicU32::new(0) }
     }
 
-    /// The relation that has this name now.
+    /// Looks up the OID of the relation that has this name now.
     pub fn find(&self) -> Option<Oid> {
         let schema = safe::get_namespace_oid(c"jwt", true);
         let relation = safe::get_relname_relid(self.text, schema);
@@ -52,14 +52,16 @@ impl RelationName {
 /// An open table or index.
 pub(super) struct OpenRelation {
     pub name: &'static CStr,
-    /// Does not close it. pgrx would do so even while an error unwinds, when the resource owner may be another.
+    /// The relation, which pgrx must not close: it would even while an error unwinds, when the resource owner may be
+    /// another.
     pub relation: PgRelation,
-    /// The lock to give up on closing.
+    /// The lock mode to release on closing.
     release: u32,
 }
 
 impl OpenRelation {
-    /// A lock that is stronger than a reader's is kept until the transaction ends.
+    /// Opens a relation by name, in this lock mode. `AccessShareLock` is released on drop, and any stronger lock is
+    /// held until the transaction ends.
     pub fn new(name: &RelationName, lock: u32) -> Result<Self> {
         let mut candidate = name.last_found();
         loop {
@@ -81,11 +83,14 @@ impl OpenRelation {
         self.relation.as_ptr()
     }
 
+    /// Returns the relation's `pg_class` row.
     pub fn class(&self) -> &pg_sys::FormData_pg_class {
         // SAFETY: every open relation has one.
         unsafe { &*self.relation.rd_rel }
     }
 
+    /// Makes the error for a relation that is not as the extension expects. `how` ends the message, as in "was
+    /// altered".
     pub fn damaged(&self, how: &str) -> Error {
         damaged(self.name, how)
     }
@@ -102,7 +107,8 @@ impl Drop for OpenRelation {
 }
 
 impl Table {
-    /// The only way to a table's rows, so that no row of a cached table is ever read unwatched.
+    /// Opens the table in this lock mode, and watches it for invalidations if it is cached. All access goes through
+    /// here, so that no row of a cached table is ever read unwatched.
     pub(super) fn open(&self, lock: u32) -> Result<OpenRelation> {
         let table = OpenRelation::new(&self.name, lock)?;
         if table.relation.rd_tableam != unguarded::GetHeapamTableAmRoutine() {
@@ -114,7 +120,7 @@ impl Table {
         Ok(table)
     }
 
-    /// From now on, a change to a cached table advances its epoch. Opening it does the same.
+    /// Makes every later invalidation of a cached table advance its epoch, without opening or locking the table.
     pub fn watch(&self) {
         if let (Some(oid), Some(epoch)) = (self.name.find(), self.epoch) {
             invalidation::watch(oid, epoch);
@@ -126,6 +132,7 @@ impl Table {
     }
 }
 
+/// Whether a catalog's `name` value equals these bytes.
 pub(super) fn is_named(stored: &pg_sys::NameData, name: &[u8]) -> bool {
     stored.data.get(name.len()) == Some(&0)
         && name.iter().zip(&stored.data).all(|(&byte, &other)| byte as c_char == other)

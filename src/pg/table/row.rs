@@ -9,10 +9,11 @@ use crate::pg::datum::FromSql;
 use crate::pg::error::Result;
 use crate::pg::safe;
 
-/// Where one version of a row lies. It holds for as long as a lock keeps other writers away from the row.
+/// The physical location of one row version: its relfilenode and ctid. It stays valid for as long as a lock blocks
+/// other writers of the row.
 #[derive(Clone, Copy)]
 pub struct RowId {
-    /// A table that is truncated or rewritten gets another file, in which the place means nothing.
+    /// The relfilenode. A table that is truncated or rewritten gets another, in which the ctid means nothing.
     file: Oid,
     ctid: pg_sys::ItemPointerData,
 }
@@ -25,13 +26,13 @@ impl PartialEq for RowId {
 }
 
 impl RowId {
-    /// `None` unless the row was read from this table's present file.
+    /// Returns the ctid, or `None` if the row was not read from this table's current relfilenode.
     pub(super) fn ctid_in(self, table: &OpenRelation) -> Option<pg_sys::ItemPointerData> {
         (self.file == table.class().relfilenode).then_some(self.ctid)
     }
 }
 
-/// The row that a scan is at.
+/// The current row of an index scan.
 pub struct Row<'a> {
     table: &'a OpenRelation,
     slot: *mut pg_sys::TupleTableSlot,
@@ -40,18 +41,21 @@ pub struct Row<'a> {
 }
 
 impl<'a> Row<'a> {
+    /// Wraps the tuple in a scan's slot.
+    ///
     /// # Safety
     /// For `'a`, the slot must hold a heap tuple of the table.
     pub(super) unsafe fn new(table: &'a OpenRelation, slot: *mut pg_sys::TupleTableSlot) -> Self {
         Self { table, slot, likely_next: Cell::new(0) }
     }
 
+    /// Returns the location of this row version, for locking, updating or deleting it.
     pub fn id(&self) -> RowId {
         // SAFETY: the slot is filled.
         RowId { file: self.table.class().relfilenode, ctid: unsafe { (*self.slot).tts_tid } }
     }
 
-    /// Reads a column, as a type that owns its data: reading may allocate, in a memory context that need not last.
+    /// Reads a column by name. `T` must own its data, because reading may allocate in a short-lived memory context.
     pub fn get<T: for<'any> FromSql<'any>>(&self, name: &str) -> Result<T> {
         let position = self.table.column(name, T::OID, self.likely_next.get())?;
         self.likely_next.set(position + 1);
@@ -66,12 +70,12 @@ impl<'a> Row<'a> {
     }
 }
 
-/// Fills in a slot's values and nulls.
+/// Deforms a slot's tuple, which fills in `tts_values` and `tts_isnull` for every attribute.
 ///
 /// # Safety
 /// The slot must hold a tuple.
 pub(super) unsafe fn deform(slot: *mut pg_sys::TupleTableSlot) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the slot holds a tuple, and `count` comes from the slot's own descriptor.
     unsafe {
         let count = (*(*slot).tts_tupleDescriptor).natts;
         if i32::from((*slot).tts_nvalid) < count {
@@ -81,7 +85,8 @@ pub(super) unsafe fn deform(slot: *mut pg_sys::TupleTableSlot) {
 }
 
 impl OpenRelation {
-    /// The place of a column, from 0. The search starts at `likely`.
+    /// Returns a column's zero-based index, which is its attribute number minus one. Fails if the column is missing or
+    /// has another type. The search starts at index `likely`.
     pub(super) fn column(&self, name: &str, sql_type: Oid, likely: usize) -> Result<usize> {
         let columns = self.relation.tuple_desc();
         let mut positions = (likely..columns.len()).chain(0..likely);

@@ -10,22 +10,22 @@ use super::{Condition, Index, Row};
 use crate::pg::error::Result;
 use crate::pg::{backend, unguarded};
 
-/// Which rows a scan shows, and in which order.
+/// The snapshot and direction of an index scan.
 #[derive(Clone, Copy)]
 pub(super) enum Snapshot<'a> {
-    /// Those committed when the scan starts, and this transaction's own.
+    /// The rows committed when the scan starts, and this transaction's own writes.
     Forward,
-    /// Those committed when the scan starts, as other transactions see them: this one's writes do not show.
+    /// The rows committed when the scan starts, as other transactions see them: this one's writes do not show.
     Committed,
-    /// Those that the transaction's own snapshot shows to SQL.
+    /// The rows that the transaction snapshot shows to SQL.
     Transaction,
-    /// From the end, with the rows of transactions that are still open.
+    /// A backward scan with `SnapshotAny`, which includes uncommitted and recently deleted rows.
     Backward,
-    /// Forward, with the rows that open transactions are inserting or deleting.
+    /// A forward scan with a dirty snapshot, which includes the rows that open transactions are inserting or deleting.
     Undecided(&'a DirtySnapshot),
 }
 
-/// After each row of a scan, names any open transaction that is still writing that row.
+/// A `SNAPSHOT_DIRTY`. After each row of a scan, it names any other open transaction that is writing that row.
 pub(super) struct DirtySnapshot(Cell<SnapshotData>);
 
 impl DirtySnapshot {
@@ -33,52 +33,58 @@ impl DirtySnapshot {
         Self(Cell::new(SnapshotData { snapshot_type: SnapshotType::SNAPSHOT_DIRTY, ..Default::default() }))
     }
 
+    /// Returns the other open transaction, if any, that inserted the last row scanned.
     pub fn inserter(&self) -> Option<TransactionId> {
         Some(self.0.get().xmin).filter(|&id| id != TransactionId::INVALID)
     }
 
+    /// Returns the other open transaction, if any, that is deleting or updating the last row scanned.
     pub fn deleter(&self) -> Option<TransactionId> {
         Some(self.0.get().xmax).filter(|&id| id != TransactionId::INVALID)
     }
 }
 
 impl Index {
-    /// Visits rows in index order.
+    /// Visits the matching rows in index order. It sees the latest committed rows and this transaction's own writes,
+    /// whatever the isolation level.
     pub fn each(&self, conditions: &[Condition], mut visit: impl FnMut(&Row) -> Result<()>) -> Result<()> {
         self.scan(conditions, Snapshot::Forward, &mut |row| visit(row).map(ControlFlow::Continue))
     }
 
+    /// Reads every matching row, in index order.
     pub fn all<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Vec<T>> {
         let mut rows = vec![];
         self.each(conditions, |row| read(row).map(|row| rows.push(row)))?;
         Ok(rows)
     }
 
-    /// The first row that `read` makes something of.
+    /// Scans the matching rows in index order, and returns the first `Some` that `read` gives.
     pub fn find<T>(&self, conditions: &[Condition], read: impl FnMut(&Row) -> Result<Option<T>>) -> Result<Option<T>> {
         self.search(conditions, Snapshot::Forward, read)
     }
 
+    /// Reads the first matching row in index order, if there is one.
     pub fn first<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Option<T>> {
         self.find(conditions, |row| read(row).map(Some))
     }
 
-    /// The last row, even if it is not committed yet or has just been deleted.
+    /// Reads the last matching row in index order, even if it is not committed yet or has just been deleted.
     pub fn last_written<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Option<T>> {
         self.search(conditions, Snapshot::Backward, |row| read(row).map(Some))
     }
 
+    /// Whether a row matches, among the latest committed rows and this transaction's own writes.
     pub fn has(&self, conditions: &[Condition]) -> Result<bool> {
         Ok(self.first(conditions, |_| Ok(()))?.is_some())
     }
 
-    /// The same as other transactions see it, whatever this one has inserted or deleted.
+    /// Whether a committed row matches, ignoring what this transaction has inserted or deleted.
     pub fn has_committed(&self, conditions: &[Condition]) -> Result<bool> {
         Ok(self.search(conditions, Snapshot::Committed, |_| Ok(Some(())))?.is_some())
     }
 
-    /// False only if no row meets any of these lists of conditions, which must all have the same form. It reads the
-    /// index alone, so it is quick, and is also true for rows that are dead or not committed yet.
+    /// Whether a row may match any of these lists of conditions, which must all have the same form. It reads only the
+    /// index, so it is quick, and is also true for rows that are dead or not committed yet. False is always exact.
     pub fn may_have_any(&self, lists: &[&[Condition]]) -> Result<bool> {
         // It is a snapshot that keeps an index's pages from being reused under a scan.
         if !unguarded::ActiveSnapshotSet() {
@@ -108,14 +114,15 @@ impl Index {
         Ok(found)
     }
 
+    /// Scans the matching rows under the given snapshot, and returns the first `Some` that `read` gives.
     pub(super) fn search<T>(
         &self,
         conditions: &[Condition],
-        view: Snapshot,
+        snapshot: Snapshot,
         mut read: impl FnMut(&Row) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let mut found = None;
-        self.scan(conditions, view, &mut |row| {
+        self.scan(conditions, snapshot, &mut |row| {
             found = read(row)?;
             Ok(if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
@@ -127,7 +134,7 @@ impl Index {
     fn scan(
         &self,
         conditions: &[Condition],
-        view: Snapshot,
+        snapshot: Snapshot,
         visit: &mut dyn FnMut(&Row) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let table = self.table.open(pg_sys::AccessShareLock)?;
@@ -141,7 +148,7 @@ impl Index {
             let newest = pg_sys::RegisterSnapshot(pg_sys::GetNonHistoricCatalogSnapshot(table.relation.oid()));
             // To its transaction's first command, none of that transaction's inserts and deletes have happened yet.
             let mut before_own_writes = SnapshotData { curcid: 0, ..*newest };
-            let (snapshot, direction) = match view {
+            let (snapshot_data, direction) = match snapshot {
                 Snapshot::Committed => (&raw mut before_own_writes, ScanDirection::ForwardScanDirection),
                 Snapshot::Forward => (newest, ScanDirection::ForwardScanDirection),
                 Snapshot::Transaction => (pg_sys::GetTransactionSnapshot(), ScanDirection::ForwardScanDirection),
@@ -158,7 +165,7 @@ impl Index {
             while matches!(outcome, Ok(ControlFlow::Continue(()))) && pg_sys::index_getnext_slot(scan, direction, slot)
             {
                 backend::check_for_interrupts();
-                if pg_guard_ffi_boundary(|| is_shown(heap, slot, snapshot)) {
+                if pg_guard_ffi_boundary(|| is_shown(heap, slot, snapshot_data)) {
                     outcome = visit(&Row::new(&table, slot));
                 }
             }
@@ -178,7 +185,7 @@ unsafe fn begin(
     snapshot: pg_sys::Snapshot,
     keys: usize,
 ) -> pg_sys::IndexScanDesc {
-    // SAFETY: the caller's.
+    // SAFETY: the caller guarantees that the open relations and the snapshot outlive the scan.
     unsafe {
         #[cfg(not(feature = "pg18"))]
         return pg_sys::index_beginscan(table.as_ptr(), index.as_ptr(), snapshot, keys as i32, 0);

@@ -16,7 +16,7 @@ use crate::pg::{encoding, role, safe};
 const WRITES: u32 = pg_sys::TRIGGER_TYPE_INSERT | pg_sys::TRIGGER_TYPE_UPDATE | pg_sys::TRIGGER_TYPE_DELETE;
 
 impl Table {
-    /// The names of the triggers that SQL's writes to the table would fire, and that ours skip.
+    /// Returns the names of the table's triggers that a SQL write would fire, but that the extension's writes skip.
     pub fn skipped_triggers(&self) -> Result<Vec<String>> {
         let table = self.open(pg_sys::AccessShareLock)?;
         // SAFETY: the copy is private. A catalog look-up could free the original.
@@ -32,12 +32,12 @@ impl Table {
     }
 }
 
-/// Disables the triggers that must not fire.
+/// Disables, in a copy of the table's trigger descriptor, the triggers that the extension's writes must not fire.
 ///
 /// # Safety
 /// `triggers` must be null, or a private copy of the table's.
 pub(super) unsafe fn disable_untrusted(table: &OpenRelation, triggers: *mut pg_sys::TriggerDesc) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees null or a private copy, so nothing else reads or frees what is changed here.
     unsafe {
         if let Some(all) = triggers.as_mut() {
             (all.trig_insert_before_row, all.trig_update_before_row, all.trig_delete_before_row) =
@@ -52,7 +52,7 @@ pub(super) unsafe fn disable_untrusted(table: &OpenRelation, triggers: *mut pg_s
 /// # Safety
 /// `triggers` must be null, or private and live for `'a`.
 unsafe fn triggers_in<'a>(triggers: *mut pg_sys::TriggerDesc) -> &'a mut [Trigger] {
-    // SAFETY: the caller's promise, and the list has that many entries.
+    // SAFETY: the caller guarantees null or a private descriptor that lives for `'a`. It has `numtriggers` entries.
     unsafe {
         triggers.as_ref().map_or(&mut [], |all| std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as _))
     }

@@ -1,4 +1,4 @@
-//! Locks on a value that may have no row yet, such as an app's name or a token's id.
+//! Advisory locks on a value that may have no row yet, such as an app's name or a token's id.
 
 use pgrx::pg_sys::{self, LOCKTAG, LockTagType};
 use siphasher::sip::SipHasher13;
@@ -16,19 +16,20 @@ pub enum Lockable<'a> {
     Uuid(&'a Uuid),
 }
 
-/// Whether others may hold a lock at the same time.
+/// The lock mode of a [`ValueLock`].
 #[derive(Clone, Copy)]
 pub enum LockMode {
     Exclusive,
-    /// Keeps out only [`Self::Exclusive`].
+    /// `ShareLock`, which conflicts only with [`Self::Exclusive`].
     Shared,
 }
 
-/// It is held until it is released, or the transaction ends.
+/// An advisory lock on a value. It is held until [`Self::release`] or the end of the transaction, even if dropped.
 pub struct ValueLock(LOCKTAG, pg_sys::LOCKMODE);
 
 impl Table {
-    /// Takes the table's lock first, so that nobody waits for that one while others wait for this.
+    /// Takes an advisory lock on a value in this table, and then processes pending invalidations. It takes the table's
+    /// `RowExclusiveLock` first, so that nobody waits for the table while holding a value that others wait for.
     pub fn lock_value(&self, value: Lockable, mode: LockMode) -> Result<ValueLock> {
         let table = self.open(pg_sys::RowExclusiveLock)?.relation.oid().to_u32();
         let mode = match mode {
@@ -43,6 +44,7 @@ impl Table {
 }
 
 impl ValueLock {
+    /// Releases the lock before the transaction ends.
     pub fn release(self) {
         safe::LockRelease(&self.0, self.1, false);
     }
@@ -63,7 +65,7 @@ fn tag(table: u32, hash: u64) -> LOCKTAG {
 }
 
 impl Lockable<'_> {
-    /// Must never change either.
+    /// Must never change: during an upgrade, two builds of the library have to compute the same lock tag.
     fn hash(self) -> u64 {
         let hasher = SipHasher13::new();
         match self {

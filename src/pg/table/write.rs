@@ -14,16 +14,16 @@ use crate::pg::invalidation;
 use crate::pg::raised::{self, Abort};
 use crate::pg::unguarded::{AfterTriggerEndQuery, ExecPrepareExpr, ExecSimpleRelationInsert, ExecSimpleRelationUpdate};
 
-/// Columns by name.
+/// The column names and values of a row to write.
 pub type Values<'a> = &'a [(&'a str, &'a dyn Value)];
 
 impl Table {
-    /// Columns that are not named get their defaults.
+    /// Inserts a row. Columns that are not named get their defaults.
     pub fn insert(&self, values: Values) -> Result<()> {
         self.write(None, values)
     }
 
-    /// Inserts a row, or changes the one given, whose other columns stay as they are.
+    /// Updates the named columns of the row version `old`, or inserts a row if `old` is `None`.
     pub fn write(&self, old: Option<RowId>, values: Values) -> Result<()> {
         let writer = Writer::begin(self)?;
         writer.in_own_memory(|| writer.store(old, values))?;
@@ -31,6 +31,7 @@ impl Table {
         Ok(())
     }
 
+    /// Deletes a row version. Fails if it has already been updated or deleted.
     pub fn delete(&self, row: RowId) -> Result<()> {
         let writer = Writer::begin(self)?;
         writer.delete(row)?;
@@ -40,17 +41,19 @@ impl Table {
 }
 
 impl Index {
+    /// Deletes every row that matches the conditions.
     pub fn delete_all(&self, conditions: &[Condition]) -> Result<()> {
         self.delete_chosen(conditions, |row| Ok(Some(row.id())))
     }
 
-    /// For each row, deletes the one that `choose` names, if any: that row, or one that it was shown before.
+    /// Scans the matching rows, and for each deletes the row that `choose` returns, if any: that row, or an earlier
+    /// one.
     pub fn delete_chosen(
         &self,
         conditions: &[Condition],
         mut choose: impl FnMut(&Row) -> Result<Option<RowId>>,
     ) -> Result<()> {
-        // Before the scan's weaker lock: waiting to raise that one could deadlock with VACUUM FULL.
+        // Before the scan's weaker lock: waiting to upgrade that one could deadlock with VACUUM FULL.
         self.table.lock_row_exclusive()?;
         let mut writer = None;
         self.each(conditions, |row| {
@@ -145,7 +148,7 @@ impl Writer {
     fn fetch(&self, row: RowId) -> Result<()> {
         let changed = || self.table.damaged("was changed in the middle of a call");
         let mut ctid = row.ctid_in(&self.table).ok_or_else(changed)?;
-        // SAFETY: the fetch checks that a row lies at the place, and the slot is of this table's kind.
+        // SAFETY: the fetch checks that a row lies at the ctid, and the slot is of this table's kind.
         unsafe {
             let fetch = (*self.table.relation.rd_tableam).tuple_fetch_row_version.expect("every table can fetch a row");
             let (table, slot, newest) = (self.table.as_ptr(), self.old, &raw mut pg_sys::SnapshotSelfData);
