@@ -21,19 +21,20 @@ thread_local! {
     static APPS: Cache<String, Rc<App>> = Cache::new(512 * 1024);
 }
 
-/// An app, as its row had it.
+/// An app, as read from its row in `jwt._app`.
 pub struct App {
     /// A random id, so that nothing of a dropped app can pass to a later one, and no sequence has to be replicated.
     pub id: i64,
     pub name: String,
     pub settings: Settings,
-    /// The number of the last change that its sessions have to see.
+    /// The number of the app's latest session change, which each of its sessions must apply.
     pub session_changes: i64,
     has_tenants: OnceCell<bool>,
     parsed_rule: OnceCell<JsonPath>,
 }
 
 impl App {
+    /// Makes an app in memory, with no session changes. [`Self::write`] persists it.
     pub fn new(id: i64, name: &str, settings: Settings) -> Self {
         Self {
             id,
@@ -45,11 +46,14 @@ impl App {
         }
     }
 
-    /// The app as last committed. Every operation starts here, which also brings the other caches up to date.
+    /// Returns the app as last committed, from the cache if possible, or fails if it does not exist. Every operation
+    /// starts here, because this processes pending invalidations and so brings the other caches up to date too.
     pub fn get(name: &str) -> Result<Rc<Self>> {
         Self::get_if_exists(name)?.ok_or_else(|| Self::unknown(name))
     }
 
+    /// Returns the app as last committed, from the cache if possible, or `None` if it does not exist. It processes
+    /// pending invalidations first.
     pub fn get_if_exists(name: &str) -> Result<Option<Rc<Self>>> {
         invalidation::accept_messages();
         APPS.with(|apps| {
@@ -65,18 +69,20 @@ impl App {
         })
     }
 
-    /// Every app, in order of name.
+    /// Reads every app, in order of name, bypassing the cache.
     pub fn all() -> Result<Vec<Self>> {
         catalog::current()?;
         APP_BY_NAME.all(&[], Self::read)
     }
 
+    /// Reads an app and the location of its row, bypassing the cache. It does not lock the row.
     pub fn find(name: &str) -> Result<Option<(Self, RowId)>> {
         catalog::current()?;
         APP_BY_NAME.first(&[Condition::Text(name)], |row| Ok((Self::read(row)?, row.id())))
     }
 
-    /// Waits for any other change to the app, and keeps the next one out until this transaction ends.
+    /// Locks the app's row `FOR UPDATE` and returns its latest version, or `None` if the app does not exist. This
+    /// serializes changes to the app until the transaction ends.
     pub fn lock(name: &str) -> Result<Option<(Self, RowId)>> {
         APP.lock_row_exclusive()?;
         loop {
@@ -84,7 +90,7 @@ impl App {
                 Some((_, row)) if !APP.lock_row(row)? => continue,
                 None => return Ok(None),
                 locked => {
-                    // Rows that are read under this lock must stay where they are until they are written.
+                    // Rows that are read under this lock must keep their ctids until they are written.
                     [&KEY, &GRANT].into_iter().try_for_each(|table| table.lock_row_exclusive())?;
                     return Ok(locked);
                 }
@@ -92,11 +98,13 @@ impl App {
         }
     }
 
-    /// Fails if the app has changed since the snapshot of a transaction that keeps one. `row` is its newest version.
+    /// Fails with `40001` if the app has changed since the transaction snapshot, at REPEATABLE READ or above. `row` is
+    /// the app's latest row version.
     pub fn require_unchanged_since_snapshot(&self, row: RowId) -> Result<()> {
         APP_BY_NAME.require_unchanged_since_snapshot(&[Condition::Text(&self.name)], row)
     }
 
+    /// Makes the error for an app that does not exist.
     pub fn unknown(name: &str) -> Error {
         Error::unknown(format!("app {} does not exist", quoted(name))).hint("Create it with jwt.create_app().")
     }
@@ -111,6 +119,7 @@ impl App {
         parsed.surely_holds_for(claims)
     }
 
+    /// Whether the app has any tenant. The answer is cached in this value.
     pub fn has_tenants(&self) -> Result<bool> {
         match self.has_tenants.get() {
             Some(&known) => Ok(known),
@@ -118,6 +127,7 @@ impl App {
         }
     }
 
+    /// Fails unless the app has this tenant.
     pub fn require_tenant(&self, tenant: &str) -> Result<()> {
         if tenant::exists(self.id, tenant)? {
             Ok(())
@@ -126,30 +136,32 @@ impl App {
         }
     }
 
-    /// Everything that has key lines: the app itself, and then each tenant.
+    /// Returns every tenant name that keys are rotated under: [`NO_TENANT`] for the app's own keys, and then each
+    /// tenant.
     pub fn key_scopes(&self) -> Result<impl Iterator<Item = String>> {
         Ok([NO_TENANT.into()].into_iter().chain(tenant::names(self.id)?))
     }
 
+    /// Makes the error for an algorithm that is not in the app's `algorithms`.
     pub fn lacks_algorithm(&self, algorithm: Algorithm) -> Error {
         Error::bad_argument(format!("{algorithm} is not among the algorithms of app {}", quoted(&self.name)))
             .hint("Add it with jwt.alter_app().")
     }
 
     fn read(row: &Row) -> Result<Self> {
-        // The version is asked for again, now that the table's lock keeps an update out.
+        // The catalog version is checked again, now that the table's lock blocks an extension update.
         catalog::current()?;
         let app = Self::new(row.get("id")?, &row.get::<String>("name")?, settings::read(row)?);
         Ok(Self { session_changes: row.get("session_changes")?, ..app })
     }
 
-    /// Replaces the locked row, and gives its new version.
+    /// Updates the app's locked row, and returns the location of the new version.
     pub fn update(&self, row: RowId) -> Result<RowId> {
         self.write(Some(row))?;
         APP_BY_NAME.first(&[Condition::Text(&self.name)], |row| Ok(row.id()))?.ok_or_else(|| Self::unknown(&self.name))
     }
 
-    /// Inserts the app, or replaces the row given.
+    /// Inserts the app's row, or updates the row version `old`.
     pub fn write(&self, old: Option<RowId>) -> Result<()> {
         let settings = settings::columns(&self.settings);
         let mut values: Vec<(&str, &dyn Value)> = vec![("id", &self.id), ("name", &self.name)];

@@ -14,7 +14,7 @@ thread_local! {
     static VERSION: Cache<(), Catalog> = Cache::new(1);
 }
 
-/// The catalogs that this library serves: its own, and that of the release before.
+/// The catalog versions that this library supports: its own, and that of the release before.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Catalog {
     V0_3,
@@ -39,8 +39,8 @@ impl Catalog {
     }
 }
 
-/// The catalog as last committed, or an error if it is not served. An update locks every table, so a lock on
-/// any of them keeps the answer true.
+/// Returns the catalog version as last committed, or fails if this library does not support it. An extension update
+/// locks every table, so a lock on any of them keeps the answer true.
 pub fn current() -> Result<Catalog> {
     invalidation::accept_messages();
     VERSION.with(|version| {
@@ -52,7 +52,8 @@ pub fn current() -> Result<Catalog> {
     })
 }
 
-/// An update's DDL fires event triggers. `pg_extension` then has the new version, and the tables are half way there.
+/// Whether this backend is running the extension's install or update script. The script's DDL fires event triggers,
+/// which see the new version in `pg_extension` while the tables are only partly updated.
 pub fn is_being_updated() -> bool {
     extension::is_running_script(EXTENSION)
 }

@@ -23,21 +23,21 @@ thread_local! {
     static CLIENTS: Cache<(i64, String), Rc<Overrides>> = Cache::new(2048);
 }
 
-/// The client that a session's stored claims name, whether or not it is configured.
+/// Returns the client named by `client_id` in a session's stored claims, whether or not that client is configured.
 pub fn named_in(claims: Jsonb) -> Option<String> {
     // A claim that cannot be read names no client.
     let claim = claims.member("client_id").ok()??;
     name_in(&claim).filter(|name| (1..=MAX_NAME_BYTES).contains(&name.len())).map(Into::into)
 }
 
-/// The settings of a session that has these stored claims.
+/// Returns the settings for a session with these stored claims: the app's, with its client's overrides applied.
 pub fn settings_for<'a>(app: &'a App, claims: Jsonb) -> Result<Cow<'a, Settings>> {
     let Some(name) = named_in(claims) else { return Ok(Cow::Borrowed(&app.settings)) };
     let overrides = overrides(app, &name)?;
     Ok(if overrides.is_empty() { Cow::Borrowed(&app.settings) } else { Cow::Owned(overrides.over(&app.settings)) })
 }
 
-/// What the client overrides, which is nothing if it does not exist.
+/// Returns the settings that a client overrides, through the cache. They are empty if the client does not exist.
 pub fn overrides(app: &App, name: &str) -> Result<Rc<Overrides>> {
     CLIENTS.with(|clients| {
         clients.get_or_load(&(app.id, name.into()), || {
@@ -46,11 +46,12 @@ pub fn overrides(app: &App, name: &str) -> Result<Rc<Overrides>> {
     })
 }
 
-/// The app's clients, in order of name.
+/// Reads the name and overrides of each of the app's clients, in order of name.
 pub fn all(app: &App) -> Result<Vec<(String, Overrides)>> {
     CLIENT_BY_NAME.all(&[Int(app.id)], |row| Ok((row.get("name")?, read(row)?)))
 }
 
+/// Counts the app's configured clients.
 pub fn count(app: &App) -> Result<usize> {
     Ok(CLIENT_BY_NAME.all(&[Int(app.id)], |_| Ok(()))?.len())
 }
@@ -66,6 +67,7 @@ pub fn write(app: &App, name: &str, overrides: &Overrides) -> Result<()> {
     CLIENT.write(old, &[("app_id", &app.id), ("name", &name), ("settings", &overrides.to_json())])
 }
 
+/// Deletes all the app's clients.
 pub fn delete_all(app: &App) -> Result<()> {
     CLIENT_BY_NAME.delete_all(&[Int(app.id)])
 }

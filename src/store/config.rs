@@ -1,4 +1,4 @@
-//! The extension's server settings.
+//! The extension's GUCs.
 
 use std::ffi::{CStr, OsString};
 use std::os::unix::ffi::OsStringExt;
@@ -13,15 +13,16 @@ use crate::pg::setting::{self, Listener, Scope, Setting};
 use crate::pg::shared_memory;
 
 const TOKEN_NAME: &CStr = c"pg_jwt_keys.token";
-/// The setting and the value with which a transaction has no identity.
+/// The GUC name and value that leave a transaction with no identity: an empty `pg_jwt_keys.token`.
 pub const NO_IDENTITY: (&CStr, &CStr) = (TOKEN_NAME, c"");
 
 static TOKEN: Setting = Setting::new(TOKEN_NAME);
-/// A setting, so that it follows savepoints and reaches parallel workers. Whoever sets it by hand only hides their own
+/// A GUC, so that it follows savepoints and reaches parallel workers. Whoever sets it by hand only hides their own
 /// uncommitted revocations from themselves.
 static KEPT_IDENTITY: Setting = Setting::new(c"pg_jwt_keys.kept_identity");
 static MASTER_KEY_FILE: Setting = Setting::new(c"pg_jwt_keys.master_key_file");
 
+/// Defines the extension's GUCs, and reserves the prefix `pg_jwt_keys`. Call it once, when the library is loaded.
 pub fn define() {
     TOKEN.define::<NewIdentity>(c"The signed token whose claims the accessors give.", Scope::Connection);
     KEPT_IDENTITY
@@ -42,7 +43,7 @@ impl Listener for NewIdentity {
     }
 }
 
-/// Told of every reload, so a reload makes each connection unseal its keys anew.
+/// The assign hook of `master_key_file`. It runs at every reload, so a reload makes each backend unseal its keys anew.
 struct Reload;
 
 impl Listener for Reload {
@@ -51,26 +52,31 @@ impl Listener for Reload {
     }
 }
 
-/// This transaction's token, which is empty when there is none.
+/// Returns the value of `pg_jwt_keys.token`, which is empty if the transaction has no token.
 pub fn token() -> Vec<u8> {
     TOKEN.get().unwrap_or_default()
 }
 
+/// Sets `pg_jwt_keys.token` until the transaction ends. An empty token clears the identity.
 pub fn set_token(token: &[u8]) {
     TOKEN.set_local(token);
 }
 
-/// Until the transaction ends, its own revocations do not take the token with this id from the accessors.
+/// Makes the claim accessors ignore this transaction's own revocations for the token with this id, until the
+/// transaction ends.
 pub fn keep_identity(token: &Uuid) {
     if !keeps_identity(token) {
         KEPT_IDENTITY.set_local(token.to_string().as_bytes());
     }
 }
 
+/// Whether [`keep_identity`] is in effect for the token with this id.
 pub fn keeps_identity(token: &Uuid) -> bool {
     KEPT_IDENTITY.get().is_some_and(|kept| Uuid::try_parse_ascii(&kept).as_ref() == Ok(token))
 }
 
+/// Returns the path in `pg_jwt_keys.master_key_file`, or `None` if it is unset or empty. Fails if a connection option
+/// has displaced the server's value.
 pub fn master_key_file() -> Result<Option<PathBuf>> {
     match MASTER_KEY_FILE.get() {
         // Keys would be stored unsealed.

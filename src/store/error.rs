@@ -43,7 +43,7 @@ impl From<InvalidSetting> for Error {
     }
 }
 
-/// The error for a key set of which every entry was skipped, for these reasons.
+/// Makes the error for a key set that has no usable entry. `reasons` says why each entry was skipped.
 pub fn no_usable_key(reasons: impl Iterator<Item = String>) -> Error {
     let each: Vec<_> = reasons.zip(1..).map(|(reason, number)| format!("entry {number}: {reason}")).collect();
     let detail = if each.is_empty() { "It is empty.".into() } else { format!("Skipped {}.", each.join("; ")) };

@@ -1,7 +1,8 @@
-//! The audit trail: for each app, rings of its latest events.
+//! The audit trail: for each app, ring buffers of its latest events.
 //!
 //! Any user can cause a session's event, so those have a ring of their own, under the negative of the app's id, and
-//! cannot push out what an admin did. An event's id counts through both rings, and its place through its own.
+//! cannot evict what an admin did. An event's id counts through both rings, and its ring position (the column `place`)
+//! through its own.
 
 use super::app::App;
 use super::catalog;
@@ -24,7 +25,7 @@ const DROPPED_APPS: i64 = 0;
 /// One row of the audit trail, before it is written.
 pub struct Event<'a> {
     pub app: &'a App,
-    /// The SQL function at work.
+    /// The name of the SQL function that caused the event.
     pub action: &'a str,
     pub tenant: Option<&'a str>,
     pub kid: Option<&'a str>,
@@ -32,11 +33,12 @@ pub struct Event<'a> {
 }
 
 impl Event<'_> {
+    /// Appends the event to the app's audit trail, and evicts the oldest event if the ring is full.
     pub fn record(&self) -> Result<()> {
         self.record_in(self.app.id, None)
     }
 
-    /// Records the event in the ring of the app's sessions. This waits for no other transaction.
+    /// Appends the event to the ring for the app's session events. This waits for no other transaction to end.
     pub fn record_of_session(&self, subject: &str) -> Result<()> {
         if catalog::current()?.has_event_subjects() {
             self.record_in(-self.app.id, Some(subject))
@@ -45,7 +47,7 @@ impl Event<'_> {
         }
     }
 
-    /// Replaces the app's events by this one.
+    /// Deletes all the app's events, and records this one in the ring for dropped apps.
     pub fn record_as_last(&self) -> Result<()> {
         [self.app.id, -self.app.id].into_iter().try_for_each(|ring| EVENT_BY_NUMBER.delete_all(&[Int(ring)]))?;
         self.record_in(DROPPED_APPS, None)
@@ -80,7 +82,7 @@ impl Event<'_> {
     }
 
     fn remove_up_to(&self, ring: i64, ring_position: i64) -> Result<()> {
-        // No event's id is less than its place.
+        // No event's id is less than its ring position.
         let oldest = [Int(ring), AtLeast(ring_position - LOOK_BACK)];
         EVENT_BY_NUMBER.find(&oldest, |row| {
             let is_kept = numbers(row)?.1 > ring_position;
@@ -93,7 +95,7 @@ impl Event<'_> {
     }
 }
 
-/// Deletes the sessions' events that are over 30 days old.
+/// Deletes the app's session events that are over 30 days old, skipping those that another transaction has locked.
 pub fn prune_of_sessions(app: &App, now: Timestamp) -> Result<()> {
     let (ring, mut last_deleted) = (-app.id, 0);
     EVENT_BY_NUMBER.delete_chosen(&[Int(ring)], |row| {
@@ -112,12 +114,13 @@ pub fn prune_of_sessions(app: &App, now: Timestamp) -> Result<()> {
     Ok(())
 }
 
-/// The id and place of a ring's last event, even one that is not committed or has just been deleted. Zeroes for none.
+/// The id and ring position of a ring's last event, even one that is not committed or has just been deleted. Zeroes for
+/// none.
 fn last_numbers(ring: i64) -> Result<(i64, i64)> {
     Ok(EVENT_BY_NUMBER.last_written(&[Int(ring)], numbers)?.unwrap_or_default())
 }
 
-/// An event's id and its place. An event that 0.1.0 wrote has no place, and its id serves.
+/// An event's id and ring position. In a row that 0.1.0 wrote, `place` is NULL and the id serves as the position.
 fn numbers(row: &Row) -> Result<(i64, i64)> {
     let id = row.get("id")?;
     let ring_position: Option<i64> = row.get("place")?;

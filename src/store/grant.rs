@@ -27,6 +27,7 @@ pub enum Privilege {
 }
 
 impl Privilege {
+    /// Returns the privilege's name, as `jwt.grant` takes it and `jwt._grant` stores it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Sign => "sign",
@@ -41,6 +42,7 @@ impl Privilege {
         self == needed || self == Self::Admin || needed == Self::Monitor
     }
 
+    /// Parses a privilege's name, ignoring ASCII case.
     pub fn from_name(name: &str) -> Result<Self> {
         let known = [Self::Sign, Self::Revoke, Self::Rotate, Self::Monitor, Self::Admin];
         known.into_iter().find(|privilege| privilege.name().eq_ignore_ascii_case(name)).ok_or_else(|| {
@@ -50,7 +52,7 @@ impl Privilege {
     }
 }
 
-/// One privilege of one role.
+/// A row of `jwt._grant`: one privilege of one role on an app.
 pub struct Grant {
     row: RowId,
     pub role: Oid,
@@ -58,6 +60,7 @@ pub struct Grant {
 }
 
 impl Grant {
+    /// Inserts a grant of the privilege on the app. It does not check for a duplicate.
     pub fn insert(app_id: i64, role: Oid, privilege: Privilege) -> Result<()> {
         let id = rand::random::<i64>();
         GRANT.insert(&[("app_id", &app_id), ("id", &id), ("role", &role), ("privilege", &privilege.name())])
@@ -68,6 +71,7 @@ impl Grant {
     }
 }
 
+/// Reads all the grants on an app, bypassing the cache.
 pub fn grants_of(app_id: i64) -> Result<Vec<Grant>> {
     GRANT_BY_APP.all(&[Condition::Int(app_id)], |row| {
         Ok(Grant {
@@ -94,12 +98,12 @@ pub fn role_has(holder: Oid, app_id: i64, needed: Privilege) -> Result<bool> {
     Ok(grants.iter().any(|grant| grant.privilege.covers(needed) && role::inherits(holder, grant.role)))
 }
 
-/// [`role_has`] for `current_user`.
+/// Whether `current_user` has the privilege on the app: by a grant, by inheriting one, or as a superuser.
 pub fn caller_has(app_id: i64, needed: Privilege) -> Result<bool> {
     role_has(role::current_user(), app_id, needed)
 }
 
-/// Whether `current_user` sees the app's sessions in the views.
+/// Whether `current_user` may see the app's sessions in the views, which takes the `sign` or `revoke` privilege.
 pub fn sees_sessions(app_id: i64) -> Result<bool> {
     Ok(caller_has(app_id, Privilege::Sign)? || caller_has(app_id, Privilege::Revoke)?)
 }

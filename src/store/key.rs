@@ -13,10 +13,10 @@ use crate::pg::error::{Error, Result, quoted};
 use crate::pg::table::Condition::{Int, Text};
 use crate::pg::table::{Row, RowId, Values};
 
-/// A key as it is stored, with its secret still sealed if it was.
+/// A row of `jwt._key`. A sealed secret stays sealed in it.
 #[derive(Clone)]
 pub struct KeyRow {
-    /// `None` until the key is first written.
+    /// The location of the row that the key was read from, or `None` for a new key.
     pub row: Option<RowId>,
     pub app_id: i64,
     pub kid: String,
@@ -28,14 +28,15 @@ pub struct KeyRow {
     pub public: Option<Vec<u8>>,
     pub sealed: bool,
     pub secret: Option<Secret>,
-    /// What another issuer's key says about itself.
+    /// The issuer and certificate thumbprints that came with an imported key.
     pub metadata: KeyMetadata,
-    /// Another issuer's real `kid` for it, if another of its set's entries has that too. The row's own `kid` must be unique.
+    /// The issuer's real `kid` for the key, if another entry of its key set has that too. The row's own `kid` must be
+    /// unique.
     pub shared_kid: Option<String>,
 }
 
 impl KeyRow {
-    /// A new row with no secret yet: `MasterKeys::store` adds that.
+    /// Makes a row in memory for the key, without its secret: `MasterKeys::store` adds that.
     pub fn new(app: &App, tenant: &str, kid: String, key: &Key, life: Life) -> Result<Self> {
         Ok(Self {
             row: None,
@@ -53,32 +54,38 @@ impl KeyRow {
         })
     }
 
+    /// Reads the key whose row has exactly this `kid`. It does not match `shared_kid`.
     pub fn find(app: &App, kid: &str) -> Result<Option<Self>> {
         KEY_BY_KID.first(&[Int(app.id), Text(kid)], Self::read)
     }
 
-    /// All the keys that users know by this `kid`.
+    /// Reads every key that users know by this `kid`, including the keys of a trusted set that share it.
     pub fn named(app: &App, kid: &str) -> Result<Vec<Self>> {
         let sharing = Self::of_tenant(app, NO_TENANT)?.into_iter().filter(|key| key.kid != kid && key.name() == kid);
         Ok(Self::find(app, kid)?.into_iter().chain(sharing).collect())
     }
 
+    /// Reads the first key that users know by this `kid`, or fails if there is none.
     pub fn get(app: &App, kid: &str) -> Result<Self> {
         Self::named(app, kid)?.into_iter().next().ok_or_else(|| Self::unknown(app, kid))
     }
 
+    /// Makes the error for a `kid` that the app does not have.
     pub fn unknown(app: &App, kid: &str) -> Error {
         Error::unknown(format!("app {} has no key {}", quoted(&app.name), quoted(kid)))
     }
 
+    /// Reads all of a tenant's keys, in any state. [`NO_TENANT`] gives the app's own.
     pub fn of_tenant(app: &App, tenant: &str) -> Result<Vec<Self>> {
         KEY_BY_TENANT_AND_STATE.all(&[Int(app.id), Text(tenant)], Self::read)
     }
 
+    /// Reads a tenant's keys that are in this state. [`NO_TENANT`] gives the app's own.
     pub fn in_state(app: &App, tenant: &str, state: State) -> Result<Vec<Self>> {
         KEY_BY_TENANT_AND_STATE.all(&[Int(app.id), Text(tenant), Text(state.name())], Self::read)
     }
 
+    /// Reads every key of the app or its tenants that has this thumbprint, revoked keys included.
     pub fn with_thumbprint(app: &App, thumbprint: &str) -> Result<Vec<Self>> {
         KEY_BY_THUMBPRINT.all(&[Int(app.id), Text(thumbprint)], Self::read)
     }
@@ -93,28 +100,32 @@ impl KeyRow {
         })
     }
 
+    /// Returns the lifecycle data of each key, in the same order.
     pub fn lives(keys: &[Self]) -> Vec<Life> {
         keys.iter().map(|key| key.life).collect()
     }
 
-    /// The `kid` that users and tokens know it by.
+    /// Returns the `kid` that users and tokens know the key by: `shared_kid` if it has one.
     pub fn name(&self) -> &str {
         self.shared_kid.as_deref().unwrap_or(&self.kid)
     }
 
+    /// Returns the key's tenant, or `None` for one of the app's own keys.
     pub fn tenant(&self) -> Option<&str> {
         tenant::named(&self.tenant)
     }
 
+    /// Whether this is an unrevoked key of this algorithm that is meant for tokens with no `kid`.
     pub fn serves_no_kid(&self, algorithm: Algorithm) -> bool {
         self.matches_no_kid && self.life.algorithm == algorithm && self.life.state != State::Revoked
     }
 
+    /// Returns the key without its secret.
     pub fn public_key(&self) -> Key {
         Key::from_stored(self.life.algorithm, self.public.clone(), None)
     }
 
-    /// Moves the key on, and erases a secret that it no longer needs.
+    /// Sets the key's lifecycle data in memory. Erases the secret of a revoked key, and of a retired asymmetric one.
     pub fn set_life(&mut self, life: Life) {
         self.life = life;
         if life.state == State::Revoked || (life.state == State::Retired && !life.algorithm.is_symmetric()) {
@@ -122,6 +133,7 @@ impl KeyRow {
         }
     }
 
+    /// Reads a key from the current row of a scan of `jwt._key`.
     pub fn read(row: &Row) -> Result<Self> {
         fn named<T: Copy>(name: &str, all: &[T], name_of: fn(T) -> &'static str) -> Result<T> {
             let damaged = || Error::wrong_state(format!("jwt._key has the unknown value {}", quoted(name)));
@@ -184,6 +196,7 @@ impl KeyRow {
         KEY.write(self.row, values)
     }
 
+    /// Deletes the row that the key was read from. It does nothing for a new key.
     pub fn delete(&self) -> Result<()> {
         self.row.map_or(Ok(()), |row| KEY.delete(row))
     }

@@ -1,7 +1,7 @@
 //! A change to an app's keys whose grace periods and retention do not count from its commit yet.
 //!
 //! An app has at most one. It is the row of `jwt._rotation` under the negative of the app's id, so that the older
-//! catalog has a place for it too. Callers hold the app's lock.
+//! catalog can store it too. Callers hold the app's lock.
 
 use pgrx::{PgXactCallbackEvent, register_xact_callback};
 
@@ -16,11 +16,12 @@ use crate::pg::table::RowId;
 /// One transaction's change to an app's keys, or its lowering of the grace period.
 pub struct KeyChange {
     row: RowId,
-    /// No key of the change entered its state before this.
+    /// When the change was made. No key of the change entered its state before this.
     pub made_at: Timestamp,
-    /// Not known for a prepared transaction, in the older catalog, on a subscriber, or if pg_repack was running.
+    /// When the change committed. It is not known for a prepared transaction, in the older catalog, on a subscriber, or
+    /// if pg_repack was running.
     pub committed_at: Option<Timestamp>,
-    /// Whether the present transaction made it.
+    /// Whether the current transaction made the change.
     pub is_uncommitted: bool,
 }
 
@@ -30,6 +31,7 @@ impl KeyChange {
     }
 }
 
+/// Reads the app's pending key change, if it has one.
 pub fn find(app_id: i64) -> Result<Option<KeyChange>> {
     ROTATION.lock_row_exclusive()?;
     let (conditions, has_commit_times) = ([Int(-app_id)], catalog::current()?.has_commit_times());
@@ -44,7 +46,8 @@ pub fn find(app_id: i64) -> Result<Option<KeyChange>> {
     })
 }
 
-/// Notes that this transaction changed the app's keys at this time. Any earlier transaction's change must be gone.
+/// Records that this transaction changed the app's keys at `made_at`, and has the commit time written at pre-commit if
+/// the catalog can store it. Any earlier transaction's change must have been deleted.
 pub fn record(app_id: i64, made_at: Timestamp) -> Result<()> {
     let noted = find(app_id)?;
     if noted.as_ref().is_some_and(|noted| noted.made_at <= made_at) {

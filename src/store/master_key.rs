@@ -16,7 +16,8 @@ use crate::pg::error::{Error, Result};
 
 const MAX_FILE_BYTES: u64 = 64 * 1024;
 
-/// The master keys in the file's order. Empty only when the setting is.
+/// Reads the master keys from `pg_jwt_keys.master_key_file`, in the file's order. The list is empty only if that GUC is
+/// not set.
 pub fn load() -> Result<Vec<XChaCha20Poly1305>> {
     let Some(path) = config::master_key_file()? else { return Ok(vec![]) };
     let text = read(&path)?;

@@ -34,14 +34,15 @@ macro_rules! privilege_types {
 privilege_types!(Sign, Revoke, Rotate, Monitor, Admin);
 
 impl<P: PrivilegeType> Permitted<P> {
-    /// Gets the app as last committed. Fails with `42501` unless `current_user` has the privilege on it.
+    /// Returns the app as last committed. Fails with `42501` unless `current_user` has the privilege on it.
     pub fn check(name: &str) -> Result<Self> {
         let app = App::get(name)?;
         require(&app, P::PRIVILEGE)?;
         Ok(Self(app, PhantomData))
     }
 
-    /// Gets the app for a view, which raises no error: `None` if it is gone, or the caller lacks the privilege.
+    /// Returns the app, or `None` if it is gone or `current_user` lacks the privilege. It is for views, which must
+    /// raise no error in those cases.
     pub fn if_held(name: &str) -> Result<Option<Self>> {
         let Some(app) = App::get_if_exists(name)? else { return Ok(None) };
         Ok(grant::caller_has(app.id, P::PRIVILEGE)?.then_some(Self(app, PhantomData)))

@@ -12,15 +12,16 @@ use crate::pg::error::Result;
 use crate::pg::table::Condition::{self, Any, At, Before, Int, NotBefore, UuidBetween};
 use crate::pg::table::{Index, LockMode, Lockable, Writers};
 
-/// One of the two lists, by the index of its table.
+/// A revocation list, accessed through the primary key of its table.
 pub struct List(&'static Index);
 
-/// Tokens and sessions, each with the time at which its last token expires.
+/// The list of revoked tokens and sessions, each with the time at which its last token expires.
 pub static REVOKED_TOKENS: List = List(&REVOKED_TOKEN_BY_ID);
-/// Subjects, or only the tokens of their sessions, each with the time of the revocation.
+/// The list of revoked subjects, each with the time of the revocation. An entry covers all the subject's tokens, or
+/// only the access tokens of its sessions.
 pub static REVOKED_SUBJECTS: List = List(&REVOKED_SUBJECT_BY_ID);
 
-/// Whose entries count.
+/// Which revocations a look-up sees: all, or only those that other transactions have committed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RevokedBy {
     All,
@@ -33,11 +34,12 @@ pub enum Revoked {
     Token,
     Session,
     Subject,
-    /// The tokens that the subject's sessions had given out.
+    /// The access tokens that the subject's sessions had issued.
     AccessTokens,
 }
 
-/// What, if anything, was revoked that this token depends on.
+/// Returns which revocation applies to a token, if any: that of the token itself, its session, its subject, or its
+/// subject's access tokens.
 pub fn find(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revoked>> {
     if let Some(revoked) = find_by_id(app_id, token, by)? {
         return Ok(Some(revoked));
@@ -104,27 +106,30 @@ impl List {
         Ok(None)
     }
 
-    /// The transactions that are adding an entry for the id, and have not ended.
+    /// Returns the other open transactions that have inserted an entry for the id.
     pub fn open_writers(&self, app_id: i64, id: &Uuid) -> Result<Writers> {
         self.0.open_writers(&[Int(app_id), Condition::Uuid(id)])
     }
 
-    /// Fails if the id has an entry that this transaction's snapshot does not show.
+    /// Fails with `40001` if the id has an entry that the transaction snapshot does not show, at REPEATABLE READ or
+    /// above.
     pub fn require_none_since_snapshot(&self, app_id: i64, id: &Uuid) -> Result<()> {
         self.0.require_none_since_snapshot(&[Int(app_id), Condition::Uuid(id)])
     }
 
-    /// Does nothing if an entry already reaches as far.
+    /// Adds an entry for the id, unless it already has one with this time or a later one.
     pub fn extend(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<()> {
         self.add_unless(app_id, id, time, NotBefore(time)).map(drop)
     }
 
-    /// Adds this very entry, whatever others the id has, and so waits for no transaction that has added one of those.
+    /// Adds an entry with exactly this id and time, unless it exists. It ignores the id's other entries, and so waits
+    /// for no transaction that has added one of those.
     pub fn add(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<()> {
         self.add_unless(app_id, id, time, At(time)).map(drop)
     }
 
-    /// Removes this very entry, and says whether it was there. The caller holds the app's lock.
+    /// Deletes the entry with exactly this id and time, and returns whether it existed. The caller holds the app's
+    /// lock.
     pub fn remove(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<bool> {
         let mut was_there = false;
         self.0.delete_chosen(&[Int(app_id), Condition::Uuid(id), At(time)], |row| {
@@ -134,8 +139,8 @@ impl List {
         Ok(was_there)
     }
 
-    /// Adds an entry unless the id has one. Of concurrent callers one wins, and the others wait to see whether it
-    /// commits.
+    /// Adds an entry unless the id has any, and returns whether it did. Of concurrent callers one wins, and the others
+    /// wait to see whether it commits.
     pub fn add_first(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<bool> {
         self.add_unless(app_id, id, time, Any)
     }
@@ -146,12 +151,12 @@ impl List {
         self.0.insert_unless(&conditions, || self.0.table.lock_value(Lockable::Uuid(id), LockMode::Exclusive), &row)
     }
 
-    /// Removes the entries from before the horizon.
+    /// Deletes the app's entries whose time is before the horizon.
     pub fn prune(&self, app_id: i64, horizon: Timestamp) -> Result<()> {
         self.0.delete_all(&[Int(app_id), Any, Before(horizon)])
     }
 
-    /// Leaves each id its latest entry.
+    /// Deletes all but the latest entry of each id in the app.
     pub fn delete_superseded(&self, app_id: i64) -> Result<()> {
         let mut previous = None;
         self.0.delete_chosen(&[Int(app_id)], |row| {

@@ -6,6 +6,7 @@ use crate::jose::Timestamp;
 use crate::pg::error::Result;
 use crate::pg::table::Condition::Int;
 
+/// Records `now` as the time at which `rotate` last ran for the app.
 pub fn record(app: &App, now: Timestamp) -> Result<()> {
     ROTATION.lock_row_exclusive()?;
     let last = ROTATION_BY_APP.first(&[Int(app.id)], |row| Ok(row.id()))?;

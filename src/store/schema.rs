@@ -29,6 +29,7 @@ pub static SESSION: Table = uncached(c"_session");
 pub static REVOKED_TOKEN: Table = uncached(c"_revoked_token");
 pub static REVOKED_SUBJECT: Table = uncached(c"_revoked_subject");
 
+/// Every table of the extension.
 pub static TABLES: [&Table; 11] = [
     &APP,
     &KEY,

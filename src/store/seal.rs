@@ -19,17 +19,18 @@ const NONCE_BYTES: usize = 24;
 /// How many sealed keys may fail to open before the master key counts as wrong, and not the rows as damaged.
 const MAX_UNSEAL_ATTEMPTS: usize = 16;
 
-/// The master keys, for the length of one operation.
+/// The master keys, loaded for the length of one operation. The first seals, and any may unseal.
 pub struct MasterKeys(Vec<XChaCha20Poly1305>);
 
 impl MasterKeys {
+    /// Loads the master keys from `pg_jwt_keys.master_key_file`. There are none if that GUC is not set.
     pub fn open() -> Result<Self> {
         master_key::load().map(Self)
     }
 
-    /// Fails unless the master keys are those of the keys already stored, so that a wrong or missing setting never
-    /// leaves a key unsealed, or sealed under a key that nobody will keep. The caller's lock on its app keeps
-    /// `reseal` from missing a key that is sealed under the file as it is now.
+    /// Loads the master keys for storing a new secret. Fails if there are sealed keys and none of those tried can be
+    /// unsealed, so that a wrong or missing setting never leaves a key unsealed, or sealed under a key that nobody will
+    /// keep. The caller's lock on its app keeps `reseal` from missing a key that is sealed under the file as it is now.
     pub fn open_for_storing() -> Result<Self> {
         let master_keys = Self::open()?;
         let (mut tried, mut failure) = (0, None);
@@ -41,11 +42,12 @@ impl MasterKeys {
         failure.map_or(Ok(master_keys), Err)
     }
 
+    /// Whether there is a master key, so that secrets are stored sealed.
     pub fn seals(&self) -> bool {
         !self.0.is_empty()
     }
 
-    /// Puts a secret into a row, sealed if there is a master key.
+    /// Sets a row's secret in memory, sealed under the first master key if there is one.
     pub fn store(&self, row: &mut KeyRow, secret: &[u8]) -> Result<()> {
         let stored = match self.0.first() {
             None => secret.to_vec(),
@@ -59,7 +61,7 @@ impl MasterKeys {
         Ok(())
     }
 
-    /// The secret in a row, and the position of the master key that opened it, if it was sealed.
+    /// Returns a row's plaintext secret and, if it was sealed, the index of the master key that unsealed it.
     pub fn unseal(&self, row: &KeyRow) -> Result<(Secret, Option<usize>)> {
         let stored = row.secret.as_ref().ok_or(KeyError::NoPrivateKey)?;
         if !row.sealed {
@@ -88,7 +90,7 @@ fn binding(row: &KeyRow) -> Vec<u8> {
 }
 
 impl KeyRow {
-    /// The key with its secret. The master key file is read only for a sealed key.
+    /// Returns the key with its secret unsealed. The master key file is read only for a sealed key.
     pub fn private_key(&self) -> Result<Key> {
         let master_keys = if self.sealed { MasterKeys::open()? } else { MasterKeys(vec![]) };
         Ok(Key::from_stored(self.life.algorithm, self.public.clone(), Some(master_keys.unseal(self)?.0)))

@@ -18,10 +18,10 @@ use crate::pg::table::{LockMode, Lockable, Row, RowId, RowLock, ValueLock, Value
 /// How [`ChangesSeen::Final`] is stored: as more than any app has made, which is what the view `jwt.sessions` asks.
 const FINAL: i64 = i64::MAX;
 
-/// Which of its app's changes a session's timeline takes account of.
+/// Which of the app's session changes have been applied to a session's timeline.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ChangesSeen {
-    /// Those up to this number.
+    /// The changes up to and including this number.
     UpTo(i64),
     /// A call has found the session to be over. No change applies to it any more, not even one that was made while it
     /// lived and commits only afterwards.
@@ -38,43 +38,46 @@ pub struct Session {
     /// When the last access token of a committed refresh expires.
     pub access_until: Timestamp,
     pub claims: JsonbBuffer,
-    /// The tenants whose keys have signed for it.
+    /// The tenants whose keys have signed the session's access tokens.
     pub tenants: Vec<String>,
     pub chain: Chain,
 }
 
-/// Keeps the app from being dropped until this transaction ends. Calls that write its sessions share this lock.
+/// Takes a shared advisory lock on the app, which blocks `drop_app` until this transaction ends. Calls that write the
+/// app's sessions take it.
 pub fn lock_app_shared(app_id: i64) -> Result<()> {
     SESSION.lock_value(Lockable::Int(app_id), LockMode::Shared).map(drop)
 }
 
-/// Waits for every transaction that has called [`lock_app_shared`], and keeps new ones out until this one ends.
+/// Takes an exclusive advisory lock on the app until this transaction ends. It waits for every transaction that has
+/// called [`lock_app_shared`], and blocks new ones.
 pub fn lock_app_exclusive(app_id: i64) -> Result<()> {
     SESSION.lock_value(Lockable::Int(app_id), LockMode::Exclusive).map(drop)
 }
 
-/// Locks a subject. A login holds this lock from reading the clock until its row is written, so whoever reads the clock
-/// under it will find every session of the subject that is older.
+/// Takes an exclusive advisory lock on a subject. A login holds it from reading the clock until its row is written, so
+/// whoever reads the clock under it will find every older session of the subject.
 pub fn lock_subject(subject: &Uuid) -> Result<ValueLock> {
     SESSION.lock_value(Lockable::Uuid(subject), LockMode::Exclusive)
 }
 
-/// Like `SELECT FOR UPDATE`. False if this version of the row was replaced or deleted in the meantime.
+/// Locks a session's row, as `SELECT FOR UPDATE` does. Returns false if this version was updated or deleted meanwhile.
 pub fn lock_row(row: RowId) -> Result<bool> {
     SESSION.lock_row(row)
 }
 
+/// Tries to lock a session's row without waiting, as `SELECT FOR UPDATE SKIP LOCKED` does.
 pub fn try_lock_row(row: RowId) -> Result<RowLock> {
     SESSION.try_lock_row(row)
 }
 
-/// The newest version of a session, as it is stored.
+/// Reads the latest version of a session's row, and its location. It neither locks the row nor applies session changes.
 pub fn find(app_id: i64, id: &Uuid) -> Result<Option<(Session, RowId)>> {
     SESSION_BY_ID.first(&[Int(app_id), Condition::Uuid(id)], |row| Ok((Session::read(row)?, row.id())))
 }
 
-/// A subject's sessions, after a wait for any of its logins that has not committed. In order, so that callers lock
-/// alike.
+/// Returns the ids of a subject's sessions that are not stored as ended, after waiting for its uncommitted logins and
+/// session updates. The ids are sorted, so that all callers lock rows in the same order.
 pub fn not_ended(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {
     let conditions = [Int(app_id), Text(subject)];
     SESSION_BY_SUBJECT.open_writers(&conditions)?.wait();
@@ -90,13 +93,14 @@ pub fn each(app_id: i64, mut visit: impl FnMut(Session) -> Result<()>) -> Result
     SESSION_BY_ID.each(&[Int(app_id)], |row| backend::with_temporary_context(|| visit(Session::read(row)?)))
 }
 
-/// Deletes the sessions for which `is_chosen` is true. It must have locked those.
+/// Deletes the app's sessions for which `is_chosen` returns true. `is_chosen` must lock each row that it chooses.
 pub fn delete_chosen(app_id: i64, mut is_chosen: impl FnMut(Session, RowId) -> Result<bool>) -> Result<()> {
     SESSION_BY_ID.delete_chosen(&[Int(app_id)], |row| {
         Ok(backend::with_temporary_context(|| is_chosen(Session::read(row)?, row.id()))?.then(|| row.id()))
     })
 }
 
+/// Deletes all the app's sessions. The caller holds [`lock_app_exclusive`].
 pub fn delete_all(app_id: i64) -> Result<()> {
     SESSION_BY_ID.delete_all(&[Int(app_id)])
 }
@@ -106,7 +110,7 @@ impl Membership for Session {
         client::named_in(self.claims.get())
     }
 
-    /// It is if the tenant's keys have signed for it, or its stored claims name the tenant.
+    /// A session belongs to a tenant if the tenant's keys have signed for it, or its stored claims name the tenant.
     fn belongs_to(&self, tenant: &Tenant) -> bool {
         // A claim that cannot be read names no tenant.
         let claim = self.claims.get().member(&tenant.claim).ok().flatten();
@@ -146,6 +150,7 @@ impl Session {
         })
     }
 
+    /// Inserts the row of a new session.
     pub fn insert(&self, subject: &str, device: Option<Jsonb>) -> Result<()> {
         let fixed: Values = &[
             ("app_id", &self.app_id),
@@ -159,12 +164,13 @@ impl Session {
         self.write(None, fixed)
     }
 
-    /// Writes all that can change but the claims, over a row that is locked.
+    /// Updates the session's locked row: every mutable column but the claims.
     pub fn update(&self, row: RowId) -> Result<()> {
         self.write(Some(row), &[])
     }
 
-    /// Writes the session with new claims, over a row that is locked. The caller may have worked those out from the old ones, as its snapshot showed them.
+    /// Updates the session's locked row, with new claims. Fails with `40001` if the row has changed since the
+    /// transaction snapshot, because the caller may have derived the new claims from the old ones that it showed.
     pub fn update_with_claims(&self, row: RowId, claims: Jsonb) -> Result<()> {
         SESSION_BY_ID.require_unchanged_since_snapshot(&[Int(self.app_id), Condition::Uuid(&self.id)], row)?;
         self.write(Some(row), &[("claims", &claims)])

@@ -23,7 +23,8 @@ thread_local! {
     static CHANGES: Cache<(i64, i64), Rc<[SessionChange]>> = Cache::new(4096);
 }
 
-/// The app's changes in order, up to the last that its row counts, so that they agree with its settings.
+/// Returns the app's retained session changes in order, through the cache. It stops at [`App::session_changes`], so
+/// that they agree with the app's settings.
 pub fn kept(app: &App) -> Result<Rc<[SessionChange]>> {
     CHANGES.with(|changes| {
         changes.get_or_load(&(app.id, app.session_changes), || {
@@ -38,6 +39,7 @@ pub fn kept(app: &App) -> Result<Rc<[SessionChange]>> {
     })
 }
 
+/// Inserts a session change, as one row for the app, if it applies there, and one for each client with its own value.
 pub fn insert(app_id: i64, change: &SessionChange) -> Result<()> {
     let insert_row = |client: &str, effect: Values| {
         let key: Values = &[("app_id", &app_id), ("number", &change.number), ("client", &client)];
@@ -61,7 +63,8 @@ fn rows_of<T>(values: &PerClient<T>) -> impl Iterator<Item = (&str, &T)> {
     values.of_app.iter().map(|value| (NO_CLIENT, value)).chain(of_clients)
 }
 
-/// Deletes the oldest changes, as far as they were made before the time and every session has seen them.
+/// Deletes the app's oldest session changes: those made before `made_before` and numbered up to `seen_by_all`. It stops
+/// at the first that must be kept, so it leaves no gap.
 pub fn prune(app_id: i64, seen_by_all: i64, made_before: Timestamp) -> Result<()> {
     let mut is_keeping = false;
     SESSION_CHANGE_BY_NUMBER.delete_chosen(&[Int(app_id)], |row| {
@@ -70,6 +73,7 @@ pub fn prune(app_id: i64, seen_by_all: i64, made_before: Timestamp) -> Result<()
     })
 }
 
+/// Deletes all the app's session changes.
 pub fn delete_all(app_id: i64) -> Result<()> {
     SESSION_CHANGE_BY_NUMBER.delete_all(&[Int(app_id)])
 }

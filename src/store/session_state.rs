@@ -18,7 +18,8 @@ use crate::pg::error::Result;
 const MARK_EXPIRES_AT: Timestamp = Timestamp::MAX;
 
 impl Session {
-    /// The session's state at `now`. This applies the app's changes that the session has not seen, in memory only.
+    /// Returns the session's state at `now`. It first applies the app's changes that the session has not seen, in
+    /// memory only.
     pub fn state(&mut self, app: &App, now: Timestamp) -> Result<SessionState> {
         if let ChangesSeen::UpTo(seen) = self.changes_seen {
             if seen < app.session_changes && self.timeline.ended.is_none() {
@@ -41,12 +42,13 @@ impl Session {
         Ok(())
     }
 
-    /// Marks the session as ended by a change, without locking it. Its access tokens are refused from then on.
+    /// Marks the session as ended by a session change, without locking its row. The mark is an entry in the list of
+    /// revoked tokens that never expires, so the session's access tokens are refused from then on.
     pub fn mark_as_ended(&self) -> Result<()> {
         REVOKED_TOKENS.add(self.app_id, &session_revocation_id(self.id), MARK_EXPIRES_AT)
     }
 
-    /// Removes the mark of [`Self::mark_as_ended`], and says whether there was one.
+    /// Deletes the mark of [`Self::mark_as_ended`], and returns whether there was one.
     pub fn remove_mark(&self) -> Result<bool> {
         REVOKED_TOKENS.remove(self.app_id, &session_revocation_id(self.id), MARK_EXPIRES_AT)
     }

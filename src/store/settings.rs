@@ -12,6 +12,7 @@ use crate::pg::table::Row;
 /// A column's name and its new value.
 pub type Column = (&'static str, Box<dyn Value>);
 
+/// Reads an app's settings, with their history, from its row in `jwt._app`.
 pub fn read(row: &Row) -> Result<Settings> {
     let mut settings = Settings::defaults(row.get("created_at")?);
     for setting in Settings::stored_as(Storage::Column) {
@@ -30,6 +31,7 @@ pub fn read(row: &Row) -> Result<Settings> {
     Ok(settings)
 }
 
+/// Returns the columns of `jwt._app` that store these settings and their history.
 pub fn columns(settings: &Settings) -> Vec<Column> {
     let history = settings.history;
     let mut columns: Vec<Column> =
