@@ -21,14 +21,16 @@ use crate::store::{catalog, client, key_change};
 
 const MAX_CLIENTS: usize = 1000;
 
-/// The app's settings as JSON, and then each client's name and overrides.
+/// Returns the rows for `jwt.settings`: the app's settings as JSON, with no client name, and then each client's name
+/// and overrides.
 pub fn settings_as_json(app: &Permitted<Monitor>) -> Result<Vec<(Option<String>, Object<'static>)>> {
     let mut rows = vec![(None, app.settings.to_json(Settings::ALL))];
     rows.extend(client::all(app)?.into_iter().map(|(name, overrides)| (Some(name), overrides.to_json())));
     Ok(rows)
 }
 
-/// Changes the app's own settings. `action` is the SQL function at work.
+/// Changes the app's own settings, and brings its keys and sessions in line with them. `action` is the name of the
+/// calling SQL function, for the audit trail.
 pub fn alter_app(app: &Permitted<Admin>, action: &'static str, changes: &Changes) -> Result<()> {
     let mut edit = Edit::begin(app, action)?;
     edit.app.require_unchanged_since_snapshot(edit.row)?;
@@ -60,6 +62,8 @@ pub fn alter_app(app: &Permitted<Admin>, action: &'static str, changes: &Changes
     edit.update_all_keys(Goal::Conform, |_| {}).map(drop)
 }
 
+/// Changes the settings that a client overrides, and applies them to its sessions. A client exists for as long as it
+/// overrides something.
 pub fn alter_client(app: &Permitted<Admin>, name: &str, changes: &Changes) -> Result<()> {
     let mut edit = Edit::begin(app, "configure")?;
     if !(1..=client::MAX_NAME_BYTES).contains(&name.len()) {
@@ -83,7 +87,7 @@ pub fn alter_client(app: &Permitted<Admin>, name: &str, changes: &Changes) -> Re
     if after.refresh_reuse_window != before.refresh_reuse_window {
         keep_closed_windows_closed(&mut edit, of_one(name, before.refresh_reuse_window))?;
     }
-    // An ending must outlast this client's tokens too.
+    // The revocation of an ended session must outlast this client's tokens too.
     edit.app.settings.history.earlier_token_lifetime = after.longest_token_lifetime();
     edit.app.write(Some(edit.row))?;
     client::write(&edit.app, name, &new)?;

@@ -17,9 +17,11 @@ use crate::store::permitted::{Admin, Permitted};
 use crate::store::schema::{APP, GRANT_BY_APP, KEY_BY_KID, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID, TENANT_BY_NAME};
 use crate::store::{client, rotation};
 
-/// The longest name that PostgreSQL gives a schema without cutting it short.
+/// The longest schema name that PostgreSQL does not truncate.
 const MAX_NAME_BYTES: usize = 63;
 
+/// Creates an app with its schema, functions and first keys, and grants `admin` on it to `current_user`. With
+/// `if_not_exists`, an existing app only gets the functions that it lacks.
 pub fn create_app(name: &str, changes: &Changes, if_not_exists: bool) -> Result<()> {
     check_name(name)?;
     let now = backend::now();
@@ -43,6 +45,8 @@ pub fn create_app(name: &str, changes: &Changes, if_not_exists: bool) -> Result<
     edit.update_all_keys(Goal::Conform, |_| {}).map(drop)
 }
 
+/// Drops an app with its functions, rotation job, keys, sessions and other rows. It requires the `admin` privilege.
+/// With `if_exists`, a missing app gives a notice instead of an error.
 pub fn drop_app(name: &str, if_exists: bool) -> Result<()> {
     match Permitted::<Admin>::check(name).and_then(|app| Edit::begin(&app, "drop_app")) {
         // Asked afterwards, because another transaction may be dropping it.
@@ -69,6 +73,7 @@ fn check_name(name: &str) -> Result<()> {
     Ok(())
 }
 
+/// Recreates the app's schema and functions, with the caller's own privileges.
 pub fn repair_app(app: &Permitted<Admin>) -> Result<()> {
     let edit = &Edit::begin(app, "repair_app")?;
     create_functions(&edit.app.name)?;

@@ -9,6 +9,7 @@ use crate::pg::role;
 use crate::store::grant::{Grant, Privilege, grants_of};
 use crate::store::permitted::{Admin, Permitted};
 
+/// Grants a privilege on the app to a role. It does nothing if the role already has that grant.
 pub fn grant(app: &Permitted<Admin>, privilege: Privilege, to: Oid) -> Result<()> {
     let edit = &Edit::begin(app, "grant")?;
     if !role::exists(to) {
@@ -21,10 +22,12 @@ pub fn grant(app: &Permitted<Admin>, privilege: Privilege, to: Oid) -> Result<()
     Ok(())
 }
 
+/// Records a new grant in the audit trail.
 pub(super) fn log_grant(edit: &Edit, privilege: Privilege, to: Oid) -> Result<()> {
     edit.log(None, None, &format!("{} to {}", privilege.name(), role::name(to)))
 }
 
+/// Revokes a role's own grant of a privilege on the app. Warns if there is no such grant.
 pub fn revoke_grant(app: &Permitted<Admin>, privilege: Privilege, from: Oid) -> Result<()> {
     let edit = &Edit::begin(app, "revoke_grant")?;
     let grants = matching_grants(edit, privilege, from)?;
@@ -41,7 +44,7 @@ pub fn revoke_grant(app: &Permitted<Admin>, privilege: Privilege, from: Oid) -> 
     Ok(())
 }
 
-/// Deletes the grants of dropped roles, so that none can wait for its role's OID to come round again.
+/// Deletes the app's grants to dropped roles, so that none can pass to a new role that reuses the OID.
 pub(super) fn forget_dropped_roles(edit: &Edit) -> Result<()> {
     let grants = grants_of(edit.app.id)?;
     grants.iter().filter(|grant| !role::exists(grant.role)).try_for_each(Grant::delete)

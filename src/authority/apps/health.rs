@@ -1,4 +1,4 @@
-//! What a DBA would want to be woken for.
+//! The checks behind the view `jwt.health`.
 
 use std::collections::BTreeSet;
 
@@ -26,7 +26,7 @@ fn finding(severity: &str, problem: impl Into<String>, hint: impl Into<String>) 
     Finding { severity: severity.into(), problem: problem.into(), hint: hint.into() }
 }
 
-/// The findings of every app that the caller can see, which for a member of `pg_monitor` is all.
+/// Returns the name and health findings of each app that the caller can see. A member of `pg_monitor` sees all apps.
 pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
     let master_keys = MasterKeys::open().map_err(|error| finding("critical", error.message(), MEND_FILE));
     let (all, skipped_triggers, mut apps) = (App::all()?, of_triggers()?, vec![]);
@@ -50,8 +50,8 @@ fn of_keys(app: &App, master_keys: &Result<MasterKeys, Finding>) -> Result<BTree
     let mut findings = BTreeSet::new();
     for tenant in app.key_scopes()? {
         let keys = backend::with_temporary_context(|| KeyRow::of_tenant(app, &tenant))?;
-        let lines = problems(&app.settings, &KeyRow::lives(&keys), backend::now());
-        findings.extend(lines.into_iter().map(|problem| of_problem(app, problem)));
+        let key_problems = problems(&app.settings, &KeyRow::lives(&keys), backend::now());
+        findings.extend(key_problems.into_iter().map(|problem| of_problem(app, problem)));
         for key in keys.iter().filter(|key| key.secret.is_some()) {
             match master_keys {
                 Ok(master_keys) => findings.extend(of_secret(app, master_keys, key)),

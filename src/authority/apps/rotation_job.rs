@@ -18,6 +18,8 @@ use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
 use crate::store::schema::APP;
 use crate::store::{event, rotation};
 
+/// Rotates the app's keys that are due, prunes its sessions, revocations, events and grants, and returns the changes to
+/// keys. With `force` it rotates whether or not a rotation is due, but fails if a next key is not ready.
 pub fn rotate(app: &Permitted<Rotate>, force: bool) -> Result<Vec<Change>> {
     let mut edit = Edit::begin(app, "rotate")?;
     edit.restart_uncommitted_clocks()?;
@@ -37,10 +39,11 @@ pub fn rotate(app: &Permitted<Rotate>, force: bool) -> Result<Vec<Change>> {
     Ok(rotated)
 }
 
-/// An app's changes, or the message of its failure.
+/// The outcome of one app's rotation: the changes to its keys, or the error message.
 pub type Outcome = Result<Vec<Change>, String>;
 
-/// Rotates every app that the caller may. A failure undoes that app alone.
+/// Rotates every app on which the caller has the `rotate` privilege. Each runs in a subtransaction, so a failure rolls
+/// back that app alone.
 pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
     backend::require_writable()?;
     let mut outcomes = vec![];
@@ -53,7 +56,7 @@ pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
     Ok(outcomes)
 }
 
-/// Gives the job's id.
+/// Schedules the app's pg_cron rotation job, to run as `current_user`, and returns the job's id.
 pub fn schedule(app: &Permitted<Rotate>, schedule: &str) -> Result<i64> {
     let edit = &Edit::begin(app, "schedule_rotation")?;
     let caller = u32::from(role::current_user()).to_string();
@@ -62,6 +65,7 @@ pub fn schedule(app: &Permitted<Rotate>, schedule: &str) -> Result<i64> {
     Ok(rows[0][0].parse().expect("the helper returns a bigint"))
 }
 
+/// Removes the app's pg_cron rotation job, if it has one.
 pub fn unschedule(app: &Permitted<Rotate>) -> Result<()> {
     let edit = &Edit::begin(app, "unschedule_rotation")?;
     let rows = spi::query_as(APP.owner()?, c"SELECT jwt._unschedule($1, insist => true)", &[&edit.app.name])?;

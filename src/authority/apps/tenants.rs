@@ -1,4 +1,4 @@
-//! Tenants: organisations with key lines of their own.
+//! Tenants: organisations with signing keys of their own.
 
 use crate::authority::keys::edit::Edit;
 use crate::authority::sessions::bulk;
@@ -12,6 +12,7 @@ use crate::store::tenant;
 
 const MAX_NAME_BYTES: usize = 255;
 
+/// Adds a tenant to the app, and generates its keys. Fails if the tenant exists, or the app has no `tenant_claim`.
 pub fn add_tenant(app: &Permitted<Admin>, tenant: &str) -> Result<()> {
     let edit = &Edit::begin(app, "add_tenant")?;
     let app = quoted(&edit.app.name);
@@ -29,6 +30,7 @@ pub fn add_tenant(app: &Permitted<Admin>, tenant: &str) -> Result<()> {
     edit.log(Some(tenant), None, "")
 }
 
+/// Drops a tenant: ends its sessions, and deletes its keys except the revoked ones.
 pub fn drop_tenant(app: &Permitted<Admin>, tenant: &str) -> Result<()> {
     let mut edit = Edit::begin(app, "drop_tenant")?;
     edit.app.require_tenant(tenant)?;

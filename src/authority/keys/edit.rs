@@ -22,14 +22,14 @@ use crate::store::permitted::{Permitted, PrivilegeType};
 use crate::store::seal::MasterKeys;
 use crate::store::tenant::{self, NO_TENANT};
 
-/// An app that is locked against other changes until the transaction ends. Readers are never held up.
+/// An app whose row is locked against other changes until the transaction ends. Readers are never blocked.
 pub(in crate::authority) struct Edit {
     pub app: App,
     pub row: RowId,
-    /// The SQL function at work, for events.
+    /// The name of the calling SQL function, for the audit trail.
     pub action: &'static str,
     master_keys: OnceCell<MasterKeys>,
-    /// The last change's commit left no time, so its grace periods count from this call.
+    /// Whether the last change's commit time is unknown, so that its grace periods count from this call.
     has_started_wait: bool,
 }
 
@@ -50,6 +50,7 @@ pub enum Action {
 }
 
 impl Action {
+    /// Returns the action's name, as the result of `jwt.rotate` and the audit trail show it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Created => "created",
@@ -61,7 +62,8 @@ impl Action {
 }
 
 impl Edit {
-    /// Locks the app. It takes the privilege first, so that nobody without it can hold the lock.
+    /// Locks the app's row, checks the privilege again, and dates the keys of the last committed change at its commit.
+    /// It takes a [`Permitted`], so that nobody without the privilege can hold the lock.
     pub fn begin(permitted: &Permitted<impl PrivilegeType>, action: &'static str) -> Result<Self> {
         backend::require_writable()?;
         let (mut app, mut row) = App::lock(&permitted.name)?.ok_or_else(|| App::unknown(&permitted.name))?;
@@ -74,7 +76,8 @@ impl Edit {
         Ok(Self { app, row, action, master_keys: OnceCell::new(), has_started_wait })
     }
 
-    /// Dates this transaction's earlier changes to keys now, because other connections have yet to see them.
+    /// Restarts the grace periods and retention of this transaction's earlier key changes from now, because other
+    /// backends have yet to see them.
     pub fn restart_uncommitted_clocks(&mut self) -> Result<()> {
         key_change::find(self.app.id)?.map_or(Ok(()), |change| restart_clocks(&mut self.app, &mut self.row, &change))
     }
@@ -86,7 +89,7 @@ impl Edit {
         }
     }
 
-    /// Stores a new row, with the key's secret if it has one.
+    /// Inserts a key's row, with its secret if it has one, sealed if there is a master key. Returns the `kid`.
     pub fn insert_key(&self, mut row: KeyRow, key: &Key) -> Result<String> {
         if let Some(secret) = key.secret() {
             self.master_keys()?.store(&mut row, secret)?;
@@ -96,6 +99,7 @@ impl Edit {
         Ok(kid)
     }
 
+    /// Generates a key of `life.algorithm` for the tenant, inserts it, and returns its new `kid`.
     pub fn generate_key(&self, tenant: &str, life: Life) -> Result<String> {
         self.master_keys()?;
         let key = Key::generate(life.algorithm, self.app.settings.rsa_bits as usize, &backend::check_for_interrupts)?;
@@ -104,12 +108,15 @@ impl Edit {
         self.insert_key(KeyRow::new(&self.app, tenant, kid, &key, life)?, &key)
     }
 
-    /// Plans for the keys of one tenant and carries the plan out.
+    /// Plans the steps that take one tenant's `keys` to the goal, and executes them. Fails if it is too early to
+    /// rotate.
     pub fn update_keys(&self, tenant: &str, keys: Vec<KeyRow>, goal: Goal) -> Result<Vec<Change>> {
         let steps = plan(&self.app.settings, &KeyRow::lives(&keys), backend::now(), goal);
         self.execute_plan(tenant, keys, steps.map_err(|earliest| self.too_early(earliest))?)
     }
 
+    /// Executes a plan's steps for one tenant, and returns the keys that were created, removed or changed state. The
+    /// steps refer to `keys` by index.
     pub fn execute_plan(&self, tenant: &str, keys: Vec<KeyRow>, steps: Vec<Step>) -> Result<Vec<Change>> {
         let mut changes = vec![];
         for step in steps {
@@ -120,7 +127,7 @@ impl Edit {
                     let mut key = keys[i].clone();
                     let moved = key.life.state != life.state;
                     if moved && life.state == State::Current {
-                        // A key that cannot sign must not take the place of one that can.
+                        // A key that cannot sign must not replace one that can.
                         self.master_keys()?.unseal(&key)?;
                     }
                     key.set_life(life);
@@ -140,16 +147,19 @@ impl Edit {
         Ok(changes)
     }
 
+    /// Records an event in the app's audit trail, under this edit's action.
     pub fn log(&self, tenant: Option<&str>, kid: Option<&str>, detail: &str) -> Result<()> {
         Event { app: &self.app, action: self.action, tenant, kid, detail }.record()
     }
 
-    /// Writes a line to the server log, which a rollback or a drop cannot hide.
+    /// Writes the role, action and app to the server log, where a rollback or a drop cannot hide them. `what` is
+    /// appended to the line.
     pub fn log_to_server(&self, what: &str) {
         let (role, app) = (quoted(&role::name(role::current_user())), quoted(&self.app.name));
         Report::new(b"00000", format!("pg_jwt_keys: role {role} called {} in app {app}{what}", self.action)).log();
     }
 
+    /// Records one event in the audit trail for each change to a key.
     pub fn log_changes(&self, changes: &[Change]) -> Result<()> {
         changes.iter().try_for_each(|change| {
             self.log(
@@ -160,7 +170,8 @@ impl Edit {
         })
     }
 
-    /// [`Self::update_keys`] for the app's own keys and for every tenant's. `visit` sees each key as it was before.
+    /// Runs [`Self::update_keys`] for the app's own keys and for every tenant's, and records the changes in the audit
+    /// trail. `visit` sees each key as it was before.
     pub fn update_all_keys(&self, goal: Goal, mut visit: impl FnMut(&Life)) -> Result<Vec<Change>> {
         let mut update = |tenant: &str| {
             backend::with_temporary_context(|| {
@@ -182,6 +193,7 @@ impl Edit {
         Ok(changes)
     }
 
+    /// Makes the error for a rotation that must wait until verifiers have had time to fetch the next key.
     pub fn too_early(&self, NotBefore(earliest): NotBefore) -> Error {
         let mut hint = "If a key has leaked, use jwt.revoke_key(), which does not wait.".to_owned();
         if self.has_started_wait {

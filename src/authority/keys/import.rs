@@ -1,4 +1,4 @@
-//! Single keys, in and out.
+//! Importing and exporting single keys.
 
 use super::edit::Edit;
 use crate::jose::Algorithm;
@@ -12,15 +12,17 @@ use crate::store::key::KeyRow;
 use crate::store::permitted::{Admin, Permitted};
 use crate::store::tenant::NO_TENANT;
 
-/// The place that an imported key takes.
+/// The state and `kid` that an imported key is to have, and whether it verifies tokens with no `kid`.
 pub struct ImportOptions<'a> {
-    /// The SQL function at work.
+    /// The name of the calling SQL function, for the audit trail.
     pub action: &'static str,
     pub state: &'a str,
     pub kid: Option<&'a str>,
     pub matches_no_kid: bool,
 }
 
+/// Imports a key as static, current or trusted, and returns its `kid`: the one in `options`, else the key's own, else
+/// its thumbprint. A key with no private part is always imported as trusted. A current key retires the one it replaces.
 pub fn import(
     app: &Permitted<Admin>,
     NamedKey { key, kid, metadata }: NamedKey,
@@ -68,6 +70,7 @@ fn check_room_for(edit: &Edit, new: &KeyRow) -> Result<()> {
     Ok(())
 }
 
+/// Whether the app has revoked a key with this thumbprint, under any `kid` or tenant.
 pub(super) fn has_revoked(edit: &Edit, thumbprint: &str) -> Result<bool> {
     Ok(KeyRow::with_thumbprint(&edit.app, thumbprint)?.iter().any(|key| key.life.state == State::Revoked))
 }
@@ -84,6 +87,7 @@ fn retire_current(edit: &Edit, algorithm: Algorithm) -> Result<()> {
     edit.log_changes(&edit.execute_plan(NO_TENANT, keys, steps)?)
 }
 
+/// Returns a private key in the format `jwk` or `pem`, and records the export in the audit trail and the server log.
 pub fn export(app: &Permitted<Admin>, kid: &str, format: &str) -> Result<Secret> {
     let edit = &Edit::begin(app, "export_key")?;
     let write = match format {

@@ -1,4 +1,4 @@
-//! What an app publishes.
+//! An app's JWKS and discovery document.
 
 use std::rc::Rc;
 
@@ -18,12 +18,13 @@ thread_local! {
     static KEY_SETS: Cache<(i64, Option<String>), Rc<Published>> = Cache::new(1024 * 1024);
 }
 
-/// A key set in both the forms that are asked for.
+/// A cached JWKS, both as an HTTP response body and as `jsonb`.
 pub struct Published {
     pub set: KeySet,
     pub jsonb: JsonbBuffer,
 }
 
+/// Returns the JWKS of the app, or of one of its tenants, through the cache. Fails if the tenant does not exist.
 pub fn key_set(app: &App, tenant: Option<&str>) -> Result<Rc<Published>> {
     KEY_SETS.with(|sets| {
         sets.get_or_load(&(app.id, tenant.map(Into::into)), || {
@@ -40,6 +41,8 @@ pub fn key_set(app: &App, tenant: Option<&str>) -> Result<Rc<Published>> {
     })
 }
 
+/// Builds the app's OpenID Connect discovery document. Fails if the app has no issuer, or if the issuer is a template
+/// and no `jwks_uri` is given.
 pub fn discovery(app: &App, jwks_uri: Option<&str>) -> Result<Object<'static>> {
     let issuer = app.settings.issuer.as_ref().ok_or_else(|| {
         Error::wrong_state(format!("app {} has no issuer, so it has no discovery document", quoted(&app.name)))

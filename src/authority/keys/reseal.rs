@@ -10,7 +10,8 @@ use crate::store::permitted::{Admin, Permitted};
 use crate::store::schema::{KEY, KEY_BY_KID};
 use crate::store::seal::MasterKeys;
 
-/// Seals every secret under the first master key, and says how many there were.
+/// Seals every secret of every app under the first master key, and returns how many there were. Only a superuser may
+/// call it.
 pub fn reseal() -> Result<i64> {
     if !role::is_superuser(role::current_user()) {
         return Err(Error::denied("permission denied to reseal keys").detail("Only a superuser may."));

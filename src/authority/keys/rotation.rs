@@ -12,7 +12,8 @@ use crate::store::key::KeyRow;
 use crate::store::permitted::{Admin, Permitted};
 use crate::store::tenant::NO_TENANT;
 
-/// Fails with the time at which the last line will be ready, before any key is made.
+/// Fails unless every next key of the app and its tenants is ready to sign. The error gives the time at which the last
+/// will be. Call it before a forced rotation generates any key.
 pub(in crate::authority) fn require_next_keys_ready(edit: &Edit) -> Result<()> {
     let mut latest = None;
     for tenant in edit.app.key_scopes()? {
@@ -22,6 +23,8 @@ pub(in crate::authority) fn require_next_keys_ready(edit: &Edit) -> Result<()> {
     latest.map_or(Ok(()), |latest| Err(edit.too_early(latest)))
 }
 
+/// Generates a static key, which never rotates, and returns its `kid`. The algorithm defaults to the app's first, or
+/// else RS256.
 pub fn add_static_key(app: &Permitted<Admin>, algorithm: Option<Algorithm>) -> Result<String> {
     let edit = &Edit::begin(app, "add_static_key")?;
     let settings = &edit.app.settings;
@@ -32,7 +35,8 @@ pub fn add_static_key(app: &Permitted<Admin>, algorithm: Option<Algorithm>) -> R
     Ok(kid)
 }
 
-/// What leaks is the material, so copies of the key under other ids are revoked with it.
+/// Revokes the keys with this `kid`, and replaces any that was current or next. What leaks is the key material, so the
+/// app's copies of it under other ids are revoked too.
 pub fn revoke_key(app: &Permitted<Admin>, kid: &str, reason: Option<&str>) -> Result<()> {
     let edit = &Edit::begin(app, "revoke_key")?;
     let keys = KeyRow::named(&edit.app, kid)?;

@@ -19,7 +19,8 @@ pub struct EntryOutcome {
     pub reason: Option<String>,
 }
 
-/// Replaces the set as a whole, and writes nothing if it is the same.
+/// Replaces the app's trusted JWKS as a whole, and returns the outcome for each entry and each removed key. It writes
+/// nothing if the set is unchanged. Fails if the app has no issuer, or if no entry is usable.
 pub fn trust(app: &Permitted<Admin>, text: &str, algorithm: Option<Algorithm>) -> Result<Vec<EntryOutcome>> {
     let edit = &Edit::begin(app, "trust_jwks")?;
     if edit.app.settings.issuer.is_none() {

@@ -1,8 +1,8 @@
 //! Revoking the access tokens of a subject's sessions, which live on.
 //!
 //! One entry in the list of revoked subjects refuses those that were minted before it. The caller is changing what the
-//! claims function reads, so no token may be minted between that entry and the caller's commit. Refreshes wait for their
-//! session's row, and logins wait for the entry's transaction.
+//! claims function reads, so no token may be minted between that entry and the caller's commit. Refreshes wait for
+//! their session's row, and logins wait for the entry's transaction.
 
 use uuid::Uuid;
 
@@ -18,7 +18,8 @@ use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::REVOKED_SUBJECTS;
 use crate::store::session;
 
-/// Gives the number of the subject's live sessions.
+/// Revokes the access tokens that the subject's sessions have issued so far, without ending the sessions. Returns the
+/// number of live sessions.
 pub fn revoke_access_tokens(app: Permitted<Revoke>, subject: &str) -> Result<i64> {
     let app = app_for_sessions(app)?;
     verification::keep_identity(&app);
@@ -48,17 +49,18 @@ fn lock_sessions(app: &App, subject: &str) -> Result<i64> {
 pub(super) fn lock_for_login(app: &App, subject: Uuid) -> Result<ValueLock> {
     loop {
         let starting = session::lock_subject(&subject)?;
-        let revokers = REVOKED_SUBJECTS.open_writers(app.id, &access_tokens_revocation_id(subject))?;
-        if revokers.is_empty() {
+        let open_writers = REVOKED_SUBJECTS.open_writers(app.id, &access_tokens_revocation_id(subject))?;
+        if open_writers.is_empty() {
             return Ok(starting);
         }
         // They may need that lock again before they commit.
         starting.release();
-        revokers.wait();
+        open_writers.wait();
     }
 }
 
-/// Fails with `40001` if this transaction's snapshot is from before a change to the subject's claims.
+/// Fails with `40001` if the transaction snapshot predates a revocation of the subject's access tokens, and so may show
+/// outdated claims.
 pub(super) fn require_fresh_snapshot(app: &App, subject: Uuid) -> Result<()> {
     REVOKED_SUBJECTS.require_none_since_snapshot(app.id, &access_tokens_revocation_id(subject))
 }

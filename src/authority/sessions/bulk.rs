@@ -1,4 +1,4 @@
-//! What goes through all of an app's sessions: a change that reaches them, pruning, and deleting.
+//! Operations on all of an app's sessions: session changes, pruning, and deleting.
 //!
 //! A change locks no session and waits for none. It is kept for each session to catch up with, and only the access
 //! tokens of those that it ends are refused at once. A refresh may mint more of those until the change commits, so
@@ -20,7 +20,8 @@ use crate::store::session_change;
 /// How long a change is kept for logins that have not committed, which `rotate` cannot see.
 const KEPT_FOR_OPEN_LOGINS: i64 = DAY;
 
-/// Stores a change to the app's sessions, and counts it in the app, whose row the caller must then write.
+/// Persists a change to the app's sessions, and marks those that it ends. It increments [`App::session_changes`] in
+/// memory, so the caller must then write the app's row.
 pub(in crate::authority) fn change(edit: &mut Edit, effect: Effect) -> Result<()> {
     let app = &mut edit.app;
     verification::keep_identity(app);
@@ -50,7 +51,8 @@ fn is_cut_short(app: &App, session: &Session, change: &SessionChange) -> Result<
     Ok(before == SessionState::Live && after != SessionState::Live)
 }
 
-/// Deletes the sessions that are over, but for those that another transaction holds. It waits for none.
+/// Deletes the app's sessions that are over, and the session changes that are no longer needed. It skips the rows that
+/// another transaction has locked, and so waits for none.
 pub(in crate::authority) fn prune(edit: &Edit) -> Result<()> {
     let (app, now) = (&edit.app, backend::now());
     let mut seen_by_all = app.session_changes;
@@ -72,7 +74,8 @@ pub(in crate::authority) fn prune(edit: &Edit) -> Result<()> {
     session_change::prune(app.id, seen_by_all, now.plus(-KEPT_FOR_OPEN_LOGINS))
 }
 
-/// Waits for every call that is using one of the app's sessions, and keeps new ones out until the transaction ends.
+/// Deletes all the app's sessions and session changes. It waits for every transaction that is writing those sessions,
+/// and blocks new ones until this transaction ends.
 pub(in crate::authority) fn delete(edit: &Edit) -> Result<()> {
     session::lock_app_exclusive(edit.app.id)?;
     session::delete_all(edit.app.id)?;

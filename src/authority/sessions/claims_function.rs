@@ -17,13 +17,14 @@ use crate::store::session::Session;
 /// The claims that only signing sets, besides `sid`.
 pub(in crate::authority) const SET_BY_SIGNING: [&str; 4] = ["exp", "nbf", "iat", "jti"];
 
-/// Why a function cannot be called.
+/// Why an app's `claims_function` cannot be called, and a hint on how to fix it.
 pub(in crate::authority) struct Fault {
     pub problem: String,
     pub hint: &'static str,
 }
 
-/// The function of this name, if it is fit to give the app's claims at present.
+/// Looks up a claims function by name. Gives a [`Fault`] unless it has the right signature, is `SECURITY DEFINER`, and
+/// has an owner with the `sign` privilege on the app.
 pub(in crate::authority) fn find(app: &App, name: &str) -> Result<Result<JsonbFunction, Fault>> {
     const SHAPE: &str = "It must be a function (claims jsonb) RETURNS jsonb, and not a temporary one.";
     let (problem, hint) = match JsonbFunction::find(name) {
@@ -42,7 +43,8 @@ pub(in crate::authority) fn find(app: &App, name: &str) -> Result<Result<JsonbFu
     Ok(Err(Fault { problem: format!("claims_function {} {problem}", quoted(name)), hint }))
 }
 
-/// Checks a function that an admin is about to set, who must not gain a way to call it by that.
+/// Validates a function that an admin is about to set as `claims_function`. The admin must already be allowed to call
+/// it, so that setting it gives no new way to do so.
 pub(in crate::authority) fn check_choice(app: &App, name: &str) -> Result<()> {
     let function = find(app, name)?.map_err(|fault| Error::bad_argument(fault.problem).hint(fault.hint))?;
     if !function.is_callable_by_current_user()? {
@@ -54,12 +56,13 @@ pub(in crate::authority) fn check_choice(app: &App, name: &str) -> Result<()> {
 
 /// The claims for a session's next access token.
 pub(super) enum TokenClaims {
-    /// Those that the session has, because the app has no claims function.
+    /// The session's stored claims, because the app has no claims function.
     Stored,
     FromFunction(JsonbBuffer),
 }
 
-/// Gets the claims for the session's next access token. `None` if the function denies it one.
+/// Returns the claims for the session's next access token, calling the app's `claims_function` if it has one. Returns
+/// `None` if that function denies the token by returning null.
 pub(super) fn claims_for(app: &App, session: &Session) -> Result<Option<TokenClaims>> {
     let Some(name) = &app.settings.claims_function else { return Ok(Some(TokenClaims::Stored)) };
     let function = find(app, name)?.map_err(|fault| Error::wrong_state(fault.problem).hint(fault.hint))?;

@@ -19,7 +19,7 @@ use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
 use crate::store::session::{self, ChangesSeen, Session};
 
-/// Ends the session that any of its refresh tokens names, and says whether it was live.
+/// Ends the session that a refresh token belongs to, even an old token, and returns whether the session was live.
 pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
     let app = app_for_token_holder(app)?;
     let Some(token) = RefreshToken::parse(token) else { return Ok(false) };
@@ -27,12 +27,13 @@ pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
     locked.map_or(Ok(false), |locked| end_keeping_identity(locked, Cause::Logout))
 }
 
+/// Ends the session with this id and revokes its access tokens. Returns whether it was live.
 pub fn end_session(app: Permitted<Revoke>, id: &Uuid) -> Result<bool> {
     let app = app_for_sessions(app)?;
     lookup::lock(&app, id, |_| true)?.map_or(Ok(false), |locked| end_keeping_identity(locked, Cause::EndSession))
 }
 
-/// Ends all the subject's sessions but `keep`, and says how many were live.
+/// Ends all the subject's sessions except `keep`, and returns how many were live.
 pub fn end_sessions(app: Permitted<Revoke>, subject: &str, keep: Option<Uuid>) -> Result<i64> {
     end_subjects_sessions(app, subject, keep, Cause::EndSessions)
 }
@@ -49,13 +50,14 @@ fn end_subjects_sessions(app: Permitted<Revoke>, subject: &str, keep: Option<Uui
                 Some(locked) => count += i64::from(backend::with_temporary_context(|| end(locked, cause))?),
             }
         }
-        // A transaction that ended one of them first may have started another in its place, as a step-up does.
+        // A transaction that ended one of them first may have started a replacement, as a step-up does.
         if !was_overtaken {
             return Ok(count);
         }
     }
 }
 
+/// Revokes every token issued to the subject until now, and ends all its sessions.
 pub fn revoke_subject(app: &Permitted<Revoke>, subject: &str) -> Result<()> {
     revocation::begin(app)?;
     let id = subject_revocation_id(subject);
@@ -67,6 +69,8 @@ pub fn revoke_subject(app: &Permitted<Revoke>, subject: &str) -> Result<()> {
     REVOKED_SUBJECTS.extend(app.id, &id, now)
 }
 
+/// Ends a locked session, and returns whether it was live. The current transaction keeps its identity, even if its
+/// token belongs to that session.
 pub(super) fn end_keeping_identity(locked: LockedSession, cause: Cause) -> Result<bool> {
     verification::keep_identity(&locked.app);
     end(locked, cause)
@@ -91,7 +95,8 @@ fn end(LockedSession { mut session, state, access, now, app }: LockedSession, ca
     Ok(was_live)
 }
 
-/// Revokes every access token of a session that cannot have been refreshed after `last_refresh`.
+/// Revokes every access token of a session that cannot have been refreshed after `last_refresh`. It writes nothing if
+/// they are all past their expiry by more than the greatest allowed leeway.
 pub(super) fn refuse_access_tokens(
     app: &App,
     session: &Session,

@@ -1,4 +1,4 @@
-//! Starting a session and keeping it going.
+//! Starting, refreshing and updating a session.
 
 use uuid::Uuid;
 
@@ -24,18 +24,20 @@ use crate::store::permitted::{Permitted, Sign};
 use crate::store::session::{ChangesSeen, Session};
 
 const MAX_DEVICE_BYTES: usize = 8 * 1024;
-/// It has to fit in an index.
+/// The subject has to fit in an index entry.
 const MAX_SUBJECT_BYTES: usize = 1024;
 
-/// What a login or a refresh gives.
+/// The access token and refresh token that a login or a refresh returns.
 pub struct Tokens {
     pub session_id: Uuid,
     pub access: String,
     pub refresh: String,
-    /// Seconds.
+    /// The seconds until the access token expires.
     pub expires_in: i32,
 }
 
+/// Starts a session for the subject in `claims`, and returns its first tokens. Fails if the app's `claims_function`
+/// denies the login, or if the access token would fail its `claim_rule`.
 pub fn start(app: Permitted<Sign>, claims: Jsonb, device: Option<Jsonb>) -> Result<Tokens> {
     let app = app_for_sessions(app)?;
     let json = claims.to_object("claims")?;
@@ -68,7 +70,8 @@ pub fn start(app: Permitted<Sign>, claims: Jsonb, device: Option<Jsonb>) -> Resu
     Ok(tokens)
 }
 
-/// A refusal is no error, because an error would roll back the ending of a stolen session.
+/// Exchanges a refresh token of the app `name` for new tokens, or returns why it was refused. A refusal is no error,
+/// because an error would roll back the ending of a stolen session.
 pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
     let arrived = backend::now();
     let app = app_for_token_holder(name)?;
@@ -130,6 +133,8 @@ fn record_refusal(mut locked: LockedSession, refusal: Refusal) -> Result<()> {
     Ok(())
 }
 
+/// Replaces the stored claims of a live session, for its later access tokens. Fails if they change `sub`, or move the
+/// session into or out of a configured client.
 pub fn update(app: Permitted<Sign>, id: &Uuid, claims: Jsonb) -> Result<()> {
     let app = app_for_sessions(app)?;
     let json = claims.to_object("claims")?;

@@ -16,13 +16,14 @@ use crate::store::grant;
 use crate::store::permitted::{Monitor, Permitted, PrivilegeType};
 use crate::store::session::{self, Session};
 
-/// Takes the shared lock that keeps an app from being dropped, for a call that writes its sessions. Gives the app as it
-/// is after any wait.
+/// Takes the shared lock that blocks `drop_app`, for a call that writes the app's sessions. Returns the app as it is
+/// after any wait, with the privilege checked again.
 pub(super) fn app_for_sessions<P: PrivilegeType>(app: Permitted<P>) -> Result<Permitted<P>> {
     lock_app(app, Permitted::check)
 }
 
-/// [`app_for_sessions`] for a call that needs no privilege, because a refresh token is its authority.
+/// Takes the shared lock that blocks `drop_app`, and returns the app as it is after any wait. It checks no privilege,
+/// for calls that a refresh token authorizes.
 pub(super) fn app_for_token_holder(name: &str) -> Result<Rc<App>> {
     lock_app(App::get(name)?, App::get)
 }
@@ -40,7 +41,7 @@ fn lock_app<A: Deref<Target = App>>(mut app: A, get: fn(&str) -> Result<A>) -> R
     }
 }
 
-/// A session with all its app's changes applied.
+/// A session that [`lock`] found, with all its app's changes applied. [`Self::access`] says whether its row is locked.
 pub(super) struct LockedSession {
     pub session: Session,
     pub state: SessionState,
@@ -53,15 +54,16 @@ pub(super) struct LockedSession {
 /// Whether a session that was found may be written.
 #[derive(Clone, Copy)]
 pub(super) enum Access {
-    /// Its row is locked until the transaction ends. The session may be over.
+    /// The session's row is locked until the transaction ends. The session may be over.
     Locked(RowId),
-    /// Its row says that it has ended. Nothing will change it any more.
+    /// The session's row says that it has ended. Nothing will change it any more.
     Ended,
-    /// It is over, and a rotation that is still open has deleted it.
+    /// The session is over, and a rotation that has not committed has deleted its row.
     BeingPruned,
 }
 
-/// Finds a session and locks its row. If `is_known` rejects its chain, this gives `None`, and neither locks nor waits.
+/// Finds a session and locks its row, unless it is stored as ended or is being pruned. Returns `None`, without locking
+/// or waiting, if there is no such session or `is_known` rejects its refresh token chain.
 pub(super) fn lock(app: &App, id: &Uuid, is_known: impl Fn(&Chain) -> bool) -> Result<Option<LockedSession>> {
     loop {
         let Some((session, row)) = session::find(app.id, id)?.filter(|(session, _)| is_known(&session.chain)) else {
@@ -93,7 +95,8 @@ impl LockedSession {
     }
 }
 
-/// When a session runs out, for the view `jwt.sessions`. `None` if it has ended, or the caller may not see it.
+/// Returns when a session expires, for the view `jwt.sessions`. Returns `None` if it is gone or was ended, or if the
+/// caller may not see it.
 pub fn end_of(app: &Permitted<Monitor>, id: &Uuid) -> Result<Option<Timestamp>> {
     if !grant::sees_sessions(app.id)? {
         return Ok(None);

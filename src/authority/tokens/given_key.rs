@@ -67,6 +67,7 @@ pub struct GivenKey<'a> {
 }
 
 impl GivenKey<'_> {
+    /// Mints a token with this key. The parsed key is cached under a hash of its bytes.
     pub fn sign(self, request: Request) -> Result<String> {
         let key = SIGNERS.with(|signers| {
             signers.get_or_load(&self.digest()?, || {
@@ -89,6 +90,8 @@ impl GivenKey<'_> {
         Ok(signing::warn_if_exp_in_millis(mint(request, &issuer, backend::now())?))
     }
 
+    /// Verifies a token with this key or key set, checks its claims against `expected`, and returns them. It checks no
+    /// revocation list.
     pub fn verify(self, token: &[u8], expected: &Expected) -> Result<JsonbBuffer> {
         let keys = VERIFIERS.with(|verifiers| {
             verifiers.get_or_load(&self.digest()?, || {

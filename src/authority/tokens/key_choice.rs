@@ -25,7 +25,7 @@ pub struct VerifyingKey {
     pub verifier: Verifier,
     pub tenant: Option<String>,
     pub issuer: Option<String>,
-    /// It is another issuer's.
+    /// Whether the key is a trusted key, which belongs to another issuer.
     pub foreign: bool,
 }
 
@@ -41,7 +41,8 @@ struct ImportedKey {
     kid: Rc<str>,
 }
 
-/// An app may have any number of keys, so the rule is shown only those that it could pick.
+/// Returns the app's key that must have signed a token with this header, and how it matched. Rejects the token if that
+/// key is unknown or revoked. An app may have any number of keys, so [`choose`] is given only those that it could pick.
 pub fn key_for(app: &App, header: &Header) -> Result<(Rc<VerifyingKey>, KeyMatch)> {
     let named = match &header.kid {
         Some(kid) => load(app, kid)?,
@@ -61,7 +62,7 @@ pub fn key_for(app: &App, header: &Header) -> Result<(Rc<VerifyingKey>, KeyMatch
     Ok((chosen.key.clone()?, key_match))
 }
 
-/// That there is no such key is not cached, so random ids push no key out.
+/// Loads a key through the cache. A miss is not cached, so random `kid`s evict no key.
 fn load(app: &App, kid: &Rc<str>) -> Result<Option<Rc<StoredKey>>> {
     STORED_KEYS.with(|keys| {
         keys.get_or_find(&(app.id, kid.clone()), || {

@@ -11,12 +11,14 @@ use crate::pg::error::{Error, Result};
 use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::REVOKED_TOKENS;
 
+/// Revokes a token until it expires. It need not be valid now, but its signature and issuer must be the app's.
 pub fn revoke_token(app: &Permitted<Revoke>, token: &[u8]) -> Result<()> {
     begin(app)?;
     let token = verification::signed_by(app, token)?;
     REVOKED_TOKENS.extend(app.id, &token.identity.token, token.validity.expires_at())
 }
 
+/// Revokes the token with this `jti` until `expires_at`. Fails if `jti` is a whole token.
 pub fn revoke_jti(app: &Permitted<Revoke>, jti: &str, expires_at: Timestamp) -> Result<()> {
     begin(app)?;
     let token = compact::trim(jti.as_bytes()).and_then(Unverified::decode);
@@ -27,10 +29,11 @@ pub fn revoke_jti(app: &Permitted<Revoke>, jti: &str, expires_at: Timestamp) -> 
     REVOKED_TOKENS.extend(app.id, &token_revocation_id(jti), expires_at)
 }
 
-/// Verifies a token and revokes it. Of concurrent callers one gets it, and the others wait to see whether it commits.
-pub fn consume(app: &Permitted<Revoke>, token: &[u8], demands: &VerifyOptions) -> Result<Verified> {
+/// Verifies a token and revokes it, for single use. Of concurrent callers one gets the claims, and the others wait to
+/// see whether it commits.
+pub fn consume(app: &Permitted<Revoke>, token: &[u8], options: &VerifyOptions) -> Result<Verified> {
     begin(app)?;
-    let token = verification::verify(app, token, demands)?;
+    let token = verification::verify(app, token, options)?;
     if REVOKED_TOKENS.add_first(app.id, &token.identity.token, token.validity.expires_at())? {
         Ok(token)
     } else {
@@ -38,7 +41,8 @@ pub fn consume(app: &Permitted<Revoke>, token: &[u8], demands: &VerifyOptions) -
     }
 }
 
-/// What every revocation does first.
+/// Prepares for a revocation: fails unless the transaction can write, and makes it keep its identity even if it revokes
+/// its own token.
 pub(in crate::authority) fn begin(app: &Permitted<Revoke>) -> Result<()> {
     backend::require_writable()?;
     verification::keep_identity(app);

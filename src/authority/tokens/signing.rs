@@ -67,6 +67,8 @@ impl SigningKey {
     }
 }
 
+/// Mints a token with the app's current key, or the tenant's if the claims name one, or with the newest static key if
+/// `static_key` is set. For a rotating key, an expiry past `max_token_lifetime` is clamped with a warning.
 pub fn sign(app: &Permitted<Sign>, request: Request, algorithm: Option<Algorithm>, static_key: bool) -> Result<String> {
     // Before the key is chosen, so that no token is dated after its key's retirement.
     let now = backend::now();
@@ -94,7 +96,7 @@ pub fn sign(app: &Permitted<Sign>, request: Request, algorithm: Option<Algorithm
     Ok(warn_if_exp_in_millis(minted))
 }
 
-/// The token, after a warning if its expiry is likely a mistake.
+/// Returns the minted token, after a warning if its `exp` seems to be in milliseconds.
 pub(in crate::authority) fn warn_if_exp_in_millis(minted: Minted) -> String {
     if minted.seems_to_expire_in_milliseconds() {
         Report::warning("claim \"exp\" seems to be in milliseconds, so the token will never expire".into())
@@ -111,8 +113,9 @@ pub(in crate::authority) struct AccessToken {
     pub tenant: Option<String>,
 }
 
-/// Mints a session's token by its client's `settings`, or gives `None` if that would fail the app's `claim_rule`.
-/// Checks no privilege. `now` was read before this call.
+/// Mints a session's access token under its client's `settings`, or returns `None` if the token would fail the app's
+/// `claim_rule`. It checks no privilege. `now` must have been read before this call, so that no token is dated after
+/// its key's retirement.
 pub(in crate::authority) fn access_token(
     app: &App,
     settings: &Settings,
