@@ -1,4 +1,4 @@
-//! Keys from elsewhere.
+//! Importing, exporting and trusting keys, and signing and verifying with a key that the caller passes.
 
 use zeroize::Zeroizing;
 

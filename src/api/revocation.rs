@@ -29,6 +29,6 @@ fn revoke_subject(app: &str, subject: &str) -> Result<()> {
     ending::revoke_subject(&Permitted::check(app)?, subject)
 }
 
-fn consume(app: &str, token: RawText, demands: VerifyOptions) -> Result<JsonbBuffer> {
-    revocation::consume(&Permitted::check(app)?, token.0, &demands).map(Verified::into_claims)
+fn consume(app: &str, token: RawText, options: VerifyOptions) -> Result<JsonbBuffer> {
+    revocation::consume(&Permitted::check(app)?, token.0, &options).map(Verified::into_claims)
 }

@@ -25,7 +25,7 @@ fn start_session(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Vec<
     Ok(vec![(session_id, access, refresh, expires_in)])
 }
 
-/// `valid`, `reason`, and then as from `start_session`.
+/// `valid`, `reason`, and then the result columns of `start_session`.
 type Refreshed = (bool, Option<&'static str>, Option<Uuid>, Option<String>, Option<String>, Option<i32>);
 
 fn refresh(app: &str, token: RawText) -> Result<Vec<Refreshed>> {

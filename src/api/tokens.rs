@@ -20,6 +20,7 @@ sql_functions! {
     reads decode_unverified(token);
 }
 
+/// Builds a minting request from the SQL arguments. Fails unless `claims` and any `headers` are JSON objects.
 pub fn request<'a>(claims: Jsonb<'a>, expires_in: Option<Interval>, headers: Option<Jsonb<'a>>) -> Result<Request<'a>> {
     let headers = headers.map_or(Ok(Object::default()), |headers| headers.to_object("headers"))?;
     Ok(Request { claims: claims.to_object("claims")?, headers, expires_in })
@@ -38,17 +39,19 @@ fn sign(
     signing::sign(&Permitted::check(app)?, request(claims, expires_in, headers)?, algorithm, static_key)
 }
 
-fn verify(app: &str, token: RawText, demands: VerifyOptions) -> Result<JsonbBuffer> {
-    verification::verify(&*App::get(app)?, token.0, &demands).map(Verified::into_claims)
+fn verify(app: &str, token: RawText, options: VerifyOptions) -> Result<JsonbBuffer> {
+    verification::verify(&*App::get(app)?, token.0, &options).map(Verified::into_claims)
 }
 
-fn try_verify(app: &str, token: RawText, demands: VerifyOptions) -> Result<VerificationRow> {
-    verification_row(verify(app, token, demands))
+fn try_verify(app: &str, token: RawText, options: VerifyOptions) -> Result<VerificationRow> {
+    verification_row(verify(app, token, options))
 }
 
-/// `valid`, `reason` and `claims`.
+/// The result of `try_verify` and `try_authenticate`: `valid`, `reason` and `claims`.
 pub type VerificationRow = (bool, Option<&'static str>, Option<JsonbBuffer>);
 
+/// Converts the outcome of a verification to a result row. A rejection becomes a row with its reason, and any other
+/// error is returned as an error.
 pub fn verification_row(outcome: Result<JsonbBuffer>) -> Result<VerificationRow> {
     match outcome {
         Ok(claims) => Ok((true, None, Some(claims))),

@@ -46,9 +46,9 @@ fn settings(app: &str) -> Result<Vec<(Option<String>, Object<'static>)>> {
     Permitted::if_held(app)?.map_or(Ok(vec![]), |app| configuration::settings_as_json(&app))
 }
 
-fn is_overwritten(relation: &str, place: Ctid) -> Result<bool> {
+fn is_overwritten(relation: &str, ctid: Ctid) -> Result<bool> {
     let table = [&APP, &KEY, &SESSION].into_iter().find(|table| table.name.text.to_bytes() == relation.as_bytes());
-    table.ok_or_else(|| Error::bad_argument("relation must be _app, _key or _session"))?.is_overwritten(place)
+    table.ok_or_else(|| Error::bad_argument("relation must be _app, _key or _session"))?.is_overwritten(ctid)
 }
 
 fn public_jwk(public_key: &[u8], algorithm: Algorithm, kid: &str) -> Result<Option<Object<'static>>> {
