@@ -28,7 +28,7 @@ pub struct RefreshToken {
     own: Bytes,
 }
 
-/// All that is stored of a session's tokens.
+/// The stored state of a session's refresh tokens: enough to recognise one, but not to make one.
 #[derive(Clone, Copy)]
 pub struct Chain {
     pub shared_hash: Bytes,
@@ -46,7 +46,8 @@ pub enum Generation {
 }
 
 impl RefreshToken {
-    /// `None` for anything that was not written by [`Self::encode`], apart from whitespace around it.
+    /// Parses a refresh token, ignoring whitespace around it. Returns `None` if its prefix, length or checksum is
+    /// wrong.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let mut bytes = [0; 16 + 32 + 32 + CHECKSUM_BYTES];
         let length = URL_SAFE_NO_PAD
@@ -58,10 +59,12 @@ impl RefreshToken {
         Some(Self { session: Uuid::from_bytes(session), shared, own }).filter(|token| token.checksum() == checksum)
     }
 
+    /// Returns the token as the text that a client holds.
     pub fn encode(&self) -> String {
         PREFIX.to_owned() + &URL_SAFE_NO_PAD.encode([&self.bytes()[..], &self.checksum()].concat())
     }
 
+    /// Returns the id of the session that the token names.
     pub fn session(&self) -> Uuid {
         self.session
     }
@@ -97,7 +100,7 @@ impl Chain {
         hash(b"share", &token.shared) == self.shared_hash
     }
 
-    /// The generation of a token that the chain [owns](Self::owns).
+    /// Returns whether a token that the chain [owns](Self::owns) is the current one, its parent, or older.
     pub fn generation_of(&self, token: &RefreshToken) -> Generation {
         if token.hash() == self.current_hash {
             Generation::Current
@@ -108,7 +111,7 @@ impl Chain {
         }
     }
 
-    /// Makes the current token the parent of a new one.
+    /// Rotates the refresh token: derives a new current token from `current`, which becomes its parent, and returns it.
     pub fn advance(&mut self, current: &RefreshToken) -> RefreshToken {
         self.salt = rand::random();
         let child = current.child(&self.salt);
@@ -116,11 +119,12 @@ impl Chain {
         child
     }
 
-    /// From now on the parent token counts as an older one.
+    /// Erases the salt, so that the parent token counts as [`Generation::Older`] and can no longer be retried.
     pub fn forget_parent(&mut self) {
         self.salt = [0; 32];
     }
 
+    /// Derives the current token again from its parent, for a retry inside the reuse window.
     pub fn current_from(&self, parent: &RefreshToken) -> RefreshToken {
         parent.child(&self.salt)
     }

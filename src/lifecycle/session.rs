@@ -5,7 +5,7 @@ use super::refresh_token::Generation;
 use crate::jose::named::named_enum;
 use crate::jose::{Interval, SECOND, Timestamp};
 
-/// The two settings that say when a session runs out.
+/// The two settings that determine when a session expires: its idle timeout and its lifetime.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timeouts {
     pub idle: Interval,
@@ -18,7 +18,7 @@ impl Timeouts {
     }
 }
 
-/// Where a session is in its life.
+/// A session's timestamps, and its ending if it has one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timeline {
     pub created_at: Timestamp,
@@ -26,9 +26,10 @@ pub struct Timeline {
     pub refreshed_at: Timestamp,
     /// The time of the last refresh, or of the last retry inside the reuse window. The idle timeout counts from here.
     pub active_at: Timestamp,
-    /// When it runs out. This is stored, and not worked out from the settings, so that raising them revives no session.
+    /// When the session expires. This is stored, not derived from the settings, so that raising them revives no
+    /// session.
     pub expires_at: Timestamp,
-    /// What has ended it before it could run out, if anything.
+    /// What ended the session before it could expire, if anything.
     pub ended: Option<Ending>,
 }
 
@@ -43,7 +44,7 @@ pub enum SessionState {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ending {
     pub cause: Cause,
-    /// `None` if the time was not recorded.
+    /// When the session ended, or `None` if the time was not recorded.
     pub at: Option<Timestamp>,
 }
 
@@ -59,11 +60,11 @@ pub enum Cause {
     /// The app's `claims_function` gave no claims.
     Denied,
     DropTenant,
-    /// It reached its idle timeout or the end of its lifetime.
+    /// The session reached its idle timeout or the end of its lifetime.
     TimedOut,
-    /// Shorter timeouts ended it, although a refresh that raced with them had extended it.
+    /// Shorter timeouts ended the session, although a refresh that raced with them had extended it.
     TimeoutsShortened,
-    /// Its row says only that it has ended, or it has missed a change that is no longer kept.
+    /// The session's row says only that it has ended, or it has missed a change that is no longer kept.
     Unrecorded,
 }
 
@@ -99,34 +100,37 @@ named_enum! {
 }
 
 impl Timeline {
+    /// Returns the timeline of a session that starts at `now`.
     pub fn start(settings: &Settings, now: Timestamp) -> Self {
         Self { created_at: now, refreshed_at: now, active_at: now, expires_at: now, ended: None }
             .under(Timeouts::of(settings))
     }
 
+    /// Returns the timeline after a refresh at `now`, which restarts both the idle timeout and the reuse window.
     pub fn refreshed(self, settings: &Settings, now: Timestamp) -> Self {
         Self { refreshed_at: now, ..self }.retried(settings, now)
     }
 
-    /// A retry is activity, but does not move the window.
+    /// Returns the timeline after a retry at `now`, which restarts the idle timeout but not the reuse window.
     pub fn retried(self, settings: &Settings, now: Timestamp) -> Self {
         Self { active_at: now, ..self }.under(Timeouts::of(settings))
     }
 
-    /// The latest `exp` of a token minted now. A token lasts at most half the idle timeout, so that a client that
-    /// refreshes when its token runs out is in time. Tokens count whole seconds, and get at least one.
+    /// Returns the latest `exp` for an access token minted at `now`. A token lasts at most half the idle timeout, so
+    /// that a client that refreshes when its token expires is in time. Tokens count whole seconds and get at least one,
+    /// but `exp` is never past the session's own expiry.
     pub fn latest_token_expiry(&self, settings: &Settings, now: Timestamp) -> Timestamp {
         let half_idle = (now.after(settings.session_idle_timeout).0 - now.0) / 2;
         now.start_of_second().plus(half_idle.max(SECOND)).min(self.expires_at)
     }
 
-    /// Works out a live session's end again, by these timeouts.
+    /// Returns a live session's timeline with its expiry recomputed under these timeouts.
     pub fn under(self, timeouts: Timeouts) -> Self {
         let expires_at = self.active_at.after(timeouts.idle).min(self.created_at.after(timeouts.lifetime));
         Self { expires_at, ..self }
     }
 
-    /// The state by this timeline alone. A stored session may have changes to catch up with first.
+    /// Returns the session's state at `now` by this timeline alone. A stored session may have changes to apply first.
     pub fn state(&self, now: Timestamp) -> SessionState {
         match self.ended {
             Some(ending) => SessionState::Over(ending),
@@ -135,7 +139,7 @@ impl Timeline {
         }
     }
 
-    /// The timeline after something has tried to end the session. One that is already over keeps its first ending.
+    /// Returns the timeline with the session ended at `at`. A session that is already over keeps its first ending.
     pub fn ended_by(self, cause: Cause, at: Timestamp) -> Self {
         match self.state(at) {
             SessionState::Live => Self { ended: Some(Ending { cause, at: Some(at) }), ..self },
@@ -143,7 +147,9 @@ impl Timeline {
         }
     }
 
-    /// The token `arrived`, and may then have waited until `now` for another refresh. That wait is not held against it.
+    /// Decides whether a refresh gets a new token, gets the current one again, or is refused. The reuse window is
+    /// judged at `arrived`, and the session's state at `now`, so that a wait for another refresh does not count as
+    /// reuse.
     pub fn verdict(
         &self,
         settings: &Settings,

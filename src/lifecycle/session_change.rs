@@ -8,10 +8,10 @@ use std::collections::BTreeMap;
 use super::session::{Cause, Ending, SessionState, Timeline, Timeouts};
 use crate::jose::{Interval, Timestamp};
 
-/// One change that an app's sessions have to go through.
+/// A numbered change that each of an app's sessions applies when it is next read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SessionChange {
-    /// An app's changes count from 1, with no gaps.
+    /// The change's sequence number. An app's changes count from 1, with no gaps.
     pub number: i64,
     pub made_at: Timestamp,
     pub effect: Effect,
@@ -27,7 +27,7 @@ pub enum Effect {
     TenantDropped(Tenant),
 }
 
-/// A session gets the value that is listed for its client, or else the app's. With neither, it is left alone.
+/// A value for the whole app, for particular clients, or both.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PerClient<T> {
     pub of_app: Option<T>,
@@ -41,6 +41,8 @@ impl<T> Default for PerClient<T> {
 }
 
 impl<T: Copy> PerClient<T> {
+    /// Returns the value listed for the session's client, or else the app's. `None` means that the session is
+    /// unaffected.
     pub fn for_session(&self, session: &impl Membership) -> Option<T> {
         session.client().and_then(|client| self.of_clients.get(&client).copied()).or(self.of_app)
     }
@@ -53,16 +55,16 @@ pub struct Tenant {
     pub claim: String,
 }
 
-/// What decides whether a change reaches a session.
+/// A session's client and tenants, which decide whether a change applies to it.
 pub trait Membership {
-    /// The client that the session's claims name.
+    /// Returns the client that the session's claims name, if any.
     fn client(&self) -> Option<String>;
     /// Whether the session is one of the tenant's.
     fn belongs_to(&self, tenant: &Tenant) -> bool;
 }
 
 impl SessionChange {
-    /// What the change makes of a session. One that was over by then stays as it is.
+    /// Returns a session's timeline after this change. A session that was over when the change was made stays as it is.
     pub fn applied_to(&self, timeline: Timeline, session: &impl Membership) -> Timeline {
         if timeline.state(self.made_at) != SessionState::Live {
             return timeline;
@@ -83,9 +85,9 @@ impl SessionChange {
     }
 }
 
-/// Takes a session that has seen the changes up to `seen` through the later ones. `kept` are the app's latest changes,
-/// in order. A session that has missed a change that is no longer kept is ended, because that change might have ended
-/// it.
+/// Applies to a timeline the changes numbered after `seen`, of which there must be at least one. `kept` are the app's
+/// latest changes, in order. A session that has missed a change that is no longer kept is ended, because that change
+/// might have ended it.
 pub fn replay(timeline: Timeline, seen: i64, kept: &[SessionChange], session: &impl Membership) -> Timeline {
     let missed = &kept[kept.partition_point(|change| change.number <= seen)..];
     if missed.first().is_none_or(|first| first.number != seen + 1) {

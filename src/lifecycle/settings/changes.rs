@@ -7,12 +7,12 @@ use crate::jose::Timestamp;
 use crate::jose::json::Object;
 use crate::lifecycle::ClaimRule;
 
-/// The settings that a call names, each with its new value. `None` asks for the default.
+/// The settings that a call changes, each with its new value. `None` resets a setting to its default.
 #[derive(Debug, Default)]
 pub struct Changes(pub Vec<(&'static Setting, Option<Value>)>);
 
 impl Changes {
-    /// The old settings with these changes. This checks no limit.
+    /// Returns a copy of `old` with these changes applied. It checks no limit.
     pub fn applied_to(&self, old: &Settings) -> Settings {
         let (mut new, defaults) = (old.clone(), Settings::defaults(old.history.created_at));
         for (setting, value) in &self.0 {
@@ -24,12 +24,12 @@ impl Changes {
 }
 
 impl Settings {
-    /// The setting that has this name.
+    /// Looks up a setting's declaration by name.
     pub fn named(name: &str) -> Option<&'static Setting> {
         Self::ALL.iter().find(|setting| setting.name == name)
     }
 
-    /// The settings of a new app.
+    /// Returns the validated settings of an app created at `now`: the defaults, with `changes` applied.
     pub fn new(changes: &Changes, now: Timestamp) -> Result<Self, InvalidSetting> {
         let defaults = Self::defaults(now);
         let new = changes.applied_to(&defaults);
@@ -37,7 +37,7 @@ impl Settings {
         Ok(new)
     }
 
-    /// Checks the settings that take the place of these, and gives them with their history brought up to date.
+    /// Validates `new` as the replacement for these settings, and returns it with its history brought up to date.
     pub fn replaced_by(&self, mut new: Self, now: Timestamp) -> Result<Self, InvalidSetting> {
         new.check(self)?;
         new.remember_grace(self.grace(), now);
@@ -45,6 +45,8 @@ impl Settings {
         Ok(new)
     }
 
+    /// Checks each setting's own limit, and then those that span several. `claim_rule` is checked for faults only if it
+    /// differs from the one in `old`.
     pub(super) fn check(&self, old: &Self) -> Result<(), InvalidSetting> {
         // Only in a new rule: an app that has such a rule stored must still take other changes.
         if self.claim_rule != old.claim_rule
@@ -58,7 +60,7 @@ impl Settings {
         self.check_together()
     }
 
-    /// The names of the settings that differ.
+    /// Returns the names of the settings whose values differ from those in `other`.
     pub fn differences(&self, other: &Self) -> Vec<&'static str> {
         let differing = Self::ALL.iter().filter(|setting| (setting.get)(self) != (setting.get)(other));
         differing.map(|setting| setting.name).collect()
@@ -69,7 +71,7 @@ impl Settings {
         (setting.get)(self) == (setting.get)(&Self::defaults(self.history.created_at))
     }
 
-    /// The values of these settings, in the form that `configure` takes.
+    /// Returns the values of the listed settings as a JSON object, in the form that `jwt.configure` takes.
     pub fn to_json<'a>(&self, settings: impl IntoIterator<Item = &'a Setting>) -> Object<'static> {
         let (mut json, defaults) = (Object::default(), Self::defaults(self.history.created_at));
         for setting in settings {

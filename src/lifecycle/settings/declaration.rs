@@ -3,16 +3,16 @@
 use super::limits::Checked;
 use super::value::{Type, Value};
 
-/// One setting, as a field of the struct `S`.
+/// The declaration of one setting, with accessors for its field in the struct `S`.
 #[derive(Debug)]
 pub struct Declaration<S> {
     /// The name of the setting, and of the field.
     pub name: &'static str,
-    /// The type of its values.
+    /// The type of the setting's values.
     pub value_type: Type,
-    /// Where an app keeps it.
+    /// Where in `jwt._app` the setting is stored.
     pub storage: Storage,
-    /// Whether a client may override it for its sessions.
+    /// Whether a client may override the setting for its sessions.
     pub is_per_client: bool,
     /// Reads the field.
     pub get: fn(&S) -> Value,
@@ -44,12 +44,12 @@ macro_rules! declare_settings {
                 #[doc = concat!("The setting `", stringify!($name), "`.")]
                 pub $name: $type,
             )*)*
-            /// What earlier settings have left behind.
+            /// The facts about earlier settings that still affect keys and tokens.
             pub history: History,
         }
 
         impl Settings {
-            /// Every setting, in the order of the list.
+            /// Every setting's declaration, in the order of `declared.rs`.
             pub const ALL: &[Declaration<Self>] = &[$($(Declaration {
                 name: stringify!($name),
                 value_type: <$type as super::value::Field>::TYPE,
@@ -60,7 +60,7 @@ macro_rules! declare_settings {
                 check: |settings| $limit(&settings.$name),
             },)*)*];
 
-            /// The settings of an app that was made at this time, and has none of its own.
+            /// Returns the default settings of an app that was created at this time.
             pub fn defaults($created_at: Timestamp) -> Self {
                 let history = History { created_at: $created_at, caches_until: $created_at, earlier_token_lifetime: 0 };
                 Self { $($($name: $default,)*)* history }

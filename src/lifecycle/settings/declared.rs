@@ -38,10 +38,10 @@ declare_settings! {
     }
 }
 
-/// One line of the list above.
+/// The declaration of one of an app's settings: its name, type, storage and limit.
 pub type Setting = Declaration<Settings>;
 
-/// What must be remembered of an app's past, because it outlasts a change of settings.
+/// The facts about an app's past that must persist across a change of settings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct History {
     /// When the app was made.
@@ -54,12 +54,12 @@ pub struct History {
 }
 
 impl Settings {
-    /// The default `token_lifetime`, which `sign_with` has too.
+    /// The default `token_lifetime`, which `sign_with` uses too.
     pub const DEFAULT_LIFETIME: Interval = Interval::seconds(15 * 60);
-    /// The default `leeway`, which `verify_with` has too.
+    /// The default `leeway`, which `verify_with` uses too.
     pub const DEFAULT_LEEWAY: Interval = Interval::seconds(5);
 
-    /// The settings that are stored in this way, in the order of the list.
+    /// Returns the declarations of the settings that have this kind of storage, in order of declaration.
     pub fn stored_as(storage: Storage) -> impl Iterator<Item = &'static Setting> {
         Self::ALL.iter().filter(move |setting| setting.storage == storage)
     }
