@@ -5,6 +5,7 @@ import json
 import random
 
 import psycopg
+from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, pkcs12
 
 from tests.support.database import NO_GRACE, Database
 from tests.support.tokens import SECRET, b64, jwk_of, new_key, private_pem
@@ -93,6 +94,9 @@ def test_key_input_past_its_limits_is_refused(db: Database) -> None:
 def test_no_argument_gives_an_internal_error(db: Database) -> None:
     rng = random.Random(1)
     db.create_app(issuer="me", **NO_GRACE)
+    db.call("add_tenant", "shop", "acme")
+    key = new_key()
+    keystore = pkcs12.serialize_key_and_certificates(b"key", key, None, None, BestAvailableEncryption(b"secret"))
     texts = [
         "",
         " ",
@@ -155,6 +159,27 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         "tid": ["(0,0)", "(0,1)", "(0,65535)", "(4294967295,1)"],
         "regrole": ["-", "postgres", "4294967295"],
     }
+    # With these a call gets far, so that its one or two odd arguments are really looked at.
+    usual: dict[str, dict[str, object]] = {
+        "text": {"app": "shop", "token": login.access, "refresh_token": login.refresh, "kid": db.kid("next")}
+        | {"key": private_pem(key), "jwks": json.dumps({"keys": [jwk_of(new_key())]}), "password": "secret"}
+        | {"privilege": "sign", "tenant": "acme", "relation": "_key", "algorithm": "ES256", "schedule": "0 * * * *"},
+        "bytea": {"key": SECRET, "keystore": keystore, "secret": SECRET},
+        "jsonb": {"claims": '{"sub": "ann"}', "settings": "{}"},
+    }
+    usual["bytea"]["public_key"] = db.one("SELECT public_key FROM jwt._key LIMIT 1")
+    usual_for_one: dict[tuple[str, str, str], object] = {
+        ("create_app", "app", "text"): "other",
+        ("add_tenant", "tenant", "text"): "new",
+        ("import_key", "key", "bytea"): private_pem(key).encode(),
+        ("verify_with", "token", "text"): db.call("sign_with", {}, SECRET, "HS256"),
+        ("verify_with", "key", "text"): json.dumps({"kty": "oct", "k": b64(SECRET)}),
+    }
+
+    def value(function: str, argument: str, sql_type: str, is_odd: bool) -> object:
+        fitting = usual_for_one.get((function, argument, sql_type), usual.get(sql_type, {}).get(argument))
+        return rng.choice([None, *samples[sql_type] * 2]) if is_odd or fitting is None else fitting
+
     functions = db.rows("""
         SELECT proname, proargtypes::regtype[]::text[], pronargs - pronargdefaults, proargnames FROM pg_proc
         WHERE pronamespace = 'jwt'::regnamespace AND probin IS NOT NULL
@@ -163,9 +188,7 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
     have_succeeded = set()
     for (name, types, required, names), _ in itertools.product(functions, range(150)):
         chosen = [i for i in range(len(types)) if i < required or rng.random() < 0.3]
-        values = [rng.choice([None, *samples[types[i]] * 2]) for i in chosen]
-        if values and names[0] == "app" and rng.random() < 0.9:
-            values[0] = "other" if name == "create_app" else "shop"
+        values = [value(name, names[i], types[i], rng.random() < (0.1 if names[i] == "app" else 0.4)) for i in chosen]
         if name == "create_app":
             chosen, values = zip(*(dict(zip(chosen, values, strict=True)) | {4: "{EdDSA}"}).items(), strict=True)
         sql = f"SELECT jwt.{name}({', '.join(f'{names[i]} => %s::{types[i].replace(ANY, TEXT)}' for i in chosen)})"
@@ -180,4 +203,6 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         if state is None:
             have_succeeded.add((name, *types))
     # A function that refused every call may never have looked past its first argument.
-    assert {(name, *types) for name, types, *_ in functions} - have_succeeded == set()
+    never = {name for name, types, *_ in functions if (name, *types) not in have_succeeded}
+    # These need pg_cron or a master key, which this database lacks.
+    assert never == {"schedule_rotation", "unschedule_rotation", "reseal"}
