@@ -381,7 +381,8 @@ class Stress:
     def repack(self, db: Database, rng: random.Random) -> None:
         table = rng.choice([*self.tables, "jwt._revoked_token", "jwt._key", "jwt._session"])
         output = self.cluster.run("pg_repack", "--no-kill-backend", "--table", table, db.name, check=False)
-        assert "ERROR" not in output or "deadlock" in output, output
+        # It gives up on a deadlock. It copies under SERIALIZABLE, so it can also lose to writers at that level.
+        assert "ERROR" not in output or "deadlock" in output or "could not serialize access" in output, output
 
     def run(self, seconds: float, seed: int, standby: Database | None = None) -> None:
         readers: dict[Step, int] = {self.verify: 3, self.authenticate: 1, self.fetch: 1}
