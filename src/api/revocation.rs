@@ -14,7 +14,7 @@ sql_functions! {
     writes revoke_token(app, token);
     writes revoke_jti(app, jti, expires_at);
     writes revoke_subject(app, subject);
-    writes consume(app, token, demands);
+    writes consume(app, token, options);
 }
 
 fn revoke_token(app: &str, token: RawText) -> Result<()> {

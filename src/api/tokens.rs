@@ -15,8 +15,8 @@ use crate::store::permitted::Permitted;
 
 sql_functions! {
     reads sign(app, claims, expires_in, algorithm, static_key, headers);
-    reads verify(app, token, demands);
-    reads try_verify(app, token, demands);
+    reads verify(app, token, options);
+    reads try_verify(app, token, options);
     reads decode_unverified(token);
 }
 

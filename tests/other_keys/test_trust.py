@@ -191,7 +191,7 @@ def test_no_usable_key_says_why_each_was_skipped(app: Database) -> None:
     for call in (("trust_jwks", "shop"), ("verify_with", "a.b.c")):
         detail = app.fails("22023", *call, {"keys": keys}).message_detail or ""
         assert detail.count("encryption key") == 6
-        assert 'entry 7: symmetric key in a public key set; entry 8: key\'s "use" is not' in detail
+        assert 'entry 7: symmetric key in a public key set; entry 8: JWK member "use" must be' in detail
 
 
 def reasons_in_both(app: Database, keys: list[Any], *tokens: str) -> list[str | None]:

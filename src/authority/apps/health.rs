@@ -28,7 +28,7 @@ fn finding(severity: &str, problem: impl Into<String>, hint: impl Into<String>) 
 
 /// Returns the name and health findings of each app that the caller can see. A member of `pg_monitor` sees all apps.
 pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
-    let master_keys = MasterKeys::open().map_err(|error| finding("critical", error.message(), MEND_FILE));
+    let master_keys = MasterKeys::open().map_err(|error| finding("critical", error.message(), CORRECT_FILE));
     let (all, skipped_triggers, mut apps) = (App::all()?, of_triggers()?, vec![]);
     for app in all {
         if role::is_monitor() || grant::caller_has(app.id, Privilege::Monitor)? {
@@ -44,7 +44,7 @@ pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
     Ok(apps)
 }
 
-const MEND_FILE: &str = "Mend the file or the setting, and reload the server.";
+const CORRECT_FILE: &str = "Correct the file or the setting, and reload the server.";
 
 fn of_keys(app: &App, master_keys: &Result<MasterKeys, Finding>) -> Result<BTreeSet<Finding>> {
     let mut findings = BTreeSet::new();
@@ -122,6 +122,6 @@ fn of_secret(app: &App, master_keys: &MasterKeys, key: &KeyRow) -> Option<Findin
             "private keys are stored unsealed",
             "Set pg_jwt_keys.master_key_file, then run jwt.reseal().",
         ),
-        Err(error) => finding("critical", error.message(), MEND_FILE),
+        Err(error) => finding("critical", error.message(), CORRECT_FILE),
     })
 }

@@ -65,7 +65,7 @@ impl std::ops::Deref for Verified {
     }
 }
 
-/// What a caller asks for beyond the app's settings.
+/// The checks that a caller of `verify` asks for, beyond those in the app's settings.
 #[derive(Default)]
 pub struct VerifyOptions<'a> {
     pub audience: Option<&'a str>,
@@ -80,8 +80,9 @@ enum Purpose {
     Identity,
 }
 
-pub fn verify(app: &App, token: &[u8], demands: &VerifyOptions) -> Result<Verified> {
-    check(app, token, demands, Purpose::Presented)
+/// Verifies a token that the caller presents, by the app's keys, settings and revocations as last committed.
+pub fn verify(app: &App, token: &[u8], options: &VerifyOptions) -> Result<Verified> {
+    check(app, token, options, Purpose::Presented)
 }
 
 /// Verifies a token and makes it this transaction's.
@@ -91,7 +92,7 @@ pub fn authenticate(app: &App, token: &[u8]) -> Result<Verified> {
     Ok(verified)
 }
 
-/// This transaction's token. `None` if there is none, or if its key is not one of this app's.
+/// Verifies the token that this transaction has set. `None` if there is none, or if its key is not one of this app's.
 pub fn identity(app: &App) -> Result<Option<Verified>> {
     match check(app, &config::token(), &VerifyOptions::default(), Purpose::Identity) {
         Err(Error::Rejected(Rejection { reason: Reason::Missing | Reason::UnknownKey, .. })) => Ok(None),
@@ -99,15 +100,15 @@ pub fn identity(app: &App) -> Result<Option<Verified>> {
     }
 }
 
-/// Call this before any revocation. If that ends this transaction's own identity, the triggers and policies that run
-/// afterwards must not fail, and so undo the logout.
+/// Lets the transaction's identity outlive the transaction's own revocations. Call this before any revocation: if that
+/// revokes the identity, the triggers and policies that run afterwards must not fail, and so undo the logout.
 pub(in crate::authority) fn keep_identity(app: &App) {
     if let Ok(Some(token)) = identity(app) {
         config::keep_identity(&token.identity.token);
     }
 }
 
-/// A token that the app stands behind, whether or not it is valid now.
+/// Checks a token's signature, issuer, tenant and `claim_rule`, but not its times, audience or revocation.
 pub(in crate::authority) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
     let signed_token = signed_token_for(app, token)?;
     signed_token.validity.check_issuer(app.settings.issuer.as_deref(), &app.settings.issuer_aliases)?;
@@ -115,11 +116,11 @@ pub(in crate::authority) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<Sign
     Ok(signed_token)
 }
 
-fn check(app: &App, token: &[u8], demands: &VerifyOptions, purpose: Purpose) -> Result<Verified> {
-    let require = demands.require.map(|require| require.object("require")).transpose()?;
+fn check(app: &App, token: &[u8], options: &VerifyOptions, purpose: Purpose) -> Result<Verified> {
+    let require = options.require.map(|require| require.object("require")).transpose()?;
     let signed_token = signed_token_for(app, token)?;
     let (settings, now) = (&app.settings, backend::now());
-    let (alive_at, revokers) = match purpose {
+    let (alive_at, revoked_by) = match purpose {
         Purpose::Presented => (now, RevokedBy::All),
         Purpose::Identity if config::keeps_identity(&signed_token.identity.token) => {
             (backend::statement_start(), RevokedBy::OtherTransactions)
@@ -132,9 +133,9 @@ fn check(app: &App, token: &[u8], demands: &VerifyOptions, purpose: Purpose) -> 
         leeway: settings.leeway.micros,
         issuer: settings.issuer.as_deref(),
         issuer_aliases: &settings.issuer_aliases,
-        audience: demands.audience.or(settings.audience.as_deref()),
-        audience_aliases: if demands.audience.is_none() { &settings.audience_aliases } else { &[] },
-        typ: demands.typ,
+        audience: options.audience.or(settings.audience.as_deref()),
+        audience_aliases: if options.audience.is_none() { &settings.audience_aliases } else { &[] },
+        typ: options.typ,
     })?;
     signed_token.check_admitted_by(app)?;
     if require.is_some_and(|require| !signed_token.claims.get().contains(require)) {
@@ -142,9 +143,9 @@ fn check(app: &App, token: &[u8], demands: &VerifyOptions, purpose: Purpose) -> 
     }
     // An accessor whose arguments vary is called for each row.
     let visible = Visibility::now();
-    if purpose == Purpose::Presented || signed_token.unrevoked_in.get() != Some((visible, revokers)) {
-        signed_token.check_revocation(revokers)?;
-        signed_token.unrevoked_in.set(Some((visible, revokers)));
+    if purpose == Purpose::Presented || signed_token.unrevoked_in.get() != Some((visible, revoked_by)) {
+        signed_token.check_revocation(revoked_by)?;
+        signed_token.unrevoked_in.set(Some((visible, revoked_by)));
     }
     Ok(Verified(signed_token))
 }
@@ -168,7 +169,7 @@ impl SignedToken {
         }
     }
 
-    /// Whether the app takes such a token at all.
+    /// Fails unless the token's key may sign for its issuer and tenant, and its claims meet the app's `claim_rule`.
     fn check_admitted_by(&self, app: &App) -> Result<()> {
         self.within_its_key.clone()?;
         if !app.rule_admits(self.claims.get())? {
