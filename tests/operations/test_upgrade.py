@@ -100,6 +100,21 @@ def test_the_update_drops_the_defaults_that_the_old_library_stored(own_cluster: 
         assert db.one("SELECT later_settings FROM jwt._app") == {"claims_function": "public.claims_for"}
 
 
+def test_a_reuse_shows_its_subject_to_the_same_roles_before_and_after_the_update(old: Database) -> None:
+    old.create_app("blog", refresh_reuse_window="0")
+    subject, details = "out of " * 100, []
+    for command in ("SELECT", "ALTER EXTENSION pg_jwt_keys UPDATE"):
+        old.run(command)
+        login = old.login({"sub": subject}, "blog")
+        old.refresh(login, "blog")
+        assert old.try_refresh(login.refresh, "blog") == "reused"
+        details.append(f"a refresh token was reused: ended session {login.id}")
+    sql = "SELECT detail FROM jwt.events WHERE app = 'blog' AND action = 'refresh' ORDER BY id"
+    assert old.new_role("monitor", app="blog").column(sql) == details
+    assert old.new_role("revoke", app="blog").column(sql) == [f"{detail} of {subject}"[:500] for detail in details]
+    assert old.column("SELECT subject FROM jwt._event WHERE app = 'blog' AND app_id < 0 ORDER BY id") == [None, subject]
+
+
 def test_every_table_of_the_old_catalog_can_be_written(old: Database) -> None:
     scene = Scene(old)
     scene.check_writing(old)
