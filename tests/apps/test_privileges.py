@@ -1,5 +1,6 @@
 """Who may do what."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pytest
@@ -77,13 +78,25 @@ def test_verifying_and_publishing_need_no_privilege_and_the_views_show_only_ones
 def test_monitor_shows_an_app_but_not_its_sessions_and_pg_monitor_shows_the_health_of_all(shop: Database) -> None:
     shop.create_app("blog")
     shop.call("add_tenant", "shop", "acme")
-    shop.login()
+    login = shop.login()
     monitor, of_server = shop.new_role("monitor"), shop.new_role()
     shop.run(f"GRANT pg_monitor TO {of_server.user}")
     for view in ("apps", "settings", "keys", "grants", "tenants", "events", "health", "sessions"):
         seen = [role.column(f"SELECT DISTINCT app FROM jwt.{view} ORDER BY 1") for role in (monitor, of_server)]
         assert seen == [["shop"] * (view != "sessions"), ["blog", "shop"] * (view == "health")], view
     assert monitor.table("rotate_all") == of_server.table("rotate_all") == []
+    ends = [role.call("_session_end", "shop", login.id) for role in (monitor, of_server, shop.new_role("sign"))]
+    assert ends == [None, None, shop.one("SELECT expires_at FROM jwt.sessions")]
+
+
+def test_a_privilege_that_is_taken_away_while_a_call_waits_for_the_app_stops_that_call(shop: Database) -> None:
+    leaver, admin = shop.new_role("admin"), shop.another()
+    with ThreadPoolExecutor(1) as pool:
+        with admin.connection.transaction():
+            admin.call("revoke_grant", "shop", "admin", leaver.user)
+            export = pool.submit(leaver.fails, "42501", "export_key", "shop", shop.kid("current"))
+            shop.wait_until_blocked(leaver)
+        assert "admin privilege" in (export.result().message_detail or "")
 
 
 def test_a_view_shows_no_hidden_row_to_a_function_in_the_query(shop: Database) -> None:

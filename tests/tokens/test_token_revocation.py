@@ -207,3 +207,11 @@ def test_serializable_transactions_that_log_out_different_users_do_not_conflict(
     for db in users.values():
         db.run("COMMIT")
     assert shop.one("SELECT count(*) FROM jwt._revoked_subject") == 4
+
+
+def test_verify_looks_for_a_revocation_each_time_even_within_one_statement(shop: Database) -> None:
+    token = shop.sign()
+    with shop.connection.transaction():
+        before = shop.index_scans("_revoked_token")
+        shop.run("SELECT jwt.verify('shop', %s || repeat(' ', n)) FROM generate_series(1, 100) n", token)
+        assert shop.index_scans("_revoked_token") - before == 100
