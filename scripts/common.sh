@@ -107,7 +107,10 @@ copy_server() {
     {
         "$PG_CONFIG" --bindir --pkglibdir --sharedir
         ldd "$bindir/psql" "$bindir/postgres" | awk '$3 ~ /^\// && $3 !~ /^\/(usr\/)?lib/ { print $3 }' | xargs -r -d '\n' realpath -s
-    } | sort -u | tar -C / -c -h --ignore-failed-read --exclude=bitcode --exclude=man -P -T - | tar -C "$root" -x --no-same-owner 2>/dev/null
+    } | sort -u | {
+        # Status 1 is for a dangling link, such as that of a dictionary which has been removed.
+        tar -C / -c -h --ignore-failed-read --exclude=bitcode --exclude=man -P -T - || [ $? = 1 ]
+    } | tar -C "$root" -x --no-same-owner 2>/dev/null
 }
 
 # Copies the server and the built extension under $1, and prints the copy's bindir. The installed server and its

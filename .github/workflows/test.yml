@@ -21,7 +21,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - uses: mamba-org/setup-micromamba@v2
-      - run: make test-on VERSION=${{ matrix.postgresql }}
+      - run: make test-on VERSION=${{ matrix.postgresql }} PROFILE=release
 
   # conda-forge's servers have no pg_cron or pg_repack, and get no .deb. The distribution's own does.
   distribution:

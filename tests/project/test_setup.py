@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from tests.support.cluster import ROOT
 BASICS = ["bash", "cut", "dirname", "grep", "id", "realpath", "sed", "sort"]
 
 
-def setup(tmp_path: Path, programs: dict[str, str], *borrowed: str) -> tuple[int, str]:
+def setup(tmp_path: Path, programs: dict[str, str], *borrowed: str, root: Path = ROOT) -> tuple[int, str]:
     """Runs `scripts/setup build` on a PATH with only these scripts, and these of this machine's programs."""
     for name in (*BASICS, *borrowed):
         (tmp_path / name).symlink_to(str(shutil.which(name)))
@@ -20,7 +21,7 @@ def setup(tmp_path: Path, programs: dict[str, str], *borrowed: str) -> tuple[int
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / name).chmod(0o755)
     env = {"PATH": str(tmp_path), "HOME": str(tmp_path), "PG_CONFIG": os.environ["PG_CONFIG"]}
-    done = subprocess.run([ROOT / "scripts/setup", "build"], env=env, capture_output=True, text=True)
+    done = subprocess.run([root / "scripts/setup", "build"], env=env, capture_output=True, text=True)
     return done.returncode, done.stderr
 
 
@@ -52,6 +53,16 @@ def test_with_no_apt_it_lists_only_what_is_missing(tmp_path: Path) -> None:
 
 def test_with_no_apt_and_nothing_missing_it_goes_on(tmp_path: Path) -> None:
     assert setup(tmp_path, rust("1.95.0") | {"rustfmt": ""}, "cc", "pkg-config") == (0, "")
+
+
+def test_it_tells_cargo_where_the_server_is_with_only_the_files_of_the_images_first_layer(tmp_path: Path) -> None:
+    source = tmp_path / "source"
+    (source / "scripts").mkdir(parents=True)
+    for file in ("Cargo.toml", "pg_jwt_keys.control", "scripts/common.sh", "scripts/setup"):
+        shutil.copy(ROOT / file, source / file)
+    assert setup(tmp_path, rust("1.95.0") | {"rustfmt": ""}, "cc", "pkg-config", "mkdir", root=source) == (0, "")
+    written = tomllib.loads((source / ".cargo/local.toml").read_text())
+    assert written == {"env": {"PGRX_PG_CONFIG_PATH": os.environ["PG_CONFIG"]}}
 
 
 def test_a_rust_with_no_rustfmt(tmp_path: Path) -> None:
