@@ -184,7 +184,7 @@ $$;
 CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
        CASE WHEN e.app_id >= 0 THEN e.detail
-            WHEN jwt._sees_sessions(-e.app_id) THEN pg_catalog.left(pg_catalog.concat_ws(' of ', e.detail, e.subject), 500)
+            WHEN jwt._sees_sessions(-e.app_id) THEN pg_catalog.concat_ws(' of ', e.detail, e.subject)
             WHEN e.subject IS NOT NULL THEN e.detail
             -- Releases before 0.4.0 wrote the subject at the end of the detail, and their dumps still have it there.
             ELSE pg_catalog.split_part(e.detail, ' of ', 1) END AS detail

@@ -41,7 +41,9 @@ impl Event<'_> {
     /// Appends the event to the ring for the app's session events. This waits for no other transaction to end.
     pub fn record_of_session(&self, subject: &str) -> Result<()> {
         if catalog::current()?.has_event_subjects() {
-            self.record_in(-self.app.id, Some(subject))
+            // The view shows both as one detail. SQL would cut that by bytes in a SQL_ASCII database.
+            let room = MAX_DETAIL_CHARS.saturating_sub(self.detail.chars().count() + " of ".len());
+            self.record_in(-self.app.id, Some(&subject.chars().take(room).collect::<String>()))
         } else {
             Event { detail: &format!("{} of {subject}", self.detail), ..*self }.record_in(-self.app.id, None)
         }

@@ -112,7 +112,8 @@ def test_a_reuse_shows_its_subject_to_the_same_roles_before_and_after_the_update
     sql = "SELECT detail FROM jwt.events WHERE app = 'blog' AND action = 'refresh' ORDER BY id"
     assert old.new_role("monitor", app="blog").column(sql) == details
     assert old.new_role("revoke", app="blog").column(sql) == [f"{detail} of {subject}"[:500] for detail in details]
-    assert old.column("SELECT subject FROM jwt._event WHERE app = 'blog' AND app_id < 0 ORDER BY id") == [None, subject]
+    stored = old.column("SELECT detail FROM jwt._event WHERE app = 'blog' AND app_id < 0 ORDER BY id")
+    assert [" of " in detail for detail in stored] == [True, False]
 
 
 def test_every_table_of_the_old_catalog_can_be_written(old: Database) -> None:

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.cluster import Cluster
-from tests.support.database import Database
+from tests.support.database import Database, Login
 from tests.support.tokens import SECRET, claims_of, header_of, hs256, jwk_of, new_key, soon
 
 HEADER = {"alg": "HS256", "kid": "clé"}
@@ -47,6 +47,17 @@ def test_bytes_that_are_not_utf8_in_sql_ascii_are_refused(cluster: Cluster) -> N
         db.create_app()
         for sql in ("shop.jwt_sign(jsonb_build_object('name', E'\\xe9'))", "jwt.jwks(E'\\xe9')"):
             assert "UTF-8" in (db.sql_fails("22023", f"SELECT {sql}").message_primary or "")
+
+
+def test_a_long_subject_in_an_event_is_cut_between_characters_in_sql_ascii(cluster: Cluster) -> None:
+    subject = "€" * 200 + "x" * 300
+    with cluster.new_database("ENCODING SQL_ASCII") as db:
+        db.create_app(refresh_reuse_window="0")
+        login = Login(*db.call("start_session", "shop", f'{{"sub": "{subject}"}}'))
+        db.refresh(login)
+        assert db.try_refresh(login.refresh) == "reused"
+        whole = f"a refresh token was reused: ended session {login.id} of {subject}"
+        assert db.one("SELECT detail FROM jwt.events WHERE action = 'refresh'") == whole[:500]
 
 
 def test_a_token_from_a_file_with_a_byte_order_mark_works_everywhere(shop: Database) -> None:
