@@ -82,7 +82,8 @@ pub(super) fn run<T>(function: Oid, role: Oid, pinned: &[(&CStr, &CStr)], work: 
             }
             session_caches::discard_plans();
             let result = work();
-            safe::AtEOXact_GUC(false, level);
+            // SAFETY: the level is the one that was begun above.
+            unsafe { pg_sys::AtEOXact_GUC(false, level) };
             if !placeholders.is_any_defined() {
                 return result;
             }

@@ -3,14 +3,15 @@
 //! A function belongs here if it keeps no pointer, and answers any unfit value with an error or a null result. Its
 //! arguments can only be plain values and references, because [`Argument`] is implemented for nothing else. pgrx's
 //! guard turns its errors into unwinds, and refuses a call from another thread.
+//!
+//! Those that read the catalogs need a transaction. Every SQL function has one, and `_PG_init` must not call them.
 
 #![allow(non_snake_case)]
 
 use std::ffi::{CStr, CString, c_char, c_int};
 
 use pgrx::pg_sys::{
-    self, AclMode, AclResult, FullTransactionId, GucAction, GucContext, GucSource, LOCKMODE, LOCKTAG,
-    LockAcquireResult, Oid, TimestampTz, TransactionId,
+    self, AclMode, AclResult, FullTransactionId, LOCKMODE, LOCKTAG, LockAcquireResult, Oid, TimestampTz, TransactionId,
 };
 
 /// A Rust value that is valid as a C argument for as long as a call lasts.
@@ -38,7 +39,6 @@ arguments! {
     |number: u64| -> u64 { number }
     |oid: Oid| -> Oid { oid }
     |text: &CStr| -> *const c_char { text.as_ptr() }
-    |text: Option<&CStr>| -> *const c_char { text.map_or(std::ptr::null(), CStr::as_ptr) }
     |tag: &LOCKTAG| -> *const LOCKTAG { tag }
     |out: &mut bool| -> *mut bool { out }
     |out: &mut c_char| -> *mut c_char { out }
@@ -50,7 +50,6 @@ macro_rules! functions {
     ($(fn $name:ident($($argument:ident: $type:ty),* $(,)?) $(-> $result:ty)?;)*) => {$(
         /// Calls the PostgreSQL function of this name, under pgrx's guard.
         #[inline]
-        #[allow(clippy::too_many_arguments)]
         pub fn $name($($argument: $type),*) $(-> $result)? {
             // SAFETY: each listed function keeps no pointer, and answers an invalid value with an error or a null
             // result. `Argument` passes only plain values and live references.
@@ -95,19 +94,8 @@ functions! {
     fn RI_FKey_trigger_type(function: Oid) -> c_int;
 
     // Settings.
-    fn AtEOXact_GUC(is_commit: bool, level: c_int);
     fn MarkGUCPrefixReserved(prefix: &CStr);
     fn NewGUCNestLevel() -> c_int;
-    fn set_config_option(
-        name: &CStr,
-        value: Option<&CStr>,
-        context: GucContext::Type,
-        source: GucSource::Type,
-        action: GucAction::Type,
-        change: bool,
-        error_level: c_int,
-        is_reload: bool,
-    ) -> c_int;
 }
 
 /// Wraps functions that give a name, and copies it. A null result is `None`.

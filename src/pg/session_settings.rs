@@ -14,7 +14,9 @@ const NEVER_UNDONE: [&CStr; 4] = [c"application_name", c"client_encoding", c"tem
 pub(super) fn set_local(name: &CStr, value: Option<&CStr>) {
     let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
     let action = if safe::IsInParallelMode() { GucAction::GUC_ACTION_SAVE } else { GucAction::GUC_ACTION_LOCAL };
-    safe::set_config_option(name, value, context, source, action, true, 0, false);
+    let value = value.map_or(std::ptr::null(), CStr::as_ptr);
+    // SAFETY: these are the arguments of a user's own `SET`. Both strings are terminated, and the value is copied.
+    unsafe { pg_sys::set_config_option(name.as_ptr(), value, context, source, action, true, 0, false) };
 }
 
 /// Whether a placeholder GUC, which no library has defined yet, was set by anything but the server's configuration.
