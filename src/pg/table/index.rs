@@ -53,6 +53,7 @@ struct Comparison {
 
 impl Condition<'_> {
     /// The comparisons that make up the condition. Their values may point into it.
+    #[inline]
     fn comparisons(&self) -> Result<[Option<Comparison>; 2]> {
         use pg_sys::{
             BOOLOID, BTEqualStrategyNumber as EQ, BTGreaterEqualStrategyNumber as GE, BTLessEqualStrategyNumber as LE,

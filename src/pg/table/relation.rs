@@ -1,6 +1,6 @@
 //! Finding and opening a table.
 
-use std::ffi::{CStr, c_char};
+use std::ffi::CStr;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use pgrx::PgRelation;
@@ -134,8 +134,8 @@ impl Table {
 
 /// Whether a catalog's `name` value equals these bytes.
 pub(super) fn is_named(stored: &pg_sys::NameData, name: &[u8]) -> bool {
-    stored.data.get(name.len()) == Some(&0)
-        && name.iter().zip(&stored.data).all(|(&byte, &other)| byte as c_char == other)
+    let stored = stored.data.map(|byte| byte as u8);
+    stored.get(name.len()) == Some(&0) && stored.starts_with(name)
 }
 
 fn damaged(name: &CStr, how: &str) -> Error {
