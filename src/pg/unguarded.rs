@@ -41,7 +41,6 @@ checked! {
     unsafe fn err_generic_string(field: c_int, text: *const c_char) -> c_int;
     unsafe fn errhidecontext(hide: bool) -> c_int;
     unsafe fn errhidestmt(hide: bool) -> c_int;
-    unsafe fn ReThrowError(error: *mut ErrorData) -> !;
 }
 
 // These are called through `raised`, which keeps all the fields of an error where the guard would lose some.
@@ -73,7 +72,7 @@ checked! {
     ) -> c_int;
 }
 
-// pgrx has no binding for these, or they are variadic. When a version of PostgreSQL is added, compare them with
+// pgrx has no binding that these could be compared with. When a version of PostgreSQL is added, compare them with
 // `catalog/pg_conversion.h`, `utils/datum.h` and `utils/elog.h`.
 unsafe extern "C-unwind" {
     pub fn FindDefaultConversion(namespace: Oid, from: i32, to: i32) -> Oid;
@@ -84,5 +83,7 @@ unsafe extern "C-unwind" {
     pub fn errmsg_internal(format: *const c_char, ...) -> c_int;
     pub fn errdetail_internal(format: *const c_char, ...) -> c_int;
     pub fn errhint(format: *const c_char, ...) -> c_int;
+    /// Its binding for PostgreSQL 18 does not say that it never returns, so the two cannot be compared.
+    pub fn ReThrowError(error: *mut ErrorData) -> !;
     pub fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
 }
