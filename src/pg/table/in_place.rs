@@ -20,14 +20,20 @@ impl Table {
         let mut number = table.column(column, value.sql_type(), 0)? as i32 + 1;
         let mut datum = value.datum()?.ok_or_else(changed)?;
         let mut old = pg_sys::HeapTupleData { t_self: row.ctid_in(&table).ok_or_else(changed)?, ..Default::default() };
-        let (heap, mut buffer) = (table.as_ptr(), 0);
+        let (heap, mut buffer, mut is_null) = (table.as_ptr(), 0, false);
         // SAFETY: the fetch sees that a row lies there, and its pin keeps it there. The datum has the column's type.
         let is_written = unsafe {
             if !pg_sys::heap_fetch(heap, &raw mut pg_sys::SnapshotAnyData, &mut old, &mut buffer, false) {
                 return Err(changed());
             }
-            let new =
-                pg_sys::heap_modify_tuple_by_cols(&mut old, (*heap).rd_att, 1, &mut number, &mut datum, &mut false);
+            let new = pg_sys::heap_modify_tuple_by_cols(
+                &mut old,
+                (*heap).rd_att,
+                1,
+                &raw mut number,
+                &raw mut datum,
+                &raw mut is_null,
+            );
             // The sizes differ if the table has gained a column since the row was written.
             let is_locked = ((*new).t_len, (*(*new).t_data).t_hoff) == (old.t_len, (*old.t_data).t_hoff)
                 && pg_sys::heap_inplace_lock(heap, &mut old, buffer, Some(keep_pin), std::ptr::null_mut());
