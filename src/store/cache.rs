@@ -67,7 +67,7 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
 
     /// `before` is the epoch of [`KEYS`] from before the value was loaded. A value that is heavier than the whole cache
     /// is kept too, alone, so that the next call finds it.
-    fn insert(&self, key: K, value: V, weight: usize, before: u64) {
+    pub(super) fn insert(&self, key: K, value: V, weight: usize, before: u64) {
         // A change that arrived during the load may or may not be in the value.
         if KEYS.get() == before {
             let content = &mut *self.content.borrow_mut();

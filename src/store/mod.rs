@@ -14,6 +14,7 @@ pub mod key;
 pub mod key_change;
 pub mod master_key;
 pub mod permitted;
+pub mod recurring;
 pub mod revocation;
 pub mod rotation;
 pub mod schema;

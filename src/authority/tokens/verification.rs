@@ -18,6 +18,7 @@ use crate::pg::visibility::Visibility;
 use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::config;
+use crate::store::recurring::{Loaded, Recurring};
 use crate::store::revocation::{self, Revoked, RevokedBy};
 use crate::store::signatures::with_shared;
 
@@ -25,8 +26,8 @@ thread_local! {
     /// Parsed headers, by their encoded text. Weighed in bytes.
     static HEADERS: Cache<Vec<u8>, Rc<Header>> = Cache::new(64 * 1024);
     /// Tokens whose signature held, weighed in bytes. Their hash is keyed, so a look-up's time says nothing of them.
-    static SIGNED_TOKENS: (Cache<u64, Rc<SignedToken>>, foldhash::quality::RandomState) =
-        (Cache::new(3 * 1024 * 1024), Default::default());
+    static SIGNED_TOKENS: (Recurring<Rc<SignedToken>>, foldhash::quality::RandomState) =
+        (Recurring::new(4 * 1024, 3 * 1024 * 1024), Default::default());
 }
 
 /// A token that one of an app's keys has signed.
@@ -181,28 +182,27 @@ impl SignedToken {
 fn signed_token_for(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
     let token = compact::trim(token)?;
     SIGNED_TOKENS.with(|(tokens, hasher)| {
-        let signed_token = tokens.get_or_load(&hasher.hash_one((app.id, token)), || check_signature(app, token))?;
+        let signed_token = tokens.get_or_load(hasher.hash_one((app.id, token)), || check_signature(app, token))?;
         // Two tokens can share a hash.
         if signed_token.app_id == app.id && *signed_token.token == *token {
             Ok(signed_token)
         } else {
-            Ok(check_signature(app, token)?.0)
+            Ok(check_signature(app, token)?.value)
         }
     })
 }
 
-/// Verifies the signature and reads the claims. Gives the token and its weight in the cache.
-fn check_signature(app: &App, token: &[u8]) -> Result<(Rc<SignedToken>, usize)> {
+fn check_signature(app: &App, token: &[u8]) -> Result<Loaded<Rc<SignedToken>>> {
     let unverified = Unverified::decode(token)?;
     let text = unverified.encoded_header();
     let header = HEADERS
         .with(|headers| headers.get_or_load(text, || Ok((Rc::new(unverified.header()?), 256 + 2 * text.len()))))?;
     let (key, key_match) = key_for(app, &header)?;
     // An HMAC costs no more to check than to look up.
-    let signed = if header.algorithm.is_symmetric() {
-        unverified.verify(&header, &key.verifier)
+    let (signed, is_cheap) = if header.algorithm.is_symmetric() {
+        (unverified.verify(&header, &key.verifier), true)
     } else {
-        with_shared(|shared| unverified.verify_sharing(&header, &key.verifier, shared))
+        with_shared(|shared| (unverified.verify_sharing(&header, &key.verifier, shared), shared.is_some()))
     };
     let signed = signed.map_err(|failure| key_match.explain(failure))?;
     let claims = Claims::of(&signed)?;
@@ -224,5 +224,5 @@ fn check_signature(app: &App, token: &[u8]) -> Result<(Rc<SignedToken>, usize)> 
         unrevoked_in: Cell::new(None),
     };
     let weight = 400 + token.len() + signed_token.claims.weight() + signed_token.validity.weight();
-    Ok((Rc::new(signed_token), weight))
+    Ok(Loaded { value: Rc::new(signed_token), weight, is_cheap })
 }
