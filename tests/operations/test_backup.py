@@ -2,7 +2,6 @@
 
 import os
 import random
-import signal
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -112,25 +111,6 @@ def test_pg_upgrade_carries_everything_over(new_cluster: NewCluster) -> None:
         assert "COPY jwt._key" in target.run("pg_dump", old.name)
 
 
-def kill(cluster: Cluster) -> None:
-    """kill -9 of this test's own postmaster and all its children."""
-    postmaster = int((cluster.data / "postmaster.pid").read_text().split()[0])
-    os.kill(postmaster, signal.SIGSTOP)
-    children = [int(pid) for pid in Path(f"/proc/{postmaster}/task/{postmaster}/children").read_text().split()]
-    for pid in [*children, postmaster]:
-        os.kill(pid, signal.SIGKILL)
-
-    def is_gone(pid: int) -> bool:
-        with suppress(FileNotFoundError, ProcessLookupError):
-            return "State:\tZ" in Path(f"/proc/{pid}/status").read_text()
-        return True
-
-    wait_for(lambda: all(map(is_gone, [*children, postmaster])))
-    # A process that nobody has reaped yet would look alive to the next postmaster.
-    for lock in (cluster.data / "postmaster.pid", cluster.home / ".s.PGSQL.5432.lock"):
-        lock.unlink()
-
-
 def test_twenty_crashes_during_rotation_lose_no_token_or_session_and_break_no_line(new_cluster: NewCluster) -> None:
     cluster, rng = start_sealed(new_cluster().init()), random.Random(1)
     with cluster.new_database() as db:
@@ -161,7 +141,7 @@ def test_twenty_crashes_during_rotation_lose_no_token_or_session_and_break_no_li
             workers = [pool.submit(work, sql) for sql in (rotate, rotate, sign)] + [pool.submit(keep_refreshing)]
             wait_for(lambda enough=enough: len(minted) > enough)
             time.sleep(rng.random() / 5)
-            kill(cluster)
+            cluster.crash()
         for worker in workers:
             worker.result()
         with cluster.start().connect(db.name) as db:

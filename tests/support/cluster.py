@@ -5,9 +5,11 @@ import os
 import pwd
 import re
 import shutil
+import signal
 import subprocess
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -106,6 +108,24 @@ class Cluster:
 
     def stop(self, mode: str = "fast") -> None:
         self.run("pg_ctl", "-D", self.data, "-m", mode, "-w", "stop", check=False)
+
+    def crash(self) -> None:
+        """kill -9 of this cluster's postmaster and all its children."""
+        postmaster = int((self.data / "postmaster.pid").read_text().split()[0])
+        os.kill(postmaster, signal.SIGSTOP)
+        children = [int(pid) for pid in Path(f"/proc/{postmaster}/task/{postmaster}/children").read_text().split()]
+        for pid in [*children, postmaster]:
+            os.kill(pid, signal.SIGKILL)
+
+        def is_gone(pid: int) -> bool:
+            with suppress(FileNotFoundError, ProcessLookupError):
+                return "State:\tZ" in Path(f"/proc/{pid}/status").read_text()
+            return True
+
+        wait_for(lambda: all(map(is_gone, [*children, postmaster])))
+        # A process that nobody has reaped yet would look alive to the next postmaster.
+        for lock in (self.data / "postmaster.pid", self.home / ".s.PGSQL.5432.lock"):
+            lock.unlink()
 
     def connect(self, database: str = "postgres", user: str = "postgres", **options: Any) -> Database:
         return Database(host=str(self.home), port=5432, dbname=database, user=user, **options)
