@@ -11,8 +11,8 @@ use crate::pg::jsonb::Jsonb;
 use crate::store::permitted::Permitted;
 
 sql_functions! {
-    writes start_session(app, claims, device);
-    writes refresh(app, refresh_token);
+    writes_unflushed start_session(app, claims, device);
+    writes_unflushed refresh(app, refresh_token);
     writes logout(app, refresh_token);
     writes update_session(app, session_id, claims);
     writes end_session(app, session_id);

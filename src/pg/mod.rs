@@ -10,6 +10,7 @@ pub mod arguments;
 pub mod backend;
 mod call;
 pub mod datum;
+pub mod durability;
 pub mod encoding;
 pub mod entry;
 pub mod epoch;

@@ -60,6 +60,7 @@ macro_rules! functions {
 
 functions! {
     // The transaction.
+    fn ForceSyncCommit();
     fn GetCurrentFullTransactionId() -> FullTransactionId;
     fn GetCurrentTransactionStartTimestamp() -> TimestampTz;
     fn GetTopTransactionIdIfAny() -> TransactionId;
@@ -131,6 +132,7 @@ globals! {
     InitializingParallelWorker: bool;
     MyDatabaseId: Oid;
     process_shared_preload_libraries_in_progress: bool;
+    synchronous_commit: c_int;
     XactIsoLevel: c_int;
     XactReadOnly: bool;
 }

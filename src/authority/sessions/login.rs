@@ -14,9 +14,9 @@ use crate::jose::{Reason, Timestamp};
 use crate::lifecycle::Settings;
 use crate::lifecycle::refresh_token::{Chain, RefreshToken};
 use crate::lifecycle::session::{Cause, RefreshVerdict, Refusal, SessionState, Timeline};
-use crate::pg::backend;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::jsonb::Jsonb;
+use crate::pg::{backend, durability};
 use crate::store::app::App;
 use crate::store::client;
 use crate::store::event::Event;
@@ -124,7 +124,9 @@ fn record_refusal(mut locked: LockedSession, refusal: Refusal) -> Result<()> {
     };
     if cause != Cause::TimedOut {
         // This refuses its access tokens, which a dropped tenant has not done if the login had yet to commit.
-        return end_keeping_identity(locked, cause).map(drop);
+        end_keeping_identity(locked, cause)?;
+        durability::flush_at_commit();
+        return Ok(());
     }
     if locked.session.changes_seen != ChangesSeen::Final {
         locked.session.changes_seen = ChangesSeen::Final;
