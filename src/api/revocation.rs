@@ -26,7 +26,7 @@ fn revoke_jti(app: &str, jti: &str, expires_at: Timestamp) -> Result<()> {
 }
 
 fn revoke_subject(app: &str, subject: &str) -> Result<()> {
-    ending::revoke_subject(&Permitted::check(app)?, subject)
+    ending::revoke_subject(Permitted::check(app)?, subject)
 }
 
 fn consume(app: &str, token: RawText, options: VerifyOptions) -> Result<JsonbBuffer> {

@@ -9,13 +9,13 @@ use super::engine::{Signer, Verifier};
 use super::json::{Json, JsonError, Object};
 use super::keys::{KeyError, stated_thumbprints};
 use super::shared::SharedSignatures;
-use super::{Algorithm, Reason, Rejection, SECOND};
+use super::{Algorithm, Reason, Rejection};
 
 /// The length of the longest token that is minted or verified.
 pub const MAX_TOKEN_BYTES: usize = 256 * 1024;
 
-/// The name of our private header parameter that holds the microsecond within `iat` at which a token was minted. See
-/// the `identity` module.
+/// The name of our private header parameter that holds the microseconds from `iat` to the moment at which a token
+/// counts as issued. See the `identity` module.
 pub const IAT_MICROS: &str = "iat_us";
 
 /// Strips what a file may have around its text: ASCII white space, and a leading UTF-8 byte-order mark.
@@ -74,7 +74,7 @@ pub struct Header {
     pub algorithm: Algorithm,
     pub kid: Option<Rc<str>>,
     pub typ: Option<Rc<str>>,
-    /// The value of [`IAT_MICROS`], if it is an integer from 0 to 999,999.
+    /// The value of [`IAT_MICROS`], if it is an integer that is not negative.
     pub iat_micros: Option<i64>,
     /// The certificate thumbprints in `x5t` and `x5t#S256`, with base64 padding removed.
     pub thumbprints: Vec<String>,
@@ -97,7 +97,7 @@ impl Header {
             return Err(Reason::Malformed.because("Header extensions (\"crit\", \"b64\") are not supported."));
         }
         let iat_micros = match header.get(IAT_MICROS) {
-            Some(Json::Number(micros)) => micros.parse().ok().filter(|micros| (0..SECOND).contains(micros)),
+            Some(Json::Number(micros)) => micros.parse().ok().filter(|&micros| micros >= 0),
             _ => None,
         };
         let (kid, typ) = (text("kid")?.map(Into::into), text("typ")?.map(Into::into));

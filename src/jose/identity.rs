@@ -4,6 +4,9 @@
 //! is a version 7 UUID that holds the microsecond (RFC 9562, section 6.2, method 3). When the caller chose the `jti`
 //! and the order matters, the microsecond goes into the header instead.
 //!
+//! The header can also put a token's issue later than the clock says. That is for a subject whose last revocation is
+//! dated ahead of the clock, because the clock has gone back since.
+//!
 //! A `sid` alone does not tie a token to a session, because callers and other issuers have their own uses for that
 //! claim. A session's tokens also have a `jti` whose last 48 bits are derived from the random end of their `sid`.
 

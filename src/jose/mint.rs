@@ -32,9 +32,9 @@ pub struct Issuer<'a> {
     pub lifetime: Interval,
     /// The latest `exp` allowed. A later one is clamped to it.
     pub latest_expiry: Timestamp,
-    /// Whether the header must carry [`IAT_MICROS`]. That is so when the subject was revoked earlier in this second,
-    /// and the caller's own `jti` cannot show that the token came after.
-    pub needs_iat_micros: bool,
+    /// The time of the subject's last revocation, if that is in this second or later. The token counts as issued after
+    /// it, by the header [`IAT_MICROS`] where its `jti` cannot show that.
+    pub subject_revoked_at: Option<Timestamp>,
     /// Whether a caller's `iat` is kept. False for an app, whose `revoke_subject` depends on the true time.
     pub keeps_iat: bool,
     /// The id of the session, if the token is a session's access token.
@@ -104,10 +104,7 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
     if !keeps_exp && exp.0.saturating_abs() > Timestamp::YEAR_10000.0 {
         return Err(MintError::ExpiryOutOfRange);
     }
-    // A version 7 `jti` from the caller holds another clock's time, which must not be read as the time of minting. The
-    // microsecond in the header overrides it.
-    let adds_iat_micros = issuer.needs_iat_micros || given.jti.is_some_and(|jti| time_within(jti, iat).is_some());
-    let header = header(headers, issuer, adds_iat_micros.then(|| now.0 - iat.0))?;
+    let header = header(headers, issuer, iat_micros(given.jti, issuer.subject_revoked_at, now))?;
 
     let new_jti = || issuer.session.into_iter().fold(new_id(now), for_session);
     let defaults = [
@@ -135,6 +132,18 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
         expires_at: if keeps_exp { exp } else { exp.start_of_second() },
         clamped_to: (exp < wanted).then_some(exp),
     })
+}
+
+/// Returns the value for the header [`IAT_MICROS`], or `None` if the token is dated well enough without it.
+fn iat_micros(callers_jti: Option<&str>, subject_revoked_at: Option<Timestamp>, now: Timestamp) -> Option<i64> {
+    let iat = now.start_of_second();
+    let issued_at = subject_revoked_at.map_or(now, |revoked_at| now.max(revoked_at.plus(1)));
+    let is_needed = match callers_jti {
+        // A version 7 `jti` from the caller holds another clock's time, which must not be read as the time of minting.
+        Some(jti) => subject_revoked_at.is_some() || time_within(jti, iat).is_some(),
+        None => issued_at != now,
+    };
+    is_needed.then(|| issued_at.0.saturating_sub(iat.0))
 }
 
 fn header<'a>(extra: Object<'a>, issuer: &Issuer<'a>, iat_micros: Option<i64>) -> Result<Vec<u8>, MintError> {
@@ -184,7 +193,7 @@ mod tests {
             audience: Some("api"),
             lifetime: Interval::seconds(60),
             latest_expiry: Timestamp(5000 * SECOND),
-            needs_iat_micros: false,
+            subject_revoked_at: None,
             keeps_iat: false,
             session: None,
         };
@@ -219,6 +228,13 @@ mod tests {
         assert_eq!(minted(r#"{"exp": 1}"#, "{}", Some(Interval::days(1))).err(), Some(MintError::TwoExpiries));
         assert_eq!(minted("{}", r#"{"kid": "x"}"#, None).err(), Some(MintError::ReservedHeader("kid")));
         assert_eq!(minted("{}", r#"{"typ": 1}"#, None).err(), Some(MintError::HeaderNotText("typ")));
+    }
+
+    #[test]
+    fn a_token_counts_as_issued_after_a_revocation_that_is_ahead_of_the_clock() {
+        assert_eq!(iat_micros(None, Some(NOW.plus(-1)), NOW), None);
+        assert_eq!(iat_micros(Some("own"), Some(NOW.plus(-1)), NOW), Some(250));
+        assert_eq!(iat_micros(None, Some(NOW.plus(2 * SECOND)), NOW), Some(2 * SECOND + 251));
     }
 
     #[test]

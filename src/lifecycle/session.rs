@@ -25,6 +25,7 @@ pub struct Timeline {
     /// When the current refresh token was made.
     pub refreshed_at: Timestamp,
     /// The time of the last refresh, or of the last retry inside the reuse window. The idle timeout counts from here.
+    /// It does not go back with the clock, so none of the session's tokens was minted later.
     pub active_at: Timestamp,
     /// When the session expires. This is stored, not derived from the settings, so that raising them revives no
     /// session.
@@ -113,7 +114,7 @@ impl Timeline {
 
     /// Returns the timeline after a retry at `now`, which restarts the idle timeout but not the reuse window.
     pub fn retried(self, settings: &Settings, now: Timestamp) -> Self {
-        Self { active_at: now, ..self }.under(Timeouts::of(settings))
+        Self { active_at: self.active_at.max(now), ..self }.under(Timeouts::of(settings))
     }
 
     /// Returns the latest `exp` for an access token minted at `now`. A token lasts at most half the idle timeout, so

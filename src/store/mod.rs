@@ -16,6 +16,7 @@ pub mod master_key;
 pub mod permitted;
 pub mod recurring;
 pub mod revocation;
+pub mod revoked_subject;
 pub mod rotation;
 pub mod schema;
 pub mod seal;

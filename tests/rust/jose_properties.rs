@@ -28,16 +28,17 @@ fn issuer(signer: &Signer) -> Issuer<'_> {
         audience: None,
         lifetime: Interval::seconds(60),
         latest_expiry: Timestamp::MAX,
-        needs_iat_micros: false,
+        subject_revoked_at: None,
         keeps_iat: false,
         session: None,
     }
 }
 
-fn token(signer: &Signer, claims: &str, now: Timestamp, needs_iat_micros: bool) -> String {
+fn token(signer: &Signer, claims: &str, now: Timestamp, is_subject_revoked: bool) -> String {
     let request =
         Request { claims: Object::parse(claims.as_bytes()).unwrap(), headers: Object::default(), expires_in: None };
-    mint(request, &Issuer { needs_iat_micros, ..issuer(signer) }, now).unwrap().token
+    let subject_revoked_at = is_subject_revoked.then(|| now.plus(-1));
+    mint(request, &Issuer { subject_revoked_at, ..issuer(signer) }, now).unwrap().token
 }
 
 fn identity(token: &[u8], verifier: &Verifier, foreign: bool) -> Option<Identity> {
@@ -82,8 +83,8 @@ fn a_token_is_placed_at_the_very_microsecond_of_its_minting_unless_it_is_foreign
         uuid::Builder::from_unix_timestamp_millis(1_800_000_000_999, &[0; 10]).into_uuid()
     );
     for micros in (0..2000).chain([SECOND - 1]) {
-        for (claims, needs_iat_micros) in [("{}", false), (r#"{"jti": "mine"}"#, true), (&ahead, false)] {
-            let token = token(&signer, claims, NOW.plus(micros), needs_iat_micros);
+        for (claims, is_subject_revoked) in [("{}", false), (r#"{"jti": "mine"}"#, true), (&ahead, false)] {
+            let token = token(&signer, claims, NOW.plus(micros), is_subject_revoked);
             let issued_at = |foreign| identity(token.as_bytes(), &verifier, foreign).unwrap().issued_at;
             assert_eq!((issued_at(false), issued_at(true)), (NOW.plus(micros), NOW));
         }

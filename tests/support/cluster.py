@@ -20,6 +20,7 @@ BINDIR = Path(os.environ["TEST_BINDIR"])
 SCRATCH = Path(os.environ["TEST_SCRATCH"])
 HAS_CRON = any(path for path in (SCRATCH / "server").rglob("pg_cron.so"))
 HAS_REPACK = (BINDIR / "pg_repack").exists()
+FAKETIME = ("lib/*/faketime/libfaketime.so.1", "lib*/faketime/libfaketime.so.1")
 # PostgreSQL does not run as root.
 SERVER_USER = pwd.getpwnam("nobody") if os.geteuid() == 0 else pwd.getpwuid(os.geteuid())
 AS_SERVER_USER: dict[str, Any] = (
@@ -77,6 +78,18 @@ class Cluster:
         options = "-U postgres -A trust -E UTF8 --no-locale --no-sync --data-checksums"
         self.run("initdb", "-D", self.data, *options.split())
         return self
+
+    def with_movable_clock(self) -> Self:
+        """Lets `set_clock` move the server's wall clock, from its next start."""
+        (library, *_) = (path for pattern in FAKETIME for path in Path("/usr").glob(pattern))
+        self.set_clock("+0")
+        self.env |= {"LD_PRELOAD": str(library), "FAKETIME_TIMESTAMP_FILE": str(self.home / "clock")}
+        self.env |= {"FAKETIME_NO_CACHE": "1", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+        return self
+
+    def set_clock(self, offset: str) -> None:
+        """The offset from the true time is such as `+365d`, `-30m`, or `-2` for seconds."""
+        self.write_private("clock.new", offset).replace(self.home / "clock")
 
     def follow(self, primary: "Cluster") -> Self:
         self.run("pg_basebackup", "-h", primary.home, "-D", self.data, "-R", "-c", "fast", "--no-sync")

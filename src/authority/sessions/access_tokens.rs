@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::lookup::{self, app_for_sessions};
 use crate::authority::tokens::verification;
+use crate::jose::Timestamp;
 use crate::jose::identity::{access_tokens_revocation_id, subject_revocation_id};
 use crate::lifecycle::session::SessionState;
 use crate::pg::backend;
@@ -16,6 +17,7 @@ use crate::pg::table::ValueLock;
 use crate::store::app::App;
 use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::REVOKED_SUBJECTS;
+use crate::store::revoked_subject::{Revocation, TokensOf};
 use crate::store::session;
 
 /// Revokes the access tokens that the subject's sessions have issued so far, without ending the sessions. Returns the
@@ -27,22 +29,30 @@ pub fn revoke_access_tokens(app: Permitted<Revoke>, subject: &str) -> Result<i64
     // Sessions come first. A transaction that holds one may go on to log in, and must not then wait for this one.
     lock_sessions(&app, subject)?;
     let starting = session::lock_subject(&id)?;
-    REVOKED_SUBJECTS.add(app.id, &access_tokens_revocation_id(id), backend::now())?;
+    Revocation::dated_now(app.id, TokensOf::Sessions(id), Timestamp::MIN)?.write()?;
     starting.release();
     // A login that got in before that entry may have been refreshed since.
-    let live = lock_sessions(&app, subject)?;
-    REVOKED_SUBJECTS.add(app.id, &access_tokens_revocation_id(id), backend::now())?;
+    let LockedSessions { live, last_minted } = lock_sessions(&app, subject)?;
+    Revocation::dated_now(app.id, TokensOf::Sessions(id), last_minted)?.write()?;
     Ok(live)
 }
 
-/// Locks the subject's sessions until the transaction ends, and counts the live ones.
-fn lock_sessions(app: &App, subject: &str) -> Result<i64> {
-    let mut live = 0;
+struct LockedSessions {
+    live: i64,
+    /// The latest time on the clock at which any of the sessions minted a token.
+    last_minted: Timestamp,
+}
+
+/// Locks the subject's sessions until the transaction ends.
+fn lock_sessions(app: &App, subject: &str) -> Result<LockedSessions> {
+    let mut all = LockedSessions { live: 0, last_minted: Timestamp::MIN };
     for id in session::not_ended(app.id, subject)? {
-        let locked = backend::with_temporary_context(|| lookup::lock(app, &id, |_| true))?;
-        live += i64::from(locked.is_some_and(|locked| locked.state == SessionState::Live));
+        if let Some(locked) = backend::with_temporary_context(|| lookup::lock(app, &id, |_| true))? {
+            all.live += i64::from(locked.state == SessionState::Live);
+            all.last_minted = all.last_minted.max(locked.session.timeline.active_at);
+        }
     }
-    Ok(live)
+    Ok(all)
 }
 
 /// Takes [`session::lock_subject`] for a login, once no open transaction has revoked the subject's access tokens.

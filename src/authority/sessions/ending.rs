@@ -6,7 +6,7 @@
 use uuid::Uuid;
 
 use super::lookup::{self, Access, LockedSession, app_for_sessions, app_for_token_holder};
-use crate::authority::tokens::{revocation, verification};
+use crate::authority::tokens::verification;
 use crate::jose::Timestamp;
 use crate::jose::identity::{session_revocation_id, subject_revocation_id};
 use crate::lifecycle::refresh_token::RefreshToken;
@@ -16,7 +16,8 @@ use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::app::App;
 use crate::store::permitted::{Permitted, Revoke};
-use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
+use crate::store::revocation::REVOKED_TOKENS;
+use crate::store::revoked_subject::{Revocation, TokensOf};
 use crate::store::session::{self, ChangesSeen, Session};
 
 /// Ends the session that a refresh token belongs to, even an old token, and returns whether the session was live.
@@ -35,17 +36,16 @@ pub fn end_session(app: Permitted<Revoke>, id: &Uuid) -> Result<bool> {
 
 /// Ends all the subject's sessions except `keep`, and returns how many were live.
 pub fn end_sessions(app: Permitted<Revoke>, subject: &str, keep: Option<Uuid>) -> Result<i64> {
-    end_subjects_sessions(app, subject, keep, Cause::EndSessions)
+    end_subjects_sessions(&*app_for_sessions(app)?, subject, keep, Cause::EndSessions)
 }
 
-fn end_subjects_sessions(app: Permitted<Revoke>, subject: &str, keep: Option<Uuid>, cause: Cause) -> Result<i64> {
-    let app = app_for_sessions(app)?;
-    verification::keep_identity(&app);
+fn end_subjects_sessions(app: &App, subject: &str, keep: Option<Uuid>, cause: Cause) -> Result<i64> {
+    verification::keep_identity(app);
     let mut count = 0;
     loop {
         let mut was_overtaken = false;
         for id in session::not_ended(app.id, subject)?.into_iter().filter(|&id| Some(id) != keep) {
-            match backend::with_temporary_context(|| lookup::lock(&app, &id, |_| true))? {
+            match backend::with_temporary_context(|| lookup::lock(app, &id, |_| true))? {
                 None | Some(LockedSession { access: Access::Ended, .. }) => was_overtaken = true,
                 Some(locked) => count += i64::from(backend::with_temporary_context(|| end(locked, cause))?),
             }
@@ -58,15 +58,14 @@ fn end_subjects_sessions(app: Permitted<Revoke>, subject: &str, keep: Option<Uui
 }
 
 /// Revokes every token issued to the subject until now, and ends all its sessions.
-pub fn revoke_subject(app: &Permitted<Revoke>, subject: &str) -> Result<()> {
-    revocation::begin(app)?;
-    let id = subject_revocation_id(subject);
-    session::lock_app_shared(app.id)?;
+pub fn revoke_subject(app: Permitted<Revoke>, subject: &str) -> Result<()> {
+    let (app, id) = (app_for_sessions(app)?, subject_revocation_id(subject));
     let starting = session::lock_subject(&id)?;
-    let now = backend::now();
+    // The sessions' tokens are refused by session, whatever their dates.
+    let revocation = Revocation::dated_now(app.id, TokensOf::Subject(id), Timestamp::MIN)?;
     starting.release();
-    end_subjects_sessions(Permitted::check(&app.name)?, subject, None, Cause::RevokeSubject)?;
-    REVOKED_SUBJECTS.extend(app.id, &id, now)
+    end_subjects_sessions(&app, subject, None, Cause::RevokeSubject)?;
+    revocation.write()
 }
 
 /// Ends a locked session, and returns whether it was live. The current transaction keeps its identity, even if its

@@ -83,7 +83,7 @@ impl GivenKey<'_> {
             audience: None,
             lifetime: Settings::DEFAULT_LIFETIME,
             latest_expiry: Timestamp::MAX,
-            needs_iat_micros: false,
+            subject_revoked_at: None,
             keeps_iat: true,
             session: None,
         };

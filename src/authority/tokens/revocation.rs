@@ -43,7 +43,7 @@ pub fn consume(app: &Permitted<Revoke>, token: &[u8], options: &VerifyOptions) -
 
 /// Prepares for a revocation: fails unless the transaction can write, and makes it keep its identity even if it revokes
 /// its own token.
-pub(in crate::authority) fn begin(app: &Permitted<Revoke>) -> Result<()> {
+fn begin(app: &Permitted<Revoke>) -> Result<()> {
     backend::require_writable()?;
     verification::keep_identity(app);
     Ok(())

@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use uuid::Uuid;
+
 use crate::jose::claims::tenant_of;
 use crate::jose::compact::Unverified;
 use crate::jose::engine::Signer;
@@ -18,7 +20,7 @@ use crate::store::app::App;
 use crate::store::cache::Cache;
 use crate::store::key::KeyRow;
 use crate::store::permitted::{Permitted, Sign};
-use crate::store::revocation::{REVOKED_SUBJECTS, RevokedBy};
+use crate::store::revoked_subject::{self, TokensOf};
 use crate::store::session::Session;
 use crate::store::tenant::{self, NO_TENANT};
 
@@ -60,7 +62,7 @@ impl SigningKey {
             audience: settings.audience.as_deref(),
             lifetime: settings.token_lifetime,
             latest_expiry,
-            needs_iat_micros: false,
+            subject_revoked_at: None,
             keeps_iat: false,
             session: None,
         }
@@ -77,17 +79,14 @@ pub fn sign(app: &Permitted<Sign>, request: Request, algorithm: Option<Algorithm
     } else {
         rotating_key(app, &request.claims, algorithm)?
     };
-    let needs_iat_micros = match (request.claims.get("jti"), request.claims.get("sub")) {
-        (Some(_), Some(Json::String(subject))) => REVOKED_SUBJECTS.has_entry_since(
-            app.id,
-            &subject_revocation_id(subject),
-            now.start_of_second(),
-            RevokedBy::All,
-        )?,
-        _ => false,
+    let subject_revoked_at = match (request.claims.get("jti"), subject_of(&request.claims)) {
+        (Some(_), Some(subject)) => {
+            revoked_subject::last_since(app.id, TokensOf::Subject(subject), now.start_of_second())?
+        }
+        _ => None,
     };
     let latest_expiry = if static_key { Timestamp::MAX } else { key.latest_expiry(app, now) };
-    let minted = mint(request, &Issuer { needs_iat_micros, ..key.issuer(app, latest_expiry) }, now)?;
+    let minted = mint(request, &Issuer { subject_revoked_at, ..key.issuer(app, latest_expiry) }, now)?;
     if let Some(expiry) = minted.clamped_to {
         let message = format!("expiry was clamped to {expiry} by max_token_lifetime of app {}", quoted(&app.name));
         let hint = "For a long-lived token, sign with static_key => true.";
@@ -125,11 +124,24 @@ pub(in crate::authority) fn access_token(
 ) -> Result<Option<AccessToken>> {
     let key = rotating_key(app, &claims, None)?;
     let latest_expiry = key.latest_expiry(app, now).min(session.timeline.latest_token_expiry(settings, now));
-    let issuer =
-        Issuer { session: Some(session.id), lifetime: settings.token_lifetime, ..key.issuer(app, latest_expiry) };
+    let subject_revoked_at = match subject_of(&claims) {
+        Some(subject) => revoked_subject::last_since(app.id, TokensOf::Sessions(subject), now)?,
+        None => None,
+    };
+    let issuer = Issuer {
+        session: Some(session.id),
+        lifetime: settings.token_lifetime,
+        subject_revoked_at,
+        ..key.issuer(app, latest_expiry)
+    };
     let headers = Object(settings.session_token_type.iter().map(|typ| ("typ".into(), Json::string(typ))).collect());
     let minted = mint(Request { claims, headers, expires_in: None }, &issuer, now)?;
     Ok(meets_rule(app, &minted.token)?.then(|| AccessToken { minted, tenant: key.tenant.clone() }))
+}
+
+/// Returns the revocation id of the claims' subject, if they have one.
+fn subject_of(claims: &Object) -> Option<Uuid> {
+    claims.get("sub").and_then(Json::as_str).map(subject_revocation_id)
 }
 
 /// The rule sees the claims that signing has added, as it will when the token is verified.
