@@ -54,9 +54,10 @@ END
 $$;
 
 -- Every update must alter jwt._app, so that each connection looks at the catalog's version again.
-ALTER TABLE jwt._app ENABLE ROW LEVEL SECURITY;
+ALTER TABLE jwt._app ADD postdated_until timestamptz;
 
-ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity';
+ALTER TABLE jwt._revoked_subject ADD redated_to timestamptz;
+ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity', ADD earlier_run timestamptz;
 ALTER TABLE jwt._session_change ADD earlier_window interval;
 ALTER TABLE jwt._event ADD subject text;
 ALTER TABLE jwt._event ALTER subject SET STATISTICS 0;
@@ -189,6 +190,15 @@ SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
             -- Releases before 0.4.0 wrote the subject at the end of the detail, and their dumps still have it there.
             ELSE pg_catalog.split_part(e.detail, ' of ', 1) END AS detail
 FROM jwt._event e, jwt._is_visible(pg_catalog.abs(e.app_id)) visible WHERE visible;
+
+CREATE OR REPLACE VIEW jwt.sessions WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, s.id, s.subject, s.claims, s.device, s.created_at, s.refreshed_at, latest.expires_at
+FROM jwt._app a JOIN jwt._session s ON s.app_id = a.id,
+     LATERAL (SELECT CASE WHEN s.changes_seen >= a.session_changes THEN s.expires_at
+                          ELSE jwt._session_end(a.name, s.id) END AS expires_at) latest
+WHERE jwt._sees_sessions(a.id) AND NOT s.ended AND latest.expires_at > pg_catalog.statement_timestamp()
+  AND s.changes_seen < 9223372036854775807  -- or a call has found it to be over
+  AND NOT jwt._is_overwritten('_app', a.ctid) AND NOT jwt._is_overwritten('_session', s.ctid);
 
 CALL jwt._adopt_strays();
 DROP PROCEDURE jwt._adopt_strays;

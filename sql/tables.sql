@@ -48,7 +48,8 @@ CREATE TABLE jwt._app (
     claim_rule           jsonpath,
     earlier_token_lifetime interval,                  -- the longest earlier one or client's; NULL if not known
     session_changes        bigint NOT NULL DEFAULT 0, -- the last number in jwt._session_change
-    later_settings         jsonb NOT NULL DEFAULT '{}'  -- those with no column, unless they have their default
+    later_settings         jsonb NOT NULL DEFAULT '{}', -- those with no column, unless they have their default
+    postdated_until        timestamptz                -- see src/store/revoked_subject.rs
 ) USING heap;
 COMMENT ON TABLE jwt._app IS 'internal: apps and their settings; see the view jwt.apps';
 
@@ -142,6 +143,7 @@ CREATE TABLE jwt._revoked_subject (
     app_id     bigint,
     id         uuid,
     revoked_at timestamptz,
+    redated_to timestamptz,  -- see src/store/revoked_subject.rs
     PRIMARY KEY (app_id, id, revoked_at)
 ) USING heap;
 COMMENT ON TABLE jwt._revoked_subject IS 'internal: subjects whose earlier tokens are revoked, by a hash';
@@ -192,7 +194,8 @@ COMMENT ON TABLE jwt._session_change IS 'internal: new timeouts and dropped tena
 CREATE TABLE jwt._rotation (
     app_id       bigint PRIMARY KEY,  -- negative for the app's last change to keys: see src/store/key_change.rs
     ran_at       timestamptz NOT NULL,
-    committed_at timestamptz NOT NULL DEFAULT 'infinity'  -- of that change, if it is known
+    committed_at timestamptz NOT NULL DEFAULT 'infinity',  -- of that change, if it is known
+    earlier_run  timestamptz          -- see src/lifecycle/clock.rs
 ) USING heap;
 COMMENT ON TABLE jwt._rotation IS 'internal: when jwt.rotate last ran for each app; see the view jwt.health';
 

@@ -147,6 +147,7 @@ FROM jwt._app a JOIN jwt._session s ON s.app_id = a.id,
      LATERAL (SELECT CASE WHEN s.changes_seen >= a.session_changes THEN s.expires_at
                           ELSE jwt._session_end(a.name, s.id) END AS expires_at) latest
 WHERE jwt._sees_sessions(a.id) AND NOT s.ended AND latest.expires_at > pg_catalog.statement_timestamp()
+  AND s.changes_seen < 9223372036854775807  -- or a call has found it to be over
   AND NOT jwt._is_overwritten('_app', a.ctid) AND NOT jwt._is_overwritten('_session', s.ctid);
 COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps for which the caller may sign or revoke';
 

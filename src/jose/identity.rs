@@ -27,6 +27,8 @@ pub struct Identity {
     pub session: Option<Uuid>,
     /// The earliest moment at which the token can have been minted.
     pub issued_at: Timestamp,
+    /// Whether another issuer minted the token, and so dated it by another clock.
+    pub is_foreign: bool,
 }
 
 impl Identity {
@@ -50,6 +52,7 @@ impl Identity {
             subject: claims.sub.map(subject_revocation_id),
             session: sid.map(session_revocation_id),
             issued_at,
+            is_foreign: foreign,
         }
     }
 }

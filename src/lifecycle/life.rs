@@ -1,6 +1,6 @@
 //! The lifecycle states of a key, and the transitions between them.
 
-use super::Settings;
+use super::{Settings, clock};
 use crate::jose::{Algorithm, Timestamp};
 
 /// What a key is used for at present. An HMAC key is never published, whatever its state.
@@ -126,6 +126,22 @@ impl Life {
     /// serve key sets without the next one.
     pub fn waits_for_commit(&self) -> bool {
         self.state == State::Retired || self.ready_at.is_some()
+    }
+
+    /// Whether the key entered its state at a time that lies in the future. A retired key is allowed a day, because to
+    /// move its true date back would remove it while its tokens are valid.
+    pub fn is_postdated(&self, now: Timestamp) -> bool {
+        let is_ahead = if self.state == State::Retired { clock::is_far_ahead } else { clock::is_ahead };
+        is_ahead(self.since, now)
+    }
+
+    /// Returns a postdated lifecycle as if the key had entered its state `now`. `last_right` is a time from before the
+    /// clock went ahead.
+    pub fn redated(self, settings: &Settings, last_right: Timestamp, now: Timestamp) -> Self {
+        // Subjects' revocations are kept back to a static key's creation, so that date must not be too late.
+        let created_at = self.created_at.min(if self.state == State::Static { last_right } else { now });
+        let entered = Self { created_at, ..self }.entering(self.state, settings, now);
+        Self { ready_at: self.ready_at.and(entered.ready_at), ..entered }
     }
 
     /// Whether the key has this state and this algorithm.

@@ -1,6 +1,7 @@
 //! Settings, key states, the rotation plan and the rules of sessions. Nothing here knows PostgreSQL or reads a clock.
 
 mod claim_rule;
+pub mod clock;
 pub mod health;
 mod life;
 pub mod plan;

@@ -9,11 +9,12 @@ pub enum Goal<'a> {
     /// Make the keys conform to the settings: one current and one next key for each listed algorithm, and none for any
     /// other.
     Conform,
-    /// Conform to the settings, rotate each algorithm that is due, and remove retired keys past their `keep_until`.
-    RotateDue,
-    /// Conform to the settings, rotate every algorithm whether or not it is due, and remove retired keys past their
-    /// `keep_until`.
-    RotateNow,
+    /// Conform to the settings, rotate each algorithm that is due, and remove the retired keys whose `keep_until` is
+    /// before the cutoff.
+    RotateDue { cutoff: Timestamp },
+    /// Conform to the settings, rotate every algorithm whether or not it is due, and remove the retired keys whose
+    /// `keep_until` is before the cutoff.
+    RotateNow { cutoff: Timestamp },
     /// Revoke the keys at these indexes, and conform to the settings.
     Revoke(&'a [usize]),
 }
@@ -42,7 +43,7 @@ pub fn plan(settings: &Settings, keys: &[Life], now: Timestamp, goal: Goal) -> R
             *key = key.entering(State::Retired, settings, now);
         }
     }
-    if goal == Goal::RotateNow {
+    if matches!(goal, Goal::RotateNow { .. }) {
         let waiting = after.iter().filter(|key| key.state == State::Next).map(|key| key.may_sign_from(settings));
         if let Some(earliest) = waiting.max().filter(|&earliest| earliest > now) {
             return Err(NotBefore(earliest));
@@ -52,11 +53,16 @@ pub fn plan(settings: &Settings, keys: &[Life], now: Timestamp, goal: Goal) -> R
         advance_algorithm(&mut after, algorithm, settings, now, goal);
     }
 
-    let removes = matches!(goal, Goal::RotateDue | Goal::RotateNow);
+    let cutoff = match goal {
+        Goal::RotateDue { cutoff } | Goal::RotateNow { cutoff } => cutoff,
+        Goal::Conform | Goal::Revoke(_) => Timestamp::MIN,
+    };
     let step = |(i, key): (usize, Life)| match keys.get(i) {
         None => Some(Step::Create(key)),
         // A key is never removed by the call that retires it, because that call's transaction may stay open.
-        Some(old) if removes && old.state == State::Retired && key.keep_until < Some(now) => Some(Step::Remove(i)),
+        Some(old) if old.state == State::Retired && key.keep_until.is_some_and(|until| until < cutoff) => {
+            Some(Step::Remove(i))
+        }
         Some(old) => (*old != key).then_some(Step::Change(i, key)),
     };
     Ok(after.into_iter().enumerate().filter_map(step).collect())
@@ -77,8 +83,12 @@ fn advance_algorithm(keys: &mut Vec<Life>, algorithm: Algorithm, settings: &Sett
         // The current key was revoked: the next one signs at once, ready or not.
         (None, Some(next)) => next,
         (Some(current), Some(next)) => {
-            let due = goal == Goal::RotateDue && rotates_at(&keys[current], &keys[next], settings) <= now;
-            if !due && goal != Goal::RotateNow {
+            let rotates = match goal {
+                Goal::RotateDue { .. } => rotates_at(&keys[current], &keys[next], settings) <= now,
+                Goal::RotateNow { .. } => true,
+                Goal::Conform | Goal::Revoke(_) => false,
+            };
+            if !rotates {
                 return;
             }
             keys[current] = keys[current].entering(State::Retired, settings, now);

@@ -117,6 +117,13 @@ impl Timeline {
         Self { active_at: self.active_at.max(now), ..self }.under(Timeouts::of(settings))
     }
 
+    /// Returns the timeline with each time that lies in the future moved back to `now`.
+    pub fn redated(self, settings: &Settings, now: Timestamp) -> Self {
+        let [created_at, refreshed_at, active_at] =
+            [self.created_at, self.refreshed_at, self.active_at].map(|time| time.min(now));
+        Self { created_at, refreshed_at, active_at, ..self }.under(Timeouts::of(settings))
+    }
+
     /// Returns the latest `exp` for an access token minted at `now`. A token lasts at most half the idle timeout, so
     /// that a client that refreshes when its token expires is in time. Tokens count whole seconds and get at least one,
     /// but `exp` is never past the session's own expiry.

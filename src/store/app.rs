@@ -8,7 +8,7 @@ use super::catalog;
 use super::schema::{APP, APP_BY_NAME, GRANT, KEY};
 use super::settings;
 use super::tenant::{self, NO_TENANT};
-use crate::jose::Algorithm;
+use crate::jose::{Algorithm, Timestamp};
 use crate::lifecycle::Settings;
 use crate::pg::datum::Value;
 use crate::pg::error::{Error, Result, quoted};
@@ -29,6 +29,8 @@ pub struct App {
     pub settings: Settings,
     /// The number of the app's latest session change, which each of its sessions must apply.
     pub session_changes: i64,
+    /// The latest date of a subject's revocation that `rotate` has found to lie in the future, if it has found any.
+    pub postdated_until: Option<Timestamp>,
     has_tenants: OnceCell<bool>,
     parsed_rule: OnceCell<JsonPath>,
 }
@@ -41,6 +43,7 @@ impl App {
             name: name.into(),
             settings,
             session_changes: 0,
+            postdated_until: None,
             has_tenants: OnceCell::new(),
             parsed_rule: OnceCell::new(),
         }
@@ -150,9 +153,9 @@ impl App {
 
     fn read(row: &Row) -> Result<Self> {
         // The catalog version is checked again, now that the table's lock blocks an extension update.
-        catalog::current()?;
+        let postdated_until = if catalog::current()?.has_clock_repairs() { row.get("postdated_until")? } else { None };
         let app = Self::new(row.get("id")?, &row.get::<String>("name")?, settings::read(row)?);
-        Ok(Self { session_changes: row.get("session_changes")?, ..app })
+        Ok(Self { session_changes: row.get("session_changes")?, postdated_until, ..app })
     }
 
     /// Updates the app's locked row, and returns the location of the new version.
@@ -167,6 +170,9 @@ impl App {
         let mut values: Vec<(&str, &dyn Value)> = vec![("id", &self.id), ("name", &self.name)];
         values.extend(settings.iter().map(|(name, value)| (*name, value.as_ref())));
         values.push(("session_changes", &self.session_changes));
+        if self.postdated_until.is_some() {
+            values.push(("postdated_until", &self.postdated_until));
+        }
         APP.write(old, &values)
     }
 }

@@ -28,6 +28,12 @@ impl Catalog {
         self >= Self::V0_4
     }
 
+    /// Whether `jwt._rotation` has `earlier_run`, `jwt._revoked_subject` has `redated_to`, and `jwt._app` has
+    /// `postdated_until`.
+    pub fn has_clock_repairs(self) -> bool {
+        self >= Self::V0_4
+    }
+
     /// Whether `jwt._event` has `subject`.
     pub fn has_event_subjects(self) -> bool {
         self >= Self::V0_4

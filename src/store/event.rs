@@ -97,11 +97,12 @@ impl Event<'_> {
     }
 }
 
-/// Deletes the app's session events that are over 30 days old, skipping those that another transaction has locked.
-pub fn prune_of_sessions(app: &App, now: Timestamp) -> Result<()> {
+/// Deletes the app's session events that were over 30 days old at `cutoff`, skipping those that another transaction has
+/// locked.
+pub fn prune_of_sessions(app: &App, cutoff: Timestamp) -> Result<()> {
     let (ring, mut last_deleted) = (-app.id, 0);
     EVENT_BY_NUMBER.delete_chosen(&[Int(ring)], |row| {
-        let is_old = row.get::<Timestamp>("at")? < now.plus(-KEPT_OF_SESSIONS);
+        let is_old = row.get::<Timestamp>("at")? < cutoff.plus(-KEPT_OF_SESSIONS);
         if !is_old || EVENT.try_lock_row(row.id())? != RowLock::Held {
             return Ok(None);
         }
@@ -114,6 +115,11 @@ pub fn prune_of_sessions(app: &App, now: Timestamp) -> Result<()> {
         Event { app, action: "rotate", tenant: None, kid: None, detail }.record()?;
     }
     Ok(())
+}
+
+/// Returns the time of the app's first change that is dated after `limit`, if it has one.
+pub fn first_time_after(app: &App, limit: Timestamp) -> Result<Option<Timestamp>> {
+    EVENT_BY_NUMBER.find(&[Int(app.id)], |row| Ok(Some(row.get("at")?).filter(|&at| at > limit)))
 }
 
 /// The id and ring position of a ring's last event, even one that is not committed or has just been deleted. Zeroes for

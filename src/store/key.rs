@@ -91,7 +91,7 @@ impl KeyRow {
     }
 
     /// Visits the keys, of the app and all its tenants, that entered their state at this time or later.
-    pub fn each_changed_since(app: &App, time: Timestamp, visit: impl Fn(Self) -> Result<()>) -> Result<()> {
+    pub fn each_changed_since(app: &App, time: Timestamp, mut visit: impl FnMut(Self) -> Result<()>) -> Result<()> {
         KEY_BY_KID.each(&[Int(app.id)], |row| {
             if row.get::<Timestamp>("since")? < time {
                 return Ok(());

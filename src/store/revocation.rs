@@ -5,12 +5,13 @@
 
 use uuid::Uuid;
 
+use super::catalog;
 use super::schema::{REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use crate::jose::Timestamp;
 use crate::jose::identity::{Identity, access_tokens_revocation_id};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::{self, Any, At, Before, Int, NotBefore, UuidBetween};
-use crate::pg::table::{Index, LockMode, Lockable, Writers};
+use crate::pg::table::{Index, LockMode, Lockable, Row, Values, Writers};
 
 /// A revocation list, accessed through the primary key of its table.
 pub struct List(&'static Index);
@@ -61,6 +62,11 @@ fn find_by_id(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Rev
 fn find_by_subject(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revoked>> {
     let Some(subject) = &token.subject else { return Ok(None) };
     let whole = reaching(app_id, subject, token.issued_at);
+    if token.is_foreign {
+        let refuses = |row: &Row| Ok(redated_to(row)?.is_none_or(|time| time >= token.issued_at));
+        let is_revoked = REVOKED_SUBJECT_BY_ID.may_have_any(&[&whole])? && REVOKED_SUBJECTS.any(&whole, by, refuses)?;
+        return Ok(is_revoked.then_some(Revoked::Subject));
+    }
     if token.session.is_none() {
         return REVOKED_SUBJECTS.first_cause(&[&whole], &[(&whole, Revoked::Subject)], by);
     }
@@ -68,6 +74,11 @@ fn find_by_subject(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Optio
     let both = [Int(app_id), UuidBetween(subject.min(sessions), subject.max(sessions)), NotBefore(token.issued_at)];
     let sessions = reaching(app_id, sessions, token.issued_at);
     REVOKED_SUBJECTS.first_cause(&[&both], &[(&whole, Revoked::Subject), (&sessions, Revoked::AccessTokens)], by)
+}
+
+/// Reads the date that stands for a subject's entry against other issuers' tokens, if the entry was postdated.
+pub(super) fn redated_to(row: &Row) -> Result<Option<Timestamp>> {
+    if catalog::current()?.has_clock_repairs() { row.get("redated_to") } else { Ok(None) }
 }
 
 fn reaching(app_id: i64, id: &Uuid, time: Timestamp) -> [Condition<'_>; 3] {
@@ -81,10 +92,16 @@ impl List {
     }
 
     fn has(&self, conditions: &[Condition], by: RevokedBy) -> Result<bool> {
-        match by {
-            RevokedBy::All => self.0.has(conditions),
-            RevokedBy::OtherTransactions => self.0.has_committed(conditions),
-        }
+        self.any(conditions, by, |_| Ok(true))
+    }
+
+    fn any(&self, conditions: &[Condition], by: RevokedBy, test: impl Fn(&Row) -> Result<bool>) -> Result<bool> {
+        let passing = |row: &Row| Ok(test(row)?.then_some(()));
+        let found = match by {
+            RevokedBy::All => self.0.find(conditions, passing),
+            RevokedBy::OtherTransactions => self.0.find_committed(conditions, passing),
+        };
+        Ok(found?.is_some())
     }
 
     /// The first of the causes that has an entry. Mostly none has, which `probes` that cover them all show from the
@@ -119,13 +136,18 @@ impl List {
 
     /// Adds an entry for the id, unless it already has one with this time or a later one.
     pub fn extend(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<()> {
-        self.add_unless(app_id, id, time, NotBefore(time)).map(drop)
+        self.add_unless(app_id, id, time, NotBefore(time), &[]).map(drop)
     }
 
     /// Adds an entry with exactly this id and time, unless it exists. It ignores the id's other entries, and so waits
     /// for no transaction that has added one of those.
     pub fn add(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<()> {
-        self.add_unless(app_id, id, time, At(time)).map(drop)
+        self.add_with(app_id, id, time, &[])
+    }
+
+    /// Adds an entry as [`Self::add`] does, with values for `more` of its table's columns.
+    pub(super) fn add_with(&self, app_id: i64, id: &Uuid, time: Timestamp, more: Values) -> Result<()> {
+        self.add_unless(app_id, id, time, At(time), more).map(drop)
     }
 
     /// Deletes the entry with exactly this id and time, and returns whether it existed. The caller holds the app's
@@ -142,12 +164,13 @@ impl List {
     /// Adds an entry unless the id has any, and returns whether it did. Of concurrent callers one wins, and the others
     /// wait to see whether it commits.
     pub fn add_first(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<bool> {
-        self.add_unless(app_id, id, time, Any)
+        self.add_unless(app_id, id, time, Any, &[])
     }
 
-    fn add_unless(&self, app_id: i64, id: &Uuid, time: Timestamp, rival: Condition) -> Result<bool> {
+    fn add_unless(&self, app_id: i64, id: &Uuid, time: Timestamp, rival: Condition, more: Values) -> Result<bool> {
         let conditions = [Int(app_id), Condition::Uuid(id), rival];
-        let row = [("app_id", &app_id as _), ("id", id as _), (self.0.columns[2], &time as _)];
+        let key: Values = &[("app_id", &app_id), ("id", id), (self.0.columns[2], &time)];
+        let row = [key, more].concat();
         self.0.insert_unless(&conditions, || self.0.table.lock_value(Lockable::Uuid(id), LockMode::Exclusive), &row)
     }
 

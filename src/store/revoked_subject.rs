@@ -3,16 +3,23 @@
 //! An entry refuses the tokens that were issued up to its date, and the clock may go back. So a subject's revocations
 //! and tokens keep their order as in a Lamport clock: each is dated by the clock, or just after the subject's last
 //! revocation if that is later.
+//!
+//! An entry that was made while the clock was ahead keeps its date, because it must refuse the tokens of that time once
+//! they fall due. Two repairs keep it from locking its subject out. The entry gets a second date, `redated_to`, for
+//! other issuers' tokens. And until the app's `postdated_until`, `sign` looks for the subject's last revocation, as
+//! sessions always do.
 
 use uuid::Uuid;
 
-use super::revocation::REVOKED_SUBJECTS;
-use super::schema::REVOKED_SUBJECT_BY_ID;
+use super::catalog;
+use super::revocation::{REVOKED_SUBJECTS, redated_to};
+use super::schema::{REVOKED_SUBJECT, REVOKED_SUBJECT_BY_ID};
 use crate::jose::Timestamp;
 use crate::jose::identity::access_tokens_revocation_id;
+use crate::lifecycle::clock;
 use crate::pg::backend;
 use crate::pg::error::Result;
-use crate::pg::table::Condition::{self, Int, NotBefore};
+use crate::pg::table::Condition::{self, Any, Int, NotBefore};
 
 /// The tokens of a subject that a revocation covers. Each variant holds the subject's revocation id.
 #[derive(Clone, Copy)]
@@ -60,24 +67,62 @@ pub struct Revocation {
     app_id: i64,
     id: Uuid,
     revoked_at: Timestamp,
+    redated_to: Option<Timestamp>,
 }
 
 impl Revocation {
     /// Dates a revocation of the tokens that have been issued so far. `last_minted` is the latest time on the clock at
     /// which the caller knows one to have been minted.
     pub fn dated_now(app_id: i64, tokens: TokensOf, last_minted: Timestamp) -> Result<Self> {
-        let mut revoked_at = backend::now().max(last_minted);
+        let now = backend::now();
+        let mut new = Self { app_id, id: tokens.id(), revoked_at: now.max(last_minted), redated_to: None };
         for id in tokens.covering_ids() {
             // Uncommitted entries count too, so that this one does not get the same date and have to wait for them.
-            let last = REVOKED_SUBJECT_BY_ID
-                .last_written(&[Int(app_id), Condition::Uuid(&id)], |row| row.get::<Timestamp>("revoked_at"))?;
-            revoked_at = last.map_or(revoked_at, |last| revoked_at.max(last.plus(1)));
+            let last = REVOKED_SUBJECT_BY_ID.last_written(&[Int(app_id), Condition::Uuid(&id)], |row| {
+                Ok((row.get::<Timestamp>("revoked_at")?, redated_to(row)?))
+            })?;
+            if let Some((revoked_at, redated_to)) = last.filter(|&(revoked_at, _)| revoked_at >= new.revoked_at) {
+                (new.revoked_at, new.redated_to) = (revoked_at.plus(1), redated_to.map(|time| time.max(now)));
+            }
         }
-        Ok(Self { app_id, id: tokens.id(), revoked_at })
+        Ok(new)
     }
 
     /// Inserts the revocation's entry.
     pub fn write(&self) -> Result<()> {
-        REVOKED_SUBJECTS.add(self.app_id, &self.id, self.revoked_at)
+        match &self.redated_to {
+            None => REVOKED_SUBJECTS.add(self.app_id, &self.id, self.revoked_at),
+            Some(time) => REVOKED_SUBJECTS.add_with(self.app_id, &self.id, self.revoked_at, &[("redated_to", time)]),
+        }
     }
+}
+
+/// Whether the app has a postdated entry that has not been redated.
+pub fn has_postdated(app_id: i64, now: Timestamp) -> Result<bool> {
+    let found =
+        REVOKED_SUBJECT_BY_ID.find(&postdated(app_id, now), |row| Ok(redated_to(row)?.is_none().then_some(())))?;
+    Ok(found.is_some())
+}
+
+/// Gives `redated_to` to each of the app's postdated entries that has none: `now` if it is far ahead, and otherwise its
+/// own date. Returns the latest of their dates. The caller holds the app's lock. It does nothing in the older catalog.
+pub fn redate(app_id: i64, now: Timestamp) -> Result<Option<Timestamp>> {
+    REVOKED_SUBJECT.lock_row_exclusive()?;
+    let mut latest = None;
+    if catalog::current()?.has_clock_repairs() {
+        REVOKED_SUBJECT_BY_ID.each(&postdated(app_id, now), |row| {
+            if redated_to(row)?.is_none() {
+                let revoked_at = row.get("revoked_at")?;
+                latest = latest.max(Some(revoked_at));
+                let redated_to = if clock::is_far_ahead(revoked_at, now) { now } else { revoked_at };
+                REVOKED_SUBJECT.write(Some(row.id()), &[("redated_to", &redated_to)])?;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(latest)
+}
+
+fn postdated(app_id: i64, now: Timestamp) -> [Condition<'static>; 3] {
+    [Int(app_id), Any, NotBefore(clock::skew_limit(now))]
 }

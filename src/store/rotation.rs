@@ -1,16 +1,32 @@
-//! When `rotate` last ran. That is all that can be known of a job in another database. Callers hold the app's lock.
+//! When `rotate` last ran. That is all that can be known of a job in another database. Writers hold the app's lock.
 
 use super::app::App;
+use super::catalog;
 use super::schema::{ROTATION, ROTATION_BY_APP};
 use crate::jose::Timestamp;
+use crate::lifecycle::clock::Runs;
 use crate::pg::error::Result;
 use crate::pg::table::Condition::Int;
+use crate::pg::table::Values;
 
-/// Records `now` as the time at which `rotate` last ran for the app.
-pub fn record(app: &App, now: Timestamp) -> Result<()> {
+/// Reads when `rotate` last ran for the app. Before the first run, the app's creation stands for it.
+pub fn runs(app: &App) -> Result<Runs> {
+    let stored = ROTATION_BY_APP.first(&[Int(app.id)], |row| {
+        let last = row.get("ran_at")?;
+        let earlier: Option<Timestamp> =
+            if catalog::current()?.has_clock_repairs() { row.get("earlier_run")? } else { None };
+        Ok(Runs { last, earlier: earlier.unwrap_or(last) })
+    })?;
+    let created_at = app.settings.history.created_at;
+    Ok(stored.unwrap_or(Runs { last: created_at, earlier: created_at }))
+}
+
+/// Records when `rotate` last ran for the app.
+pub fn record(app: &App, runs: Runs) -> Result<()> {
     ROTATION.lock_row_exclusive()?;
-    let last = ROTATION_BY_APP.first(&[Int(app.id)], |row| Ok(row.id()))?;
-    ROTATION.write(last, &[("app_id", &app.id), ("ran_at", &now)])
+    let old = ROTATION_BY_APP.first(&[Int(app.id)], |row| Ok(row.id()))?;
+    let earlier: Values = if catalog::current()?.has_clock_repairs() { &[("earlier_run", &runs.earlier)] } else { &[] };
+    ROTATION.write(old, &[&[("app_id", &app.id as _), ("ran_at", &runs.last as _)], earlier].concat())
 }
 
 /// Deletes the time of the last run, and the app's `KeyChange`.

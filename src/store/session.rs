@@ -6,6 +6,8 @@ use super::client;
 use super::schema::{SESSION, SESSION_BY_ID, SESSION_BY_SUBJECT};
 use crate::jose::Timestamp;
 use crate::jose::claims::name_in;
+use crate::jose::identity::new_id;
+use crate::jose::json::Json;
 use crate::lifecycle::refresh_token::{Bytes, Chain};
 use crate::lifecycle::session::{Ending, Timeline};
 use crate::lifecycle::session_change::{Membership, Tenant};
@@ -15,7 +17,7 @@ use crate::pg::jsonb::{Jsonb, JsonbBuffer};
 use crate::pg::table::Condition::{self, Int, Text};
 use crate::pg::table::{LockMode, Lockable, Row, RowId, RowLock, ValueLock, Values};
 
-/// How [`ChangesSeen::Final`] is stored: as more than any app has made, which is what the view `jwt.sessions` asks.
+/// How [`ChangesSeen::Final`] is stored: as more than any app has made. The view `jwt.sessions` has this number too.
 const FINAL: i64 = i64::MAX;
 
 /// Which of the app's session changes have been applied to a session's timeline.
@@ -76,6 +78,12 @@ pub fn find(app_id: i64, id: &Uuid) -> Result<Option<(Session, RowId)>> {
     SESSION_BY_ID.first(&[Int(app_id), Condition::Uuid(id)], |row| Ok((Session::read(row)?, row.id())))
 }
 
+/// Reads a session as [`find`] does, under the table lock that keeps its row in place until it is written.
+pub fn find_for_writing(app_id: i64, id: &Uuid) -> Result<Option<(Session, RowId)>> {
+    SESSION.lock_row_exclusive()?;
+    find(app_id, id)
+}
+
 /// Returns the ids of a subject's sessions that are not stored as ended, after waiting for its uncommitted logins and
 /// session updates. The ids are sorted, so that all callers lock rows in the same order.
 pub fn not_ended(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {
@@ -88,16 +96,22 @@ pub fn not_ended(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {
     Ok(ids)
 }
 
+/// Whether the app has a session that is dated as starting after `limit`.
+pub fn any_started_after(app_id: i64, limit: Timestamp) -> Result<bool> {
+    // Ids are ordered by time.
+    let later = [Int(app_id), Condition::UuidBetween(&new_id(limit), &Uuid::max())];
+    let found = SESSION_BY_ID.find(&later, |row| Ok((row.get::<Timestamp>("created_at")? > limit).then_some(())))?;
+    Ok(found.is_some())
+}
+
 /// Visits all the app's sessions, and locks none.
 pub fn each(app_id: i64, mut visit: impl FnMut(Session) -> Result<()>) -> Result<()> {
     SESSION_BY_ID.each(&[Int(app_id)], |row| backend::with_temporary_context(|| visit(Session::read(row)?)))
 }
 
-/// Deletes the app's sessions for which `is_chosen` returns true. `is_chosen` must lock each row that it chooses.
-pub fn delete_chosen(app_id: i64, mut is_chosen: impl FnMut(Session, RowId) -> Result<bool>) -> Result<()> {
-    SESSION_BY_ID.delete_chosen(&[Int(app_id)], |row| {
-        Ok(backend::with_temporary_context(|| is_chosen(Session::read(row)?, row.id()))?.then(|| row.id()))
-    })
+/// Deletes a session's locked row.
+pub fn delete(row: RowId) -> Result<()> {
+    SESSION.delete(row)
 }
 
 /// Deletes all the app's sessions. The caller holds [`lock_app_exclusive`].
@@ -150,13 +164,17 @@ impl Session {
         })
     }
 
+    /// Returns the session's subject, from its stored claims.
+    pub fn subject(&self) -> Result<String> {
+        Ok(self.claims.get().member("sub")?.as_ref().and_then(Json::as_str).unwrap_or_default().into())
+    }
+
     /// Inserts the row of a new session.
     pub fn insert(&self, subject: &str, device: Option<Jsonb>) -> Result<()> {
         let fixed: Values = &[
             ("app_id", &self.app_id),
             ("id", &self.id),
             ("subject", &subject),
-            ("created_at", &self.timeline.created_at),
             ("shared_hash", &&self.chain.shared_hash[..]),
             ("claims", &self.claims),
             ("device", &device),
@@ -184,6 +202,7 @@ impl Session {
             ChangesSeen::Final => FINAL,
         };
         let changing: Values = &[
+            ("created_at", &self.timeline.created_at),
             ("refreshed_at", &self.timeline.refreshed_at),
             ("expires_at", &self.timeline.expires_at),
             ("access_until", &self.access_until),

@@ -73,6 +73,21 @@ pub fn prune(app_id: i64, seen_by_all: i64, made_before: Timestamp) -> Result<()
     })
 }
 
+/// Dates the app's changes that were made after `limit` at `now`, and returns whether there were any. Such a change
+/// would pass over every session that runs out before its date.
+pub fn redate(app_id: i64, limit: Timestamp, now: Timestamp) -> Result<bool> {
+    SESSION_CHANGE.lock_row_exclusive()?;
+    let mut found = false;
+    SESSION_CHANGE_BY_NUMBER.each(&[Int(app_id)], |row| {
+        if row.get::<Timestamp>("made_at")? > limit {
+            found = true;
+            SESSION_CHANGE.write(Some(row.id()), &[("made_at", &now)])?;
+        }
+        Ok(())
+    })?;
+    Ok(found)
+}
+
 /// Deletes all the app's session changes.
 pub fn delete_all(app_id: i64) -> Result<()> {
     SESSION_CHANGE_BY_NUMBER.delete_all(&[Int(app_id)])

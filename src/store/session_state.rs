@@ -21,11 +21,15 @@ impl Session {
     /// Returns the session's state at `now`. It first applies the app's changes that the session has not seen, in
     /// memory only.
     pub fn state(&mut self, app: &App, now: Timestamp) -> Result<SessionState> {
-        if let ChangesSeen::UpTo(seen) = self.changes_seen {
-            if seen < app.session_changes && self.timeline.ended.is_none() {
-                self.apply_changes_after(seen, app, now)?;
+        match self.changes_seen {
+            ChangesSeen::UpTo(seen) => {
+                if seen < app.session_changes && self.timeline.ended.is_none() {
+                    self.apply_changes_after(seen, app, now)?;
+                }
+                self.changes_seen = ChangesSeen::UpTo(app.session_changes);
             }
-            self.changes_seen = ChangesSeen::UpTo(app.session_changes);
+            // It stays over even if the clock has gone back since.
+            ChangesSeen::Final => self.timeline.expires_at = self.timeline.expires_at.min(now),
         }
         Ok(self.timeline.state(now))
     }

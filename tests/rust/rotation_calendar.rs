@@ -13,7 +13,7 @@ fn every(interval: Interval) -> Settings {
 }
 
 fn pursue(settings: &Settings, keys: &mut Vec<Life>, now: Timestamp) -> usize {
-    let steps = plan(settings, keys, now, Goal::RotateDue).unwrap();
+    let steps = plan(settings, keys, now, Goal::RotateDue { cutoff: now }).unwrap();
     for step in steps.iter().rev() {
         match *step {
             Step::Create(life) => keys.push(life),

@@ -86,8 +86,8 @@ impl World {
             world.mint_and_fetch();
             match world.rng.random_range(0..10) {
                 0..=2 => world.alter()?,
-                3 | 4 => world.pursue(Goal::RotateNow)?,
-                _ => world.pursue(Goal::RotateDue)?,
+                3 | 4 => world.pursue(Goal::RotateNow { cutoff: world.now })?,
+                _ => world.pursue(Goal::RotateDue { cutoff: world.now })?,
             }
         }
         Ok(world.rotations)

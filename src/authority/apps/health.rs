@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::postdated;
 use crate::authority::sessions::claims_function;
 use crate::jose::keys::is_public_key;
 use crate::lifecycle::health::{Problem, problems};
@@ -33,6 +34,7 @@ pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
     for app in all {
         if role::is_monitor() || grant::caller_has(app.id, Privilege::Monitor)? {
             let mut findings = of_keys(&app, &master_keys)?;
+            findings.extend(postdated::find(&app, backend::now())?.into_iter().map(|what| of_postdated(&app, what)));
             findings.extend(of_rule(&app));
             findings.extend(skipped_triggers.iter().cloned());
             findings.extend(of_claims_function(&app)?);
@@ -93,10 +95,16 @@ fn of_claims_function(app: &App) -> Result<Option<Finding>> {
         .map(|fault| finding("critical", format!("{}, so nobody can log in or refresh", fault.problem), fault.hint)))
 }
 
+fn of_postdated(app: &App, what: &str) -> Finding {
+    let problem = format!("{what} is dated in the future, so the server's clock is or was wrong");
+    finding("critical", problem, format!("Once the clock is right, run: SELECT jwt.rotate({});", literal(&app.name)))
+}
+
 fn of_problem(app: &App, problem: Problem) -> Finding {
     let rotate = format!("Run: SELECT jwt.rotate({});", literal(&app.name));
     match problem {
         Problem::MissingKey => finding("critical", "a key line lacks its one current and one next key", rotate),
+        Problem::Postdated => of_postdated(app, "a key"),
         Problem::Overdue => finding("warning", "rotation is overdue", rotate),
         Problem::GraceOutlastsInterval => finding(
             "warning",

@@ -4,5 +4,6 @@ pub mod configuration;
 pub mod creation;
 pub mod grants;
 pub mod health;
+mod postdated;
 pub mod rotation_job;
 pub mod tenants;

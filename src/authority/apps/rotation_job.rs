@@ -3,10 +3,10 @@
 //! pg_cron keeps each role's jobs apart, but an app has one job whoever scheduled it, so the helpers run as the
 //! extension's owner. The job itself runs as the caller.
 
-use super::grants;
+use super::{grants, postdated};
 use crate::authority::keys::edit::{Change, Edit};
 use crate::authority::keys::rotation::require_next_keys_ready;
-use crate::authority::sessions::bulk;
+use crate::authority::sessions::pruning::Survey;
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::retention;
 use crate::pg::error::Result;
@@ -21,21 +21,27 @@ use crate::store::{event, rotation};
 /// Rotates the app's keys that are due, prunes its sessions, revocations, events and grants, and returns the changes to
 /// keys. With `force` it rotates whether or not a rotation is due, but fails if a next key is not ready.
 pub fn rotate(app: &Permitted<Rotate>, force: bool) -> Result<Vec<Change>> {
+    backend::require_writable()?;
+    let sessions = Survey::take(app, rotation::runs(app)?.cutoff(backend::now()))?;
     let mut edit = Edit::begin(app, "rotate")?;
     edit.restart_uncommitted_clocks()?;
+    let runs = rotation::runs(&edit.app)?;
+    postdated::repair(&mut edit, runs, &sessions)?;
     if force {
         require_next_keys_ready(&edit)?;
     }
-    let (goal, now) = (if force { Goal::RotateNow } else { Goal::RotateDue }, backend::now());
-    let mut subjects = retention::settings_horizon(&edit.app.settings, now);
-    let rotated = edit.update_all_keys(goal, |key| subjects = subjects.min(retention::key_horizon(key, now)))?;
-    bulk::prune(&edit)?;
-    REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(now))?;
+    let now = backend::now();
+    let cutoff = runs.cutoff(now);
+    let goal = if force { Goal::RotateNow { cutoff } } else { Goal::RotateDue { cutoff } };
+    let mut subjects = retention::settings_horizon(&edit.app.settings, cutoff);
+    let rotated = edit.update_all_keys(goal, |key| subjects = subjects.min(retention::key_horizon(key, cutoff)))?;
+    sessions.prune(&edit, cutoff)?;
+    REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(cutoff))?;
     REVOKED_SUBJECTS.prune(edit.app.id, subjects)?;
     REVOKED_SUBJECTS.delete_superseded(edit.app.id)?;
-    event::prune_of_sessions(&edit.app, now)?;
+    event::prune_of_sessions(&edit.app, cutoff)?;
     grants::forget_dropped_roles(&edit)?;
-    rotation::record(&edit.app, now)?;
+    rotation::record(&edit.app, runs.followed_by(now))?;
     Ok(rotated)
 }
 

@@ -18,7 +18,9 @@ pub(in crate::authority) fn require_next_keys_ready(edit: &Edit) -> Result<()> {
     let mut latest = None;
     for tenant in edit.app.key_scopes()? {
         let keys = backend::with_temporary_context(|| KeyRow::of_tenant(&edit.app, &tenant))?;
-        latest = latest.max(plan(&edit.app.settings, &KeyRow::lives(&keys), backend::now(), Goal::RotateNow).err());
+        let now = backend::now();
+        latest =
+            latest.max(plan(&edit.app.settings, &KeyRow::lives(&keys), now, Goal::RotateNow { cutoff: now }).err());
     }
     latest.map_or(Ok(()), |latest| Err(edit.too_early(latest)))
 }

@@ -1,24 +1,18 @@
-//! Operations on all of an app's sessions: session changes, pruning, and deleting.
+//! Operations on all of an app's sessions: session changes, and deleting.
 //!
 //! A change locks no session and waits for none. It is kept for each session to catch up with, and only the access
 //! tokens of those that it ends are refused at once. A refresh may mint more of those until the change commits, so
 //! [`Session::mark_as_ended`] refuses them with no end, until `rotate` deletes the session.
 
-use super::ending::refuse_access_tokens;
 use crate::authority::keys::edit::Edit;
 use crate::authority::tokens::verification;
-use crate::jose::DAY;
 use crate::lifecycle::session::SessionState;
 use crate::lifecycle::session_change::{Effect, Membership, SessionChange};
 use crate::pg::backend;
 use crate::pg::error::Result;
-use crate::pg::table::RowLock;
 use crate::store::app::App;
-use crate::store::session::{self, ChangesSeen, Session};
+use crate::store::session::{self, Session};
 use crate::store::session_change;
-
-/// How long a change is kept for logins that have not committed, which `rotate` cannot see.
-const KEPT_FOR_OPEN_LOGINS: i64 = DAY;
 
 /// Persists a change to the app's sessions, and marks those that it ends. It increments [`App::session_changes`] in
 /// memory, so the caller must then write the app's row.
@@ -49,29 +43,6 @@ fn is_cut_short(app: &App, session: &Session, change: &SessionChange) -> Result<
     let before = session.state(app, change.made_at)?;
     let after = change.applied_to(session.timeline, &session).state(change.made_at);
     Ok(before == SessionState::Live && after != SessionState::Live)
-}
-
-/// Deletes the app's sessions that are over, and the session changes that are no longer needed. It skips the rows that
-/// another transaction has locked, and so waits for none.
-pub(in crate::authority) fn prune(edit: &Edit) -> Result<()> {
-    let (app, now) = (&edit.app, backend::now());
-    let mut seen_by_all = app.session_changes;
-    session::delete_chosen(app.id, |mut session, row| {
-        let (stored_as_ended, changes_seen) = (session.timeline.ended.is_some(), session.changes_seen);
-        if session.state(app, now)? == SessionState::Live || session::try_lock_row(row)? != RowLock::Held {
-            if let ChangesSeen::UpTo(seen) = changes_seen {
-                seen_by_all = seen_by_all.min(seen);
-            }
-            return Ok(false);
-        }
-        if session.remove_mark()? {
-            refuse_access_tokens(app, &session, now, now)?;
-        } else if !stored_as_ended {
-            refuse_access_tokens(app, &session, now.min(session.timeline.expires_at), now)?;
-        }
-        Ok(true)
-    })?;
-    session_change::prune(app.id, seen_by_all, now.plus(-KEPT_FOR_OPEN_LOGINS))
 }
 
 /// Deletes all the app's sessions and session changes. It waits for every transaction that is writing those sessions,

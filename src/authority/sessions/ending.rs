@@ -10,7 +10,6 @@ use crate::authority::tokens::verification;
 use crate::jose::Timestamp;
 use crate::jose::identity::{session_revocation_id, subject_revocation_id};
 use crate::lifecycle::refresh_token::RefreshToken;
-use crate::lifecycle::retention;
 use crate::lifecycle::session::{Cause, SessionState};
 use crate::pg::backend;
 use crate::pg::error::Result;
@@ -82,9 +81,9 @@ fn end(LockedSession { mut session, state, access, now, app }: LockedSession, ca
         Access::Locked(row) => row,
         Access::Ended => return Ok(false),
         // The rotation refuses the tokens too, but it may roll back.
-        Access::BeingPruned => return refuse_access_tokens(&app, &session, now, now).map(|()| false),
+        Access::BeingPruned => return refuse_access_tokens(&app, &session, now).map(|()| false),
     };
-    refuse_access_tokens(&app, &session, now.min(session.timeline.expires_at), now)?;
+    refuse_access_tokens(&app, &session, now.min(session.timeline.expires_at))?;
     let was_live = state == SessionState::Live;
     if was_live || session.changes_seen != ChangesSeen::Final {
         session.timeline = session.timeline.ended_by(cause, now);
@@ -94,18 +93,14 @@ fn end(LockedSession { mut session, state, access, now, app }: LockedSession, ca
     Ok(was_live)
 }
 
-/// Revokes every access token of a session that cannot have been refreshed after `last_refresh`. It writes nothing if
-/// they are all past their expiry by more than the greatest allowed leeway.
-pub(super) fn refuse_access_tokens(
-    app: &App,
-    session: &Session,
-    last_refresh: Timestamp,
-    now: Timestamp,
-) -> Result<()> {
+/// Revokes every access token of a session that cannot have been refreshed after `last_refresh`. It does so even if
+/// they seem to have expired, because the clock may be ahead.
+pub(super) fn refuse_access_tokens(app: &App, session: &Session, last_refresh: Timestamp) -> Result<()> {
+    REVOKED_TOKENS.add(app.id, &session_revocation_id(session.id), last_expiry(app, session, last_refresh))
+}
+
+/// Returns when the last access token expires of a session that cannot have been refreshed after `last_refresh`.
+pub(super) fn last_expiry(app: &App, session: &Session, last_refresh: Timestamp) -> Timestamp {
     // A refresh that was rolled back has left a token, and no trace in the row.
-    let last_expiry = session.access_until.max(last_refresh.plus(app.settings.longest_token_lifetime()));
-    if last_expiry < retention::token_horizon(now) {
-        return Ok(());
-    }
-    REVOKED_TOKENS.add(app.id, &session_revocation_id(session.id), last_expiry)
+    session.access_until.max(last_refresh.plus(app.settings.longest_token_lifetime()))
 }

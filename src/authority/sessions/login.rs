@@ -200,10 +200,8 @@ fn fails_rule(app: &App) -> Error {
 }
 
 fn log_reuse(app: &App, session: &Session) -> Result<()> {
-    let subject = session.claims.get().member("sub")?;
-    let subject = subject.as_ref().and_then(Json::as_str).unwrap_or_default();
     let detail = format!("a refresh token was reused: ended session {}", session.id);
-    Event { app, action: "refresh", tenant: None, kid: None, detail: &detail }.record_of_session(subject)
+    Event { app, action: "refresh", tenant: None, kid: None, detail: &detail }.record_of_session(&session.subject()?)
 }
 
 fn checked_subject<'a>(claims: &'a Object) -> Result<&'a str> {

@@ -6,3 +6,4 @@ pub mod claims_function;
 pub mod ending;
 pub mod login;
 pub mod lookup;
+pub mod pruning;

@@ -10,7 +10,7 @@ use crate::jose::engine::Signer;
 use crate::jose::identity::subject_revocation_id;
 use crate::jose::json::{Json, Object};
 use crate::jose::mint::{Issuer, Minted, Request, mint};
-use crate::jose::{Algorithm, Timestamp};
+use crate::jose::{Algorithm, SECOND, Timestamp};
 use crate::lifecycle::{Settings, State};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result, literal, quoted};
@@ -79,12 +79,7 @@ pub fn sign(app: &Permitted<Sign>, request: Request, algorithm: Option<Algorithm
     } else {
         rotating_key(app, &request.claims, algorithm)?
     };
-    let subject_revoked_at = match (request.claims.get("jti"), subject_of(&request.claims)) {
-        (Some(_), Some(subject)) => {
-            revoked_subject::last_since(app.id, TokensOf::Subject(subject), now.start_of_second())?
-        }
-        _ => None,
-    };
+    let subject_revoked_at = last_revocation(app, &request.claims, now)?;
     let latest_expiry = if static_key { Timestamp::MAX } else { key.latest_expiry(app, now) };
     let minted = mint(request, &Issuer { subject_revoked_at, ..key.issuer(app, latest_expiry) }, now)?;
     if let Some(expiry) = minted.clamped_to {
@@ -93,6 +88,17 @@ pub fn sign(app: &Permitted<Sign>, request: Request, algorithm: Option<Algorithm
         Report::warning(message).hint(hint).warn();
     }
     Ok(warn_if_exp_in_millis(minted))
+}
+
+/// Returns the date of the subject's last revocation, if a token that `sign` mints now needs a header to count as later.
+/// Most calls are spared the look-up: a generated `jti` orders the token, unless a revocation is postdated.
+fn last_revocation(app: &App, claims: &Object, now: Timestamp) -> Result<Option<Timestamp>> {
+    let second = now.start_of_second();
+    if claims.get("jti").is_none() && app.postdated_until.is_none_or(|until| until.plus(SECOND) < second) {
+        return Ok(None);
+    }
+    subject_of(claims)
+        .map_or(Ok(None), |subject| revoked_subject::last_since(app.id, TokensOf::Subject(subject), second))
 }
 
 /// Returns the minted token, after a warning if its `exp` seems to be in milliseconds.

@@ -78,9 +78,14 @@ impl Index {
         Ok(self.first(conditions, |_| Ok(()))?.is_some())
     }
 
-    /// Whether a committed row matches, ignoring what this transaction has inserted or deleted.
-    pub fn has_committed(&self, conditions: &[Condition]) -> Result<bool> {
-        Ok(self.search(conditions, Snapshot::Committed, |_| Ok(Some(())))?.is_some())
+    /// Scans the committed rows that match, ignoring what this transaction has inserted or deleted, and returns the
+    /// first `Some` that `read` gives.
+    pub fn find_committed<T>(
+        &self,
+        conditions: &[Condition],
+        read: impl FnMut(&Row) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        self.search(conditions, Snapshot::Committed, read)
     }
 
     /// Whether a row may match any of these lists of conditions, which must all have the same form. It reads only the

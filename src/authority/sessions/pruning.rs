@@ -1,0 +1,115 @@
+//! What `rotate` does to sessions: it deletes those that are over, and redates those that are dated in the future.
+//!
+//! Reading every session takes long, so that is done before the app is locked. Under the lock, each session that was
+//! picked is read and judged again. Rows that another transaction has locked are left for the next run.
+
+use uuid::Uuid;
+
+use super::ending::{last_expiry, refuse_access_tokens};
+use crate::authority::keys::edit::Edit;
+use crate::jose::identity::subject_revocation_id;
+use crate::jose::{DAY, Timestamp};
+use crate::lifecycle::session::SessionState;
+use crate::lifecycle::{clock, retention};
+use crate::pg::backend;
+use crate::pg::error::Result;
+use crate::pg::table::{RowId, RowLock};
+use crate::store::app::App;
+use crate::store::revoked_subject::{Revocation, TokensOf};
+use crate::store::session::{self, ChangesSeen, Session};
+use crate::store::{client, session_change};
+
+/// How long a change is kept for logins that have not committed, which `rotate` cannot see.
+const KEPT_FOR_OPEN_LOGINS: i64 = DAY;
+
+/// The sessions of an app that `rotate` has work for.
+pub(in crate::authority) struct Survey {
+    /// The number of the last session change that the sessions which stay have all seen.
+    seen_by_all: i64,
+    over: Vec<Uuid>,
+    postdated: Vec<Uuid>,
+}
+
+impl Survey {
+    /// Reads all the app's sessions, and picks those that are postdated or were over at `cutoff`. It locks nothing.
+    pub fn take(app: &App, cutoff: Timestamp) -> Result<Self> {
+        let (mut survey, now) =
+            (Self { seen_by_all: app.session_changes, over: vec![], postdated: vec![] }, backend::now());
+        session::each(app.id, |mut session| {
+            let changes_seen = session.changes_seen;
+            if session.state(app, cutoff)? != SessionState::Live {
+                survey.over.push(session.id);
+                return Ok(());
+            }
+            survey.keep_changes_after(changes_seen);
+            if clock::is_ahead(session.timeline.active_at, now) {
+                survey.postdated.push(session.id);
+            }
+            Ok(())
+        })?;
+        Ok(survey)
+    }
+
+    fn keep_changes_after(&mut self, changes_seen: ChangesSeen) {
+        if let ChangesSeen::UpTo(seen) = changes_seen {
+            self.seen_by_all = self.seen_by_all.min(seen);
+        }
+    }
+
+    /// Moves the times of the postdated sessions back to `now`, and returns how many there were.
+    pub fn redate(&self, edit: &Edit, now: Timestamp) -> Result<usize> {
+        let mut count = 0;
+        for id in &self.postdated {
+            count += usize::from(backend::with_temporary_context(|| redate(&edit.app, id, now))?);
+        }
+        Ok(count)
+    }
+
+    /// Deletes the sessions that were over at `cutoff`, and the session changes that are no longer needed.
+    pub fn prune(mut self, edit: &Edit, cutoff: Timestamp) -> Result<()> {
+        let app = &edit.app;
+        for id in std::mem::take(&mut self.over) {
+            backend::with_temporary_context(|| {
+                let Some((session, row)) = session::find_for_writing(app.id, &id)? else { return Ok(()) };
+                let changes_seen = session.changes_seen;
+                if !delete_if_over(app, session, row, cutoff)? {
+                    self.keep_changes_after(changes_seen);
+                }
+                Result::<()>::Ok(())
+            })?;
+        }
+        session_change::prune(app.id, self.seen_by_all, cutoff.plus(-KEPT_FOR_OPEN_LOGINS))
+    }
+}
+
+/// Deletes a session that was over at `cutoff`, and revokes its access tokens. Returns whether it did.
+fn delete_if_over(app: &App, mut session: Session, row: RowId, cutoff: Timestamp) -> Result<bool> {
+    let stored_as_ended = session.timeline.ended.is_some();
+    if session.state(app, cutoff)? == SessionState::Live || session::try_lock_row(row)? != RowLock::Held {
+        return Ok(false);
+    }
+    let now = backend::now();
+    let last_refresh = if session.remove_mark()? {
+        Some(now)
+    } else {
+        Some(now.min(session.timeline.expires_at)).filter(|_| !stored_as_ended)
+    };
+    if let Some(last_refresh) = last_refresh
+        && last_expiry(app, &session, last_refresh) >= retention::token_horizon(cutoff)
+    {
+        refuse_access_tokens(app, &session, last_refresh)?;
+    }
+    session::delete(row).map(|()| true)
+}
+
+fn redate(app: &App, id: &Uuid, now: Timestamp) -> Result<bool> {
+    let Some((mut session, row)) = session::find_for_writing(app.id, id)? else { return Ok(false) };
+    if session.state(app, now)? != SessionState::Live || session::try_lock_row(row)? != RowLock::Held {
+        return Ok(false);
+    }
+    // Its row will no longer show that it has tokens from the future, so no later revocation could cover them.
+    let tokens = TokensOf::Sessions(subject_revocation_id(&session.subject()?));
+    Revocation::dated_now(app.id, tokens, session.timeline.active_at)?.write()?;
+    session.timeline = session.timeline.redated(&*client::settings_for(app, session.claims.get())?, now);
+    session.update(row).map(|()| true)
+}
