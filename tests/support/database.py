@@ -1,6 +1,7 @@
 """A connection in autocommit mode, with shorthands for the extension's functions."""
 
 import json
+import os
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -161,6 +162,11 @@ class Database:
         """The bytes that this connection's server process has to itself."""
         status = Path(f"/proc/{self.pid}/status").read_text()
         return int(status.split("RssAnon:")[1].split()[0]) * 1024
+
+    def processor_seconds(self) -> float:
+        """The time that this connection's server process has spent computing."""
+        user_ticks = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11]
+        return int(user_ticks) / os.sysconf("SC_CLK_TCK")
 
     def fails(self, sqlstate: str, function: str, /, *positional: Any, **named: Any) -> Diagnostic:
         return failure(sqlstate, lambda: self.table(function, *positional, **named))

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::authority::keys::edit::Edit;
+use crate::authority::keys::stock::KeyStock;
 use crate::authority::sessions::{bulk, claims_function};
 use crate::jose::json::Object;
 use crate::jose::{Interval, Timestamp};
@@ -32,7 +33,12 @@ pub fn settings_as_json(app: &Permitted<Monitor>) -> Result<Vec<(Option<String>,
 /// Changes the app's own settings, and brings its keys and sessions in line with them. `action` is the name of the
 /// calling SQL function, for the audit trail.
 pub fn alter_app(app: &Permitted<Admin>, action: &'static str, changes: &Changes) -> Result<()> {
-    let mut edit = Edit::begin(app, action)?;
+    // Settings that are invalid are reported below, as they stand under the lock.
+    let stock = match app.settings.replaced_by(changes.applied_to(&app.settings), backend::now()) {
+        Ok(new) if new.algorithms != app.settings.algorithms => KeyStock::for_goal(app, &new, Goal::Conform)?,
+        _ => KeyStock::default(),
+    };
+    let mut edit = Edit::begin_with(stock, app, action)?;
     edit.app.require_unchanged_since_snapshot(edit.row)?;
     let now = backend::now();
     let settings = edit.app.settings.replaced_by(changes.applied_to(&edit.app.settings), now)?;

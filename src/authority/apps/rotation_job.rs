@@ -6,7 +6,9 @@
 use super::{grants, postdated};
 use crate::authority::keys::edit::{Change, Edit};
 use crate::authority::keys::rotation::require_next_keys_ready;
+use crate::authority::keys::stock::KeyStock;
 use crate::authority::sessions::pruning::Survey;
+use crate::jose::Timestamp;
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::retention;
 use crate::pg::error::Result;
@@ -21,28 +23,51 @@ use crate::store::{event, rotation};
 /// Rotates the app's keys that are due, prunes its sessions, revocations, events and grants, and returns the changes to
 /// keys. With `force` it rotates whether or not a rotation is due, but fails if a next key is not ready.
 pub fn rotate(app: &Permitted<Rotate>, force: bool) -> Result<Vec<Change>> {
-    backend::require_writable()?;
-    let sessions = Survey::take(app, rotation::runs(app)?.cutoff(backend::now()))?;
-    let mut edit = Edit::begin(app, "rotate")?;
-    edit.restart_uncommitted_clocks()?;
-    let runs = rotation::runs(&edit.app)?;
-    postdated::repair(&mut edit, runs, &sessions)?;
-    if force {
-        require_next_keys_ready(&edit)?;
+    Rotation::prepare(app, force)?.run(app)
+}
+
+/// The slow part of a rotation, which is done before the app is locked.
+struct Rotation {
+    force: bool,
+    stock: KeyStock,
+    sessions: Survey,
+}
+
+fn goal(force: bool, cutoff: Timestamp) -> Goal<'static> {
+    if force { Goal::RotateNow { cutoff } } else { Goal::RotateDue { cutoff } }
+}
+
+impl Rotation {
+    fn prepare(app: &Permitted<Rotate>, force: bool) -> Result<Self> {
+        backend::require_writable()?;
+        let cutoff = rotation::runs(app)?.cutoff(backend::now());
+        let stock = KeyStock::for_goal(app, &app.settings, goal(force, cutoff))?;
+        Ok(Self { force, stock, sessions: Survey::take(app, cutoff)? })
     }
-    let now = backend::now();
-    let cutoff = runs.cutoff(now);
-    let goal = if force { Goal::RotateNow { cutoff } } else { Goal::RotateDue { cutoff } };
-    let mut subjects = retention::settings_horizon(&edit.app.settings, cutoff);
-    let rotated = edit.update_all_keys(goal, |key| subjects = subjects.min(retention::key_horizon(key, cutoff)))?;
-    sessions.prune(&edit, cutoff)?;
-    REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(cutoff))?;
-    REVOKED_SUBJECTS.prune(edit.app.id, subjects)?;
-    REVOKED_SUBJECTS.delete_superseded(edit.app.id)?;
-    event::prune_of_sessions(&edit.app, cutoff)?;
-    grants::forget_dropped_roles(&edit)?;
-    rotation::record(&edit.app, runs.followed_by(now))?;
-    Ok(rotated)
+
+    fn run(self, app: &Permitted<Rotate>) -> Result<Vec<Change>> {
+        let Self { force, stock, sessions } = self;
+        let mut edit = Edit::begin_with(stock, app, "rotate")?;
+        edit.restart_uncommitted_clocks()?;
+        let runs = rotation::runs(&edit.app)?;
+        postdated::repair(&mut edit, runs, &sessions)?;
+        if force {
+            require_next_keys_ready(&edit)?;
+        }
+        let now = backend::now();
+        let cutoff = runs.cutoff(now);
+        let mut subjects = retention::settings_horizon(&edit.app.settings, cutoff);
+        let rotated = edit
+            .update_all_keys(goal(force, cutoff), |key| subjects = subjects.min(retention::key_horizon(key, cutoff)))?;
+        sessions.prune(&edit, cutoff)?;
+        REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(cutoff))?;
+        REVOKED_SUBJECTS.prune(edit.app.id, subjects)?;
+        REVOKED_SUBJECTS.delete_superseded(edit.app.id)?;
+        event::prune_of_sessions(&edit.app, cutoff)?;
+        grants::forget_dropped_roles(&edit)?;
+        rotation::record(&edit.app, runs.followed_by(now))?;
+        Ok(rotated)
+    }
 }
 
 /// The outcome of one app's rotation: the changes to its keys, or the error message.
@@ -52,12 +77,21 @@ pub type Outcome = Result<Vec<Change>, String>;
 /// back that app alone.
 pub fn rotate_all() -> Result<Vec<(String, Outcome)>> {
     backend::require_writable()?;
-    let mut outcomes = vec![];
+    // Each app stays locked until the transaction ends, so all are prepared before any is locked.
+    let mut prepared = vec![];
     for app in App::all()? {
         if grant::caller_has(app.id, Privilege::Rotate)? {
-            let outcome = subtransaction::attempt(|| rotate(&Permitted::check(&app.name)?, false))?;
-            outcomes.push((app.name, outcome));
+            let rotation = subtransaction::attempt(|| Rotation::prepare(&Permitted::check(&app.name)?, false))?;
+            prepared.push((app.name, rotation));
         }
+    }
+    let mut outcomes = vec![];
+    for (name, rotation) in prepared {
+        let outcome = match rotation {
+            Ok(rotation) => subtransaction::attempt(|| rotation.run(&Permitted::check(&name)?))?,
+            Err(cause) => Err(cause),
+        };
+        outcomes.push((name, outcome));
     }
     Ok(outcomes)
 }

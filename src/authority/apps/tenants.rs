@@ -1,6 +1,7 @@
 //! Tenants: organisations with signing keys of their own.
 
 use crate::authority::keys::edit::Edit;
+use crate::authority::keys::stock::KeyStock;
 use crate::authority::sessions::bulk;
 use crate::lifecycle::State;
 use crate::lifecycle::plan::Goal;
@@ -14,7 +15,8 @@ const MAX_NAME_BYTES: usize = 255;
 
 /// Adds a tenant to the app, and generates its keys. Fails if the tenant exists, or the app has no `tenant_claim`.
 pub fn add_tenant(app: &Permitted<Admin>, tenant: &str) -> Result<()> {
-    let edit = &Edit::begin(app, "add_tenant")?;
+    let current_and_next = app.settings.algorithms.repeat(2);
+    let edit = &Edit::begin_with(KeyStock::of(current_and_next, &app.settings)?, app, "add_tenant")?;
     let app = quoted(&edit.app.name);
     if !(1..=MAX_NAME_BYTES).contains(&tenant.len()) {
         return Err(Error::bad_argument("tenant must have 1 to 255 bytes"));

@@ -6,6 +6,7 @@
 
 use std::cell::OnceCell;
 
+use super::stock::KeyStock;
 use crate::jose::Algorithm;
 use crate::jose::keys::Key;
 use crate::lifecycle::plan::{Goal, NotBefore, Step, plan};
@@ -29,6 +30,7 @@ pub(in crate::authority) struct Edit {
     /// The name of the calling SQL function, for the audit trail.
     pub action: &'static str,
     master_keys: OnceCell<MasterKeys>,
+    stock: KeyStock,
     /// Whether the last change's commit time is unknown, so that its grace periods count from this call.
     has_started_wait: bool,
 }
@@ -73,7 +75,16 @@ impl Edit {
             restart_clocks(&mut app, &mut row, change)?;
         }
         let has_started_wait = last_change.is_some_and(|change| change.committed_at.is_none());
-        Ok(Self { app, row, action, master_keys: OnceCell::new(), has_started_wait })
+        Ok(Self { app, row, action, master_keys: OnceCell::new(), stock: KeyStock::default(), has_started_wait })
+    }
+
+    /// Begins an edit as [`Self::begin`] does, which takes its new keys from the stock.
+    pub fn begin_with(
+        stock: KeyStock,
+        permitted: &Permitted<impl PrivilegeType>,
+        action: &'static str,
+    ) -> Result<Self> {
+        Ok(Self { stock, ..Self::begin(permitted, action)? })
     }
 
     /// Restarts the grace periods and retention of this transaction's earlier key changes from now, because other
@@ -102,7 +113,7 @@ impl Edit {
     /// Generates a key of `life.algorithm` for the tenant, inserts it, and returns its new `kid`.
     pub fn generate_key(&self, tenant: &str, life: Life) -> Result<String> {
         self.master_keys()?;
-        let key = Key::generate(life.algorithm, self.app.settings.rsa_bits as usize, &backend::check_for_interrupts)?;
+        let key = self.stock.take(life.algorithm, &self.app.settings)?;
         let prefix = if life.state == State::Static { "s" } else { "d" };
         let kid = format!("{prefix}-{}", uuid::Builder::from_random_bytes(rand::random()).into_uuid());
         self.insert_key(KeyRow::new(&self.app, tenant, kid, &key, life)?, &key)

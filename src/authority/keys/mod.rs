@@ -5,4 +5,5 @@ pub mod import;
 pub mod publish;
 pub mod reseal;
 pub mod rotation;
+pub mod stock;
 pub mod trust;

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::edit::{Action, Edit};
+use super::stock::KeyStock;
 use crate::jose::Algorithm;
 use crate::lifecycle::plan::{Goal, plan};
-use crate::lifecycle::{Life, Origin, State};
+use crate::lifecycle::{Life, Origin, Settings, State};
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::key::KeyRow;
@@ -28,9 +29,10 @@ pub(in crate::authority) fn require_next_keys_ready(edit: &Edit) -> Result<()> {
 /// Generates a static key, which never rotates, and returns its `kid`. The algorithm defaults to the app's first, or
 /// else RS256.
 pub fn add_static_key(app: &Permitted<Admin>, algorithm: Option<Algorithm>) -> Result<String> {
-    let edit = &Edit::begin(app, "add_static_key")?;
+    let chosen = |settings: &Settings| algorithm.or(settings.algorithms.first().copied()).unwrap_or(Algorithm::RS256);
+    let edit = &Edit::begin_with(KeyStock::of([chosen(&app.settings)], &app.settings)?, app, "add_static_key")?;
     let settings = &edit.app.settings;
-    let algorithm = algorithm.or(settings.algorithms.first().copied()).unwrap_or(Algorithm::RS256);
+    let algorithm = chosen(settings);
     let kid =
         edit.generate_key(NO_TENANT, Life::new(algorithm, Origin::Generated, State::Static, settings, backend::now()))?;
     edit.log(None, Some(&kid), &format!("created {algorithm} key"))?;
