@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 
-from benches import policies, scale, sessions, tokens
+from benches import history, policies, scale, sessions, tokens
 from benches.common import SETTINGS, Result
 from tests.support.cluster import Cluster
 from tests.support.database import Database
@@ -21,6 +21,7 @@ SECTIONS: dict[str, Callable[[Cluster, Database], Iterator[Result]]] = {
     "revocations": lambda cluster, _: scale.revocations(cluster),
     "decoding": lambda *_: scale.decoding(),
     "tenants": lambda cluster, _: scale.tenants(cluster),
+    "revoked-often": lambda cluster, _: history.revoked_often(cluster),
     "input": lambda _, db: scale.long_input(db),
 }
 VERDICTS = {True: "met", False: "**missed**", None: ""}

@@ -69,7 +69,7 @@ pub fn subject_revocation_id(subject: &str) -> Uuid {
 }
 
 /// Returns the id that, in the list of revoked subjects, revokes only the access tokens of a subject's sessions. It
-/// differs from `subject`, the subject's own revocation id, in the last bit, so one index probe finds both.
+/// differs from `subject`, the subject's own revocation id, in the last bit, so that both lie on one page of the index.
 pub fn access_tokens_revocation_id(subject: Uuid) -> Uuid {
     Uuid::from_u128(subject.as_u128() ^ 1)
 }

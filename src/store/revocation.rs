@@ -10,7 +10,7 @@ use super::schema::{REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use crate::jose::Timestamp;
 use crate::jose::identity::{Identity, access_tokens_revocation_id};
 use crate::pg::error::Result;
-use crate::pg::table::Condition::{self, Any, At, Before, Int, NotBefore, UuidBetween};
+use crate::pg::table::Condition::{self, Any, At, Before, Int, NotBefore};
 use crate::pg::table::{Index, LockMode, Lockable, Row, Values, Writers};
 
 /// A revocation list, accessed through the primary key of its table.
@@ -70,10 +70,11 @@ fn find_by_subject(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Optio
     if token.session.is_none() {
         return REVOKED_SUBJECTS.first_cause(&[&whole], &[(&whole, Revoked::Subject)], by);
     }
+    // Two probes, because one over the range of both ids would have to read all the subject's older entries.
     let sessions = &access_tokens_revocation_id(*subject);
-    let both = [Int(app_id), UuidBetween(subject.min(sessions), subject.max(sessions)), NotBefore(token.issued_at)];
     let sessions = reaching(app_id, sessions, token.issued_at);
-    REVOKED_SUBJECTS.first_cause(&[&both], &[(&whole, Revoked::Subject), (&sessions, Revoked::AccessTokens)], by)
+    let causes: [(&[_], _); 2] = [(&whole, Revoked::Subject), (&sessions, Revoked::AccessTokens)];
+    REVOKED_SUBJECTS.first_cause(&[&whole, &sessions], &causes, by)
 }
 
 /// Reads the date that stands for a subject's entry against other issuers' tokens, if the entry was postdated.

@@ -46,7 +46,9 @@ impl Index {
         }
         let visible = self.rows_in(Snapshot::Transaction, conditions)?;
         let newest = self.rows_in(Snapshot::Forward, conditions)?;
-        if newest.iter().all(|row| visible.contains(row)) { Ok(()) } else { Err(concurrent_update()) }
+        // Both lists are in index order, so one pass through the visible rows finds all that they share.
+        let mut visible = visible.into_iter();
+        if newest.into_iter().all(|row| visible.any(|other| other == row)) { Ok(()) } else { Err(concurrent_update()) }
     }
 
     /// Whether another transaction has committed this version of a row that meets the conditions.
