@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
-from benches.common import Result, at_most, create_app, medians, per_row
+from benches.common import Result, at_most, create_app, medians, milliseconds, per_row
 from tests.support.cluster import Cluster
 from tests.support.database import Database
 
@@ -23,3 +23,23 @@ def revoked_often(cluster: Cluster) -> Iterator[Result]:
             db.run("CREATE TABLE tokens AS SELECT %s::text AS value FROM generate_series(1, 2000)", db.login().access)
         verify = partial(per_row, call="jwt.verify('shop', value)", table="tokens")
         yield compare("verify after 5,000 revoke_access_tokens for its subject, against none", "µs", verify, pair)
+
+
+def dropped_tenants(cluster: Cluster) -> Iterator[Result]:
+    """Half the sessions belong to tenants that stay."""
+    with cluster.new_database() as before, cluster.new_database() as after:
+        pair = {"before": before, "after": after}
+        for db in pair.values():
+            db.create_app(algorithms="{HS256}")
+            db.run("SELECT count(jwt.add_tenant('shop', 'org-' || n)) FROM generate_series(1, 10) n")
+            claims = "jsonb_build_object('sub', 'user-' || n, 'orgId', 'org-' || n % 20)"
+            db.run(f"SELECT count(*) FROM generate_series(1, 10000) n, jwt.start_session('shop', {claims})")
+        for n in range(200):
+            after.call("add_tenant", "shop", f"gone-{n}")
+            after.call("drop_tenant", "shop", f"gone-{n}")
+        for db in pair.values():
+            db.run("VACUUM ANALYZE")
+        users = {name: db.new_role("rotate", "revoke") for name, db in pair.items()}
+        for work, source in (("rotate", "jwt.rotate('shop')"), ("a count of jwt.sessions", "jwt.sessions")):
+            measure = partial(milliseconds, sql=f"SELECT count(*) FROM {source}")
+            yield compare(f"{work}, 10,000 sessions, after 200 dropped tenants against none", "ms", measure, users)

@@ -77,6 +77,62 @@ ALTER FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) PARALLEL UNSAF
 ALTER FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) PARALLEL UNSAFE;
 ALTER FUNCTION jwt.verify_with(text, bytea, text, text, text, timestamptz) PARALLEL UNSAFE;
 
+CREATE OR REPLACE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity text, problem text, hint text)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
+SET standard_conforming_strings = on AS $$
+DECLARE
+    jobs bigint[];
+    subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app AND NOT jwt._is_overwritten('_app', a.ctid));
+    -- An old snapshot may show two versions of this row.
+    ran_at timestamptz := (SELECT max(r.ran_at) FROM jwt._rotation r WHERE r.app_id = subject.id);
+BEGIN
+    -- An app that only verifies needs a job once there is something to prune.
+    IF subject.algorithms = '{}'
+        AND NOT EXISTS (SELECT FROM jwt._key k WHERE k.app_id = subject.id AND k.state = 'retired')
+        AND NOT EXISTS (SELECT FROM jwt._revoked_token t WHERE t.app_id = subject.id)
+    THEN
+        RETURN;
+    END IF;
+    IF jwt._cron_database() <> current_database() THEN
+        IF coalesce(ran_at, subject.created_at) < clock_timestamp() - jwt._overdue_after(subject.rotation_interval) THEN
+            RETURN QUERY VALUES ('warning', coalesce('rotate has not run since ' || ran_at, 'no run of rotate is on record'),
+                format('Look in cron.job and cron.job_run_details of database %I, or run: SELECT jwt.schedule_rotation(%L);',
+                       jwt._cron_database(), app));
+        ELSIF ran_at IS NULL THEN
+            RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
+                                 format('Look in cron.job of database %I.', jwt._cron_database()));
+        END IF;
+        RETURN;
+    END IF;
+    IF jwt._has_cron() THEN
+        -- Hand-written jobs count too.
+        SELECT array_agg(j.jobid) INTO jobs FROM cron.job j
+        WHERE j.active AND j.database = current_database() AND (
+            j.command ~* 'jwt\.rotate_all\s*\('
+            OR j.command ~* 'jwt\.rotate\s*\(' AND strpos(j.command, quote_literal(app)) > 0
+            OR strpos(regexp_replace(j.command, '\s+', ' ', 'g'), format(' %I.jwt_rotate', app)) > 0);
+    END IF;
+    IF jobs IS NULL THEN
+        RETURN QUERY VALUES ('warning', 'no rotation job is scheduled',
+                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    ELSIF NOT EXISTS (
+        SELECT FROM cron.job j JOIN pg_roles r ON r.rolname = j.username
+        WHERE j.jobid = ANY (jobs) AND r.rolcanlogin AND jwt._may_rotate(subject.id, r.oid))
+    THEN
+        RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
+                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    ELSIF (SELECT d.status FROM cron.job_run_details d WHERE d.jobid = ANY (jobs) AND d.status IN ('succeeded', 'failed')
+           ORDER BY d.runid DESC LIMIT 1) = 'failed' THEN
+        RETURN QUERY VALUES ('warning', 'the last run of the rotation job failed', 'See cron.job_run_details.');
+    END IF;
+END
+$$;
+
+CREATE FUNCTION jwt._may_alter_session(app_id bigint, last_change bigint, changes_seen bigint, tenants text[], claims jsonb)
+    RETURNS boolean
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_may_alter_session';
+COMMENT ON FUNCTION jwt._may_alter_session IS 'internal: whether a change that a session has yet to see may concern it';
+
 CREATE OR REPLACE FUNCTION jwt._surroundings(app text) RETURNS TABLE (severity text, problem text, hint text)
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     -- Only a superuser sees every role's jobs.
@@ -131,56 +187,15 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     FROM pg_extension e JOIN pg_roles r ON r.oid = e.extowner WHERE e.extname = 'pg_jwt_keys' AND NOT r.rolsuper
 $$;
 
-CREATE OR REPLACE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity text, problem text, hint text)
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
-SET standard_conforming_strings = on AS $$
-DECLARE
-    jobs bigint[];
-    subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app AND NOT jwt._is_overwritten('_app', a.ctid));
-    -- An old snapshot may show two versions of this row.
-    ran_at timestamptz := (SELECT max(r.ran_at) FROM jwt._rotation r WHERE r.app_id = subject.id);
-BEGIN
-    -- An app that only verifies needs a job once there is something to prune.
-    IF subject.algorithms = '{}'
-        AND NOT EXISTS (SELECT FROM jwt._key k WHERE k.app_id = subject.id AND k.state = 'retired')
-        AND NOT EXISTS (SELECT FROM jwt._revoked_token t WHERE t.app_id = subject.id)
-    THEN
-        RETURN;
-    END IF;
-    IF jwt._cron_database() <> current_database() THEN
-        IF coalesce(ran_at, subject.created_at) < clock_timestamp() - jwt._overdue_after(subject.rotation_interval) THEN
-            RETURN QUERY VALUES ('warning', coalesce('rotate has not run since ' || ran_at, 'no run of rotate is on record'),
-                format('Look in cron.job and cron.job_run_details of database %I, or run: SELECT jwt.schedule_rotation(%L);',
-                       jwt._cron_database(), app));
-        ELSIF ran_at IS NULL THEN
-            RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
-                                 format('Look in cron.job of database %I.', jwt._cron_database()));
-        END IF;
-        RETURN;
-    END IF;
-    IF jwt._has_cron() THEN
-        -- Hand-written jobs count too.
-        SELECT array_agg(j.jobid) INTO jobs FROM cron.job j
-        WHERE j.active AND j.database = current_database() AND (
-            j.command ~* 'jwt\.rotate_all\s*\('
-            OR j.command ~* 'jwt\.rotate\s*\(' AND strpos(j.command, quote_literal(app)) > 0
-            OR strpos(regexp_replace(j.command, '\s+', ' ', 'g'), format(' %I.jwt_rotate', app)) > 0);
-    END IF;
-    IF jobs IS NULL THEN
-        RETURN QUERY VALUES ('warning', 'no rotation job is scheduled',
-                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
-    ELSIF NOT EXISTS (
-        SELECT FROM cron.job j JOIN pg_roles r ON r.rolname = j.username
-        WHERE j.jobid = ANY (jobs) AND r.rolcanlogin AND jwt._may_rotate(subject.id, r.oid))
-    THEN
-        RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
-                             format('Run: SELECT jwt.schedule_rotation(%L);', app));
-    ELSIF (SELECT d.status FROM cron.job_run_details d WHERE d.jobid = ANY (jobs) AND d.status IN ('succeeded', 'failed')
-           ORDER BY d.runid DESC LIMIT 1) = 'failed' THEN
-        RETURN QUERY VALUES ('warning', 'the last run of the rotation job failed', 'See cron.job_run_details.');
-    END IF;
-END
-$$;
+CREATE OR REPLACE VIEW jwt.sessions WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, s.id, s.subject, s.claims, s.device, s.created_at, s.refreshed_at, latest.expires_at
+FROM jwt._app a JOIN jwt._session s ON s.app_id = a.id,
+     LATERAL (SELECT CASE WHEN s.changes_seen < a.session_changes
+                           AND jwt._may_alter_session(a.id, a.session_changes, s.changes_seen, s.tenants, s.claims)
+                          THEN jwt._session_end(a.name, s.id) ELSE s.expires_at END AS expires_at) latest
+WHERE jwt._sees_sessions(a.id) AND NOT s.ended AND latest.expires_at > pg_catalog.statement_timestamp()
+  AND s.changes_seen < 9223372036854775807  -- or a call has found it to be over
+  AND NOT jwt._is_overwritten('_app', a.ctid) AND NOT jwt._is_overwritten('_session', s.ctid);
 
 CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
@@ -191,14 +206,24 @@ SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
             ELSE pg_catalog.split_part(e.detail, ' of ', 1) END AS detail
 FROM jwt._event e, jwt._is_visible(pg_catalog.abs(e.app_id)) visible WHERE visible;
 
-CREATE OR REPLACE VIEW jwt.sessions WITH (security_barrier) AS
-SELECT a.name COLLATE "default" AS app, s.id, s.subject, s.claims, s.device, s.created_at, s.refreshed_at, latest.expires_at
-FROM jwt._app a JOIN jwt._session s ON s.app_id = a.id,
-     LATERAL (SELECT CASE WHEN s.changes_seen >= a.session_changes THEN s.expires_at
-                          ELSE jwt._session_end(a.name, s.id) END AS expires_at) latest
-WHERE jwt._sees_sessions(a.id) AND NOT s.ended AND latest.expires_at > pg_catalog.statement_timestamp()
-  AND s.changes_seen < 9223372036854775807  -- or a call has found it to be over
-  AND NOT jwt._is_overwritten('_app', a.ctid) AND NOT jwt._is_overwritten('_session', s.ctid);
-
 CALL jwt._adopt_strays();
 DROP PROCEDURE jwt._adopt_strays;
+
+-- The updating role's default privileges have been applied to what is new. Start again from nothing.
+DO $$
+DECLARE
+    functions CONSTANT pg_catalog.text := 'jwt._may_alter_session';
+    grantee pg_catalog.text;
+BEGIN
+    FOR grantee IN
+        SELECT 'PUBLIC'
+        UNION
+        SELECT a.grantee::pg_catalog.regrole::pg_catalog.text
+        FROM pg_catalog.pg_default_acl d, pg_catalog.aclexplode(d.defaclacl) a, pg_catalog.pg_extension e
+        WHERE e.extname = 'pg_jwt_keys' AND a.grantee NOT IN (0, e.extowner)
+    LOOP
+        EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s FROM %s', functions, grantee);
+    END LOOP;
+    EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', functions);
+END
+$$;

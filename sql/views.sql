@@ -13,6 +13,11 @@ CREATE FUNCTION jwt._session_end(app text, session_id uuid) RETURNS timestamptz
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_session_end';
 COMMENT ON FUNCTION jwt._session_end IS 'internal: when a session runs out, after the changes that it has yet to see';
 
+CREATE FUNCTION jwt._may_alter_session(app_id bigint, last_change bigint, changes_seen bigint, tenants text[], claims jsonb)
+    RETURNS boolean
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_may_alter_session';
+COMMENT ON FUNCTION jwt._may_alter_session IS 'internal: whether a change that a session has yet to see may concern it';
+
 CREATE FUNCTION jwt._settings(app text) RETURNS TABLE (client text, settings jsonb)
     LANGUAGE c STABLE STRICT ROWS 2 AS 'MODULE_PATHNAME', 'pg_jwt_keys_settings';
 COMMENT ON FUNCTION jwt._settings IS 'internal: an app''s rows of jwt.settings';
@@ -144,8 +149,9 @@ COMMENT ON VIEW jwt.tenants IS 'the organisations that have keys of their own';
 CREATE VIEW jwt.sessions WITH (security_barrier) AS
 SELECT a.name COLLATE "default" AS app, s.id, s.subject, s.claims, s.device, s.created_at, s.refreshed_at, latest.expires_at
 FROM jwt._app a JOIN jwt._session s ON s.app_id = a.id,
-     LATERAL (SELECT CASE WHEN s.changes_seen >= a.session_changes THEN s.expires_at
-                          ELSE jwt._session_end(a.name, s.id) END AS expires_at) latest
+     LATERAL (SELECT CASE WHEN s.changes_seen < a.session_changes
+                           AND jwt._may_alter_session(a.id, a.session_changes, s.changes_seen, s.tenants, s.claims)
+                          THEN jwt._session_end(a.name, s.id) ELSE s.expires_at END AS expires_at) latest
 WHERE jwt._sees_sessions(a.id) AND NOT s.ended AND latest.expires_at > pg_catalog.statement_timestamp()
   AND s.changes_seen < 9223372036854775807  -- or a call has found it to be over
   AND NOT jwt._is_overwritten('_app', a.ctid) AND NOT jwt._is_overwritten('_session', s.ctid);

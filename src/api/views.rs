@@ -11,15 +11,19 @@ use crate::jose::{Algorithm, Interval, Timestamp};
 use crate::lifecycle;
 use crate::pg::error::{Error, Result};
 use crate::pg::export::sql_functions;
+use crate::pg::jsonb::Jsonb;
 use crate::pg::table::Ctid;
 use crate::store::grant::{self, Privilege};
 use crate::store::permitted::Permitted;
 use crate::store::schema::{APP, KEY, SESSION};
+use crate::store::session::Affiliation;
+use crate::store::session_change;
 
 sql_functions! {
     reads is_visible(app_id);
     reads sees_sessions(app_id);
     reads session_end(app, session_id);
+    reads may_alter_session(app_id, last_change, changes_seen, tenants, claims);
     reads settings(app);
     reads is_overwritten(relation, place);
     reads public_jwk(public_key, algorithm, kid);
@@ -40,6 +44,10 @@ fn sees_sessions(app_id: i64) -> Result<bool> {
 fn session_end(app: &str, session_id: Uuid) -> Result<Option<Timestamp>> {
     // An old snapshot can show the sessions of an app that has been dropped since.
     Permitted::if_held(app)?.map_or(Ok(None), |app| lookup::end_of(&app, &session_id))
+}
+
+fn may_alter_session(app_id: i64, last_change: i64, seen: i64, tenants: Vec<String>, claims: Jsonb) -> Result<bool> {
+    Ok(session_change::kept(app_id, last_change)?.may_alter(seen, &Affiliation { claims, tenants: &tenants }))
 }
 
 fn settings(app: &str) -> Result<Vec<(Option<String>, Object<'static>)>> {

@@ -3,7 +3,8 @@
 //! Writing such a change into every session's row would make all their refreshes wait for it. So an app's changes are
 //! numbered and kept, and a session goes through those that it has missed when it is next looked at.
 
-use std::collections::BTreeMap;
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap};
 
 use super::session::{Cause, Ending, SessionState, Timeline, Timeouts};
 use crate::jose::{Interval, Timestamp};
@@ -59,8 +60,16 @@ pub struct Tenant {
 pub trait Membership {
     /// Returns the client that the session's claims name, if any.
     fn client(&self) -> Option<String>;
-    /// Whether the session is one of the tenant's.
-    fn belongs_to(&self, tenant: &Tenant) -> bool;
+    /// Returns the tenants whose keys have signed for the session.
+    fn signing_tenants(&self) -> &[String];
+    /// Returns the tenant that the session's stored claims name under this claim, if any.
+    fn tenant_named_by(&self, claim: &str) -> Option<Cow<'_, str>>;
+
+    /// Whether the tenant's keys have signed for the session, or its stored claims name the tenant.
+    fn belongs_to(&self, tenant: &Tenant) -> bool {
+        self.signing_tenants().contains(&tenant.name)
+            || self.tenant_named_by(&tenant.claim).is_some_and(|name| name == tenant.name)
+    }
 }
 
 impl SessionChange {
@@ -79,21 +88,86 @@ impl SessionChange {
     }
 
     /// Whether the session's reuse window had closed when this change gave it another.
-    pub fn closes_window(&self, timeline: &Timeline, session: &impl Membership) -> bool {
+    fn closes_window(&self, timeline: &Timeline, session: &impl Membership) -> bool {
         let Effect::EarlierWindows(earlier) = &self.effect else { return false };
         earlier.for_session(session).is_some_and(|window| timeline.refreshed_at.after(window) <= self.made_at)
     }
 }
 
-/// Applies to a timeline the changes numbered after `seen`, of which there must be at least one. `kept` are the app's
-/// latest changes, in order. A session that has missed a change that is no longer kept is ended, because that change
-/// might have ended it.
-pub fn replay(timeline: Timeline, seen: i64, kept: &[SessionChange], session: &impl Membership) -> Timeline {
-    let missed = &kept[kept.partition_point(|change| change.number <= seen)..];
-    if missed.first().is_none_or(|first| first.number != seen + 1) {
-        return Timeline { ended: Some(Ending::UNRECORDED), ..timeline };
+/// An app's latest changes. Dropped tenants are found by name, so their number does not slow the other sessions.
+#[derive(Default)]
+pub struct ChangeLog {
+    first_number: Option<i64>,
+    /// The changes to settings, in order.
+    of_settings: Vec<SessionChange>,
+    of_tenants: HashMap<String, Vec<SessionChange>>,
+    /// Each `tenant_claim` under which a tenant was dropped.
+    tenant_claims: Vec<String>,
+}
+
+impl ChangeLog {
+    /// Indexes changes that are in order, with no gaps.
+    pub fn new(changes: Vec<SessionChange>) -> Self {
+        let mut log = Self { first_number: changes.first().map(|first| first.number), ..Self::default() };
+        for change in changes {
+            let Effect::TenantDropped(Tenant { name, claim }) = &change.effect else {
+                log.of_settings.push(change);
+                continue;
+            };
+            if !log.tenant_claims.contains(claim) {
+                log.tenant_claims.push(claim.clone());
+            }
+            log.of_tenants.entry(name.clone()).or_default().push(change);
+        }
+        log
     }
-    missed.iter().fold(timeline, |timeline, change| change.applied_to(timeline, session))
+
+    /// Whether any of the changes was made after `time`.
+    pub fn has_change_after(&self, time: Timestamp) -> bool {
+        self.of_settings.iter().chain(self.of_tenants.values().flatten()).any(|change| change.made_at > time)
+    }
+
+    /// Returns, in order, the changes numbered after `seen` that may concern the session. The app must have made at
+    /// least one since. `None` means that the session has missed a change that is no longer kept.
+    fn missed(&self, seen: i64, session: &impl Membership) -> Option<Vec<&SessionChange>> {
+        self.first_number.filter(|first| first - 1 <= seen)?;
+        let mut missed: Vec<_> =
+            self.of_settings[self.of_settings.partition_point(|change| change.number <= seen)..].iter().collect();
+        let mut add_drops_of = |tenant: &str| {
+            missed.extend(self.of_tenants.get(tenant).into_iter().flatten().filter(|change| change.number > seen));
+        };
+        session.signing_tenants().iter().for_each(|tenant| add_drops_of(tenant));
+        self.tenant_claims
+            .iter()
+            .filter_map(|claim| session.tenant_named_by(claim))
+            .for_each(|name| add_drops_of(&name));
+        missed.sort_by_key(|change| change.number);
+        Some(missed)
+    }
+
+    /// Whether [`Self::replay`] may give the session another timeline than the one that it has.
+    pub fn may_alter(&self, seen: i64, session: &impl Membership) -> bool {
+        let alters = |change: &&SessionChange| match &change.effect {
+            Effect::Timeouts(new) => new.for_session(session).is_some(),
+            Effect::TenantDropped(_) => true,
+            Effect::EarlierWindows(_) => false,
+        };
+        self.missed(seen, session).is_none_or(|missed| missed.iter().any(alters))
+    }
+
+    /// Applies to a timeline the changes numbered after `seen`, of which there must be at least one. A session that has
+    /// missed a change that is no longer kept is ended, because that change might have ended it.
+    pub fn replay(&self, timeline: Timeline, seen: i64, session: &impl Membership) -> Timeline {
+        match self.missed(seen, session) {
+            Some(missed) => missed.iter().fold(timeline, |timeline, change| change.applied_to(timeline, session)),
+            None => Timeline { ended: Some(Ending::UNRECORDED), ..timeline },
+        }
+    }
+
+    /// Whether a change numbered after `seen` gave the session another reuse window after its own had closed.
+    pub fn closes_window(&self, timeline: &Timeline, seen: i64, session: &impl Membership) -> bool {
+        self.of_settings.iter().any(|change| change.number > seen && change.closes_window(timeline, session))
+    }
 }
 
 #[cfg(test)]
@@ -112,8 +186,12 @@ mod tests {
             Some("web".into())
         }
 
-        fn belongs_to(&self, tenant: &Tenant) -> bool {
-            tenant.name == "acme"
+        fn signing_tenants(&self) -> &[String] {
+            &[]
+        }
+
+        fn tenant_named_by(&self, claim: &str) -> Option<Cow<'_, str>> {
+            (claim == "orgId").then(|| "acme".into())
         }
     }
 
@@ -128,7 +206,7 @@ mod tests {
 
     /// The timeline of a session that starts on day 0, with an idle timeout of 30 days.
     fn replayed(seen: i64, kept: &[SessionChange]) -> Timeline {
-        replay(Timeline::start(&Settings::defaults(START), START), seen, kept, &WebAtAcme)
+        ChangeLog::new(kept.into()).replay(Timeline::start(&Settings::defaults(START), START), seen, &WebAtAcme)
     }
 
     #[test]
@@ -160,6 +238,15 @@ mod tests {
         assert_eq!(replayed(0, &dropped("acme")).ended, Some(Ending { cause: Cause::DropTenant, at: Some(START) }));
         assert_eq!(replayed(1, &dropped("acme")).ended, None);
         assert_eq!(replayed(0, &dropped("globex")).ended, None);
+    }
+
+    #[test]
+    fn only_its_own_tenants_drop_may_alter_a_session() {
+        let may_alter = |name: &str| {
+            let effect = Effect::TenantDropped(Tenant { name: name.into(), claim: "orgId".into() });
+            ChangeLog::new(vec![SessionChange { number: 1, made_at: START, effect }]).may_alter(0, &WebAtAcme)
+        };
+        assert_eq!([may_alter("acme"), may_alter("globex")], [true, false]);
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! A session's row, and the locks on sessions.
 
+use std::borrow::Cow;
+
 use uuid::Uuid;
 
 use super::client;
@@ -10,7 +12,7 @@ use crate::jose::identity::new_id;
 use crate::jose::json::Json;
 use crate::lifecycle::refresh_token::{Bytes, Chain};
 use crate::lifecycle::session::{Ending, Timeline};
-use crate::lifecycle::session_change::{Membership, Tenant};
+use crate::lifecycle::session_change::Membership;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
@@ -119,16 +121,27 @@ pub fn delete_all(app_id: i64) -> Result<()> {
     SESSION_BY_ID.delete_all(&[Int(app_id)])
 }
 
-impl Membership for Session {
+/// The columns of a session's row that say which client and tenants it belongs to.
+pub struct Affiliation<'a> {
+    pub claims: Jsonb<'a>,
+    pub tenants: &'a [String],
+}
+
+impl Membership for Affiliation<'_> {
     fn client(&self) -> Option<String> {
-        client::named_in(self.claims.get())
+        client::named_in(self.claims)
     }
 
-    /// A session belongs to a tenant if the tenant's keys have signed for it, or its stored claims name the tenant.
-    fn belongs_to(&self, tenant: &Tenant) -> bool {
+    fn signing_tenants(&self) -> &[String] {
+        self.tenants
+    }
+
+    fn tenant_named_by(&self, claim: &str) -> Option<Cow<'_, str>> {
         // A claim that cannot be read names no tenant.
-        let claim = self.claims.get().member(&tenant.claim).ok().flatten();
-        self.tenants.contains(&tenant.name) || claim.as_ref().and_then(name_in) == Some(&tenant.name)
+        match self.claims.member(claim).ok()?? {
+            Json::String(name) => Some(name),
+            other => name_in(&other).map(|digits| digits.to_owned().into()),
+        }
     }
 }
 
@@ -162,6 +175,11 @@ impl Session {
             tenants: row.get("tenants")?,
             claims: row.get("claims")?,
         })
+    }
+
+    /// Returns what decides which of the app's session changes apply to the session.
+    pub fn affiliation(&self) -> Affiliation<'_> {
+        Affiliation { claims: self.claims.get(), tenants: &self.tenants }
     }
 
     /// Returns the session's subject, from its stored claims.

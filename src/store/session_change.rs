@@ -4,13 +4,12 @@
 
 use std::rc::Rc;
 
-use super::app::App;
 use super::cache::Cache;
 use super::catalog;
 use super::schema::{SESSION_CHANGE, SESSION_CHANGE_BY_NUMBER};
 use crate::jose::Timestamp;
 use crate::lifecycle::session::Timeouts;
-use crate::lifecycle::session_change::{Effect, PerClient, SessionChange, Tenant};
+use crate::lifecycle::session_change::{ChangeLog, Effect, PerClient, SessionChange, Tenant};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::Int;
 use crate::pg::table::{Row, Values};
@@ -20,21 +19,21 @@ const NO_CLIENT: &str = "";
 
 thread_local! {
     /// The kept changes, by the app's id and the number of its last change. Weighed in rows.
-    static CHANGES: Cache<(i64, i64), Rc<[SessionChange]>> = Cache::new(4096);
+    static CHANGES: Cache<(i64, i64), Rc<ChangeLog>> = Cache::new(4096);
 }
 
-/// Returns the app's retained session changes in order, through the cache. It stops at [`App::session_changes`], so
-/// that they agree with the app's settings.
-pub fn kept(app: &App) -> Result<Rc<[SessionChange]>> {
+/// Returns the app's retained session changes, through the cache. It stops at `last_number`, which is the app's
+/// `session_changes`, so that they agree with the app's settings.
+pub fn kept(app_id: i64, last_number: i64) -> Result<Rc<ChangeLog>> {
     CHANGES.with(|changes| {
-        changes.get_or_load(&(app.id, app.session_changes), || {
+        changes.get_or_load(&(app_id, last_number), || {
             let (mut kept, mut rows) = (vec![], 0);
-            SESSION_CHANGE_BY_NUMBER.each(&[Int(app.id)], |row| {
+            SESSION_CHANGE_BY_NUMBER.each(&[Int(app_id)], |row| {
                 rows += 1;
                 read_into(&mut kept, row)
             })?;
-            kept.retain(|change| change.number <= app.session_changes);
-            Ok((kept.into(), rows + 1))
+            kept.retain(|change| change.number <= last_number);
+            Ok((Rc::new(ChangeLog::new(kept)), rows + 1))
         })
     })
 }

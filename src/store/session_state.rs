@@ -11,7 +11,6 @@ use super::session_change;
 use crate::jose::Timestamp;
 use crate::jose::identity::session_revocation_id;
 use crate::lifecycle::session::{Cause, Ending, SessionState};
-use crate::lifecycle::session_change::replay;
 use crate::pg::error::Result;
 
 /// The mark is an entry in the list of revoked tokens that never expires, so it refuses the session's tokens too.
@@ -34,13 +33,25 @@ impl Session {
         Ok(self.timeline.state(now))
     }
 
+    /// Whether the session is over at `now`. This is for a pass over many sessions: it looks for a mark only if a change
+    /// concerns the session. So it misses one that left a tenant while that was being dropped, until its next refresh.
+    pub fn seems_over(mut self, app: &App, now: Timestamp) -> Result<bool> {
+        if let ChangesSeen::UpTo(seen) = self.changes_seen
+            && seen < app.session_changes
+            && !session_change::kept(app.id, app.session_changes)?.may_alter(seen, &self.affiliation())
+        {
+            self.changes_seen = ChangesSeen::UpTo(app.session_changes);
+        }
+        Ok(self.state(app, now)? != SessionState::Live)
+    }
+
     fn apply_changes_after(&mut self, seen: i64, app: &App, now: Timestamp) -> Result<()> {
-        let kept = session_change::kept(app)?;
-        self.timeline = replay(self.timeline, seen, &kept, self);
+        let kept = session_change::kept(app.id, app.session_changes)?;
+        self.timeline = kept.replay(self.timeline, seen, &self.affiliation());
         if self.timeline.state(now) == SessionState::Live && self.is_marked_as_ended()? {
             self.timeline.ended = Some(Ending { cause: Cause::TimeoutsShortened, at: None });
         }
-        if kept.iter().any(|change| change.number > seen && change.closes_window(&self.timeline, self)) {
+        if kept.closes_window(&self.timeline, seen, &self.affiliation()) {
             self.chain.forget_parent();
         }
         Ok(())

@@ -179,3 +179,22 @@ def test_rotate_forgets_a_change_once_every_session_has_seen_it(shop: Database) 
     slow.run("COMMIT")
     assert shop.rows("SELECT id, expires_at - refreshed_at FROM jwt.sessions") == [(idle.id, timedelta(50))]
     assert shop.try_refresh(forgotten.refresh) == "revoked"
+
+
+def test_many_dropped_tenants_cost_the_other_sessions_no_look_up(shop: Database) -> None:
+    for tenant in ("stays", "named", "signed", *map(str, range(20))):
+        shop.call("add_tenant", "shop", tenant)
+    live = [shop.login(claims) for claims in ({}, {"orgId": "stays"}, {"orgId": "no tenant"})]
+    named, signed, numbered = shop.login(), shop.login({"orgId": "signed"}), shop.login({"orgId": 7})
+    shop.call("update_session", "shop", named.id, {"sub": "ann", "orgId": "named"})
+    shop.call("update_session", "shop", signed.id, {"sub": "ann"})
+    shop.run("SELECT jwt.drop_tenant(app, tenant) FROM jwt.tenants WHERE tenant <> 'stays'")
+    assert shop.column("SELECT id FROM jwt.sessions ORDER BY id") == [login.id for login in live]
+    shop.table("rotate", "shop")
+    assert {shop.try_refresh(login.refresh) for login in (named, signed, numbered)} == {"unknown_session"}
+
+    with shop.connection.transaction():
+        shop.run("SET LOCAL enable_indexscan = off; SET LOCAL enable_bitmapscan = off")
+        before = shop.index_scans("_session", "_revoked_token")
+        assert shop.one("SELECT count(*) FROM jwt.sessions") == 3
+        assert shop.index_scans("_session", "_revoked_token") == before

@@ -21,7 +21,7 @@ pub(super) fn find(app: &App, now: Timestamp) -> Result<Vec<&'static str>> {
         ("the last run of rotate", rotation::runs(app)?.last > limit),
         ("a subject's revocation", revoked_subject::has_postdated(app.id, now)?),
         ("a session", session::any_started_after(app.id, limit)?),
-        ("a change to sessions", session_change::kept(app)?.iter().any(|change| change.made_at > limit)),
+        ("a change to sessions", session_change::kept(app.id, app.session_changes)?.has_change_after(limit)),
         ("a change to the grace period", grace_period_lead(app, now)?.is_some()),
     ];
     Ok(kinds.into_iter().filter(|&(_, is_found)| is_found).map(|(kind, _)| kind).collect())

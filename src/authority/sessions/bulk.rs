@@ -35,13 +35,15 @@ pub(in crate::authority) fn change(edit: &mut Edit, effect: Effect) -> Result<()
 
 fn is_cut_short(app: &App, session: &Session, change: &SessionChange) -> Result<bool> {
     match &change.effect {
-        Effect::TenantDropped(tenant) => return Ok(session.timeline.ended.is_none() && session.belongs_to(tenant)),
-        Effect::Timeouts(new) if new.for_session(session).is_some() => {}
+        Effect::TenantDropped(tenant) => {
+            return Ok(session.timeline.ended.is_none() && session.affiliation().belongs_to(tenant));
+        }
+        Effect::Timeouts(new) if new.for_session(&session.affiliation()).is_some() => {}
         _ => return Ok(false),
     }
     let mut session = session.clone();
     let before = session.state(app, change.made_at)?;
-    let after = change.applied_to(session.timeline, &session).state(change.made_at);
+    let after = change.applied_to(session.timeline, &session.affiliation()).state(change.made_at);
     Ok(before == SessionState::Live && after != SessionState::Live)
 }
 

@@ -35,15 +35,15 @@ impl Survey {
     pub fn take(app: &App, cutoff: Timestamp) -> Result<Self> {
         let (mut survey, now) =
             (Self { seen_by_all: app.session_changes, over: vec![], postdated: vec![] }, backend::now());
-        session::each(app.id, |mut session| {
-            let changes_seen = session.changes_seen;
-            if session.state(app, cutoff)? != SessionState::Live {
-                survey.over.push(session.id);
+        session::each(app.id, |session| {
+            let Session { id, changes_seen, timeline, .. } = session;
+            if session.seems_over(app, cutoff)? {
+                survey.over.push(id);
                 return Ok(());
             }
             survey.keep_changes_after(changes_seen);
-            if clock::is_ahead(session.timeline.active_at, now) {
-                survey.postdated.push(session.id);
+            if clock::is_ahead(timeline.active_at, now) {
+                survey.postdated.push(id);
             }
             Ok(())
         })?;
