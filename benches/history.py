@@ -43,3 +43,17 @@ def dropped_tenants(cluster: Cluster) -> Iterator[Result]:
         for work, source in (("rotate", "jwt.rotate('shop')"), ("a count of jwt.sessions", "jwt.sessions")):
             measure = partial(milliseconds, sql=f"SELECT count(*) FROM {source}")
             yield compare(f"{work}, 10,000 sessions, after 200 dropped tenants against none", "ms", measure, users)
+
+
+def joins(cluster: Cluster) -> Iterator[Result]:
+    with cluster.new_database() as before, cluster.new_database() as after:
+        pair = {"before": before, "after": after}
+        for db, count in ((before, 1000), (after, 100_000)):
+            db.create_app(algorithms="{HS256}")
+            claims = "jsonb_build_object('sub', 'user-' || n)"
+            db.run(f"SELECT count(*) FROM generate_series(1, %s) n, jwt.start_session('shop', {claims})", count)
+            db.run("CREATE TABLE users AS SELECT subject::text AS name, id AS session FROM jwt.sessions LIMIT 10")
+            db.run("VACUUM ANALYZE")
+        for column, on in (("subject", "subject = name"), ("id", "id = session")):
+            measure = partial(milliseconds, sql=f"SELECT count(*) FROM users JOIN jwt.sessions ON {on}")
+            yield compare(f"ten users joined to jwt.sessions on {column}, 100,000 against 1,000", "ms", measure, pair)

@@ -128,6 +128,10 @@ BEGIN
 END
 $$;
 
+CREATE FUNCTION jwt._guards_scans() RETURNS boolean
+    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_guards_scans';
+COMMENT ON FUNCTION jwt._guards_scans IS 'internal: loads the library while a query is planned, so that it can guard a scan';
+
 CREATE FUNCTION jwt._may_alter_session(app_id bigint, last_change bigint, changes_seen bigint, tenants text[], claims jsonb)
     RETURNS boolean
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_may_alter_session';
@@ -187,15 +191,18 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     FROM pg_extension e JOIN pg_roles r ON r.oid = e.extowner WHERE e.extname = 'pg_jwt_keys' AND NOT r.rolsuper
 $$;
 
-CREATE OR REPLACE VIEW jwt.sessions WITH (security_barrier) AS
-SELECT a.name COLLATE "default" AS app, s.id, s.subject, s.claims, s.device, s.created_at, s.refreshed_at, latest.expires_at
-FROM jwt._app a JOIN jwt._session s ON s.app_id = a.id,
-     LATERAL (SELECT CASE WHEN s.changes_seen < a.session_changes
-                           AND jwt._may_alter_session(a.id, a.session_changes, s.changes_seen, s.tenants, s.claims)
-                          THEN jwt._session_end(a.name, s.id) ELSE s.expires_at END AS expires_at) latest
-WHERE jwt._sees_sessions(a.id) AND NOT s.ended AND latest.expires_at > pg_catalog.statement_timestamp()
-  AND s.changes_seen < 9223372036854775807  -- or a call has found it to be over
-  AND NOT jwt._is_overwritten('_app', a.ctid) AND NOT jwt._is_overwritten('_session', s.ctid);
+CREATE OR REPLACE VIEW jwt.sessions AS
+SELECT a.name COLLATE "default" AS app, guarded.id, guarded.subject, guarded.claims, guarded.device, guarded.created_at,
+       guarded.refreshed_at, latest.expires_at
+FROM (SELECT id, name, session_changes FROM jwt._app
+      WHERE jwt._sees_sessions(id) AND NOT jwt._is_overwritten('_app', ctid) OFFSET 0) a
+JOIN jwt._session guarded ON guarded.app_id = a.id,
+     LATERAL (SELECT CASE WHEN guarded.changes_seen < a.session_changes AND jwt._may_alter_session(
+                                   a.id, a.session_changes, guarded.changes_seen, guarded.tenants, guarded.claims)
+                          THEN jwt._session_end(a.name, guarded.id) ELSE guarded.expires_at END AS expires_at) latest
+WHERE jwt._guards_scans() AND NOT guarded.ended AND latest.expires_at > pg_catalog.statement_timestamp()
+  AND guarded.changes_seen < 9223372036854775807  -- or a call has found it to be over
+  AND NOT jwt._is_overwritten('_session', guarded.ctid);
 
 CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
@@ -212,7 +219,7 @@ DROP PROCEDURE jwt._adopt_strays;
 -- The updating role's default privileges have been applied to what is new. Start again from nothing.
 DO $$
 DECLARE
-    functions CONSTANT pg_catalog.text := 'jwt._may_alter_session';
+    functions CONSTANT pg_catalog.text := 'jwt._guards_scans, jwt._may_alter_session';
     grantee pg_catalog.text;
 BEGIN
     FOR grantee IN

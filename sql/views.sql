@@ -9,6 +9,10 @@ CREATE FUNCTION jwt._sees_sessions(app_id bigint) RETURNS boolean
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sees_sessions';
 COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller may sign or revoke for an app';
 
+CREATE FUNCTION jwt._guards_scans() RETURNS boolean
+    LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_guards_scans';
+COMMENT ON FUNCTION jwt._guards_scans IS 'internal: loads the library while a query is planned, so that it can guard a scan';
+
 CREATE FUNCTION jwt._session_end(app text, session_id uuid) RETURNS timestamptz
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_session_end';
 COMMENT ON FUNCTION jwt._session_end IS 'internal: when a session runs out, after the changes that it has yet to see';
@@ -145,16 +149,21 @@ FROM jwt._app a JOIN jwt._tenant t ON t.app_id = a.id
 WHERE jwt._is_visible(a.id) AND NOT jwt._is_overwritten('_app', a.ctid);
 COMMENT ON VIEW jwt.tenants IS 'the organisations that have keys of their own';
 
--- The subject keeps its collation, so that a condition on it can use the index.
-CREATE VIEW jwt.sessions WITH (security_barrier) AS
-SELECT a.name COLLATE "default" AS app, s.id, s.subject, s.claims, s.device, s.created_at, s.refreshed_at, latest.expires_at
-FROM jwt._app a JOIN jwt._session s ON s.app_id = a.id,
-     LATERAL (SELECT CASE WHEN s.changes_seen < a.session_changes
-                           AND jwt._may_alter_session(a.id, a.session_changes, s.changes_seen, s.tenants, s.claims)
-                          THEN jwt._session_end(a.name, s.id) ELSE s.expires_at END AS expires_at) latest
-WHERE jwt._sees_sessions(a.id) AND NOT s.ended AND latest.expires_at > pg_catalog.statement_timestamp()
-  AND s.changes_seen < 9223372036854775807  -- or a call has found it to be over
-  AND NOT jwt._is_overwritten('_app', a.ctid) AND NOT jwt._is_overwritten('_session', s.ctid);
+-- This is no security barrier, so that a join can use an index. The alias "guarded" hides other apps' sessions from a
+-- user's functions (see src/pg/guarded_scans.rs), and OFFSET 0 hides other apps. The subject keeps its collation, which
+-- is that of its index.
+CREATE VIEW jwt.sessions AS
+SELECT a.name COLLATE "default" AS app, guarded.id, guarded.subject, guarded.claims, guarded.device, guarded.created_at,
+       guarded.refreshed_at, latest.expires_at
+FROM (SELECT id, name, session_changes FROM jwt._app
+      WHERE jwt._sees_sessions(id) AND NOT jwt._is_overwritten('_app', ctid) OFFSET 0) a
+JOIN jwt._session guarded ON guarded.app_id = a.id,
+     LATERAL (SELECT CASE WHEN guarded.changes_seen < a.session_changes AND jwt._may_alter_session(
+                                   a.id, a.session_changes, guarded.changes_seen, guarded.tenants, guarded.claims)
+                          THEN jwt._session_end(a.name, guarded.id) ELSE guarded.expires_at END AS expires_at) latest
+WHERE jwt._guards_scans() AND NOT guarded.ended AND latest.expires_at > pg_catalog.statement_timestamp()
+  AND guarded.changes_seen < 9223372036854775807  -- or a call has found it to be over
+  AND NOT jwt._is_overwritten('_session', guarded.ctid);
 COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps for which the caller may sign or revoke';
 
 CREATE VIEW jwt.events WITH (security_barrier) AS

@@ -22,6 +22,7 @@ use crate::store::session_change;
 sql_functions! {
     reads is_visible(app_id);
     reads sees_sessions(app_id);
+    reads guards_scans();
     reads session_end(app, session_id);
     reads may_alter_session(app_id, last_change, changes_seen, tenants, claims);
     reads settings(app);
@@ -39,6 +40,11 @@ fn is_visible(app_id: i64) -> Result<bool> {
 
 fn sees_sessions(app_id: i64) -> Result<bool> {
     grant::sees_sessions(app_id)
+}
+
+/// The planner calls this to fold it into a constant, and so loads the library in time for `pg::guarded_scans`.
+fn guards_scans() -> Result<bool> {
+    Ok(true)
 }
 
 fn session_end(app: &str, session_id: Uuid) -> Result<Option<Timestamp>> {

@@ -18,6 +18,7 @@ pub mod error;
 pub mod export;
 pub mod extension;
 pub mod function;
+pub mod guarded_scans;
 mod input;
 pub mod invalidation;
 pub mod jsonb;

@@ -34,6 +34,7 @@ macro_rules! arguments {
 
 arguments! {
     |flag: bool| -> bool { flag }
+    |number: i16| -> i16 { number }
     |number: i32| -> i32 { number }
     |number: u32| -> u32 { number }
     |number: u64| -> u64 { number }
@@ -82,10 +83,13 @@ functions! {
     fn AcceptInvalidationMessages();
     fn CacheInvalidateRelcacheByRelid(relation: Oid);
     fn get_array_type(element: Oid) -> Oid;
+    fn get_attnum(relation: Oid, name: &CStr) -> i16;
+    fn get_atttype(relation: Oid, column: i16) -> Oid;
     fn get_element_type(array: Oid) -> Oid;
     fn get_extension_oid(name: &CStr, missing_ok: bool) -> Oid;
     fn get_language_oid(name: &CStr, missing_ok: bool) -> Oid;
     fn get_namespace_oid(name: &CStr, missing_ok: bool) -> Oid;
+    fn get_rel_namespace(relation: Oid) -> Oid;
     fn get_relname_relid(name: &CStr, schema: Oid) -> Oid;
     fn get_type_category_preferred(sql_type: Oid, category: &mut c_char, is_preferred: &mut bool);
     fn getBaseTypeAndTypmod(sql_type: Oid, modifier: &mut i32) -> Oid;

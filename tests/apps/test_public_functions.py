@@ -34,7 +34,7 @@ PUBLIC = {
         rotate_all _findings _is_visible _sees_sessions _session_end _settings""",
     "it tells only of an app whose secret id the caller has": "_may_alter_session",
     "they convert their arguments, or use no more than the caller's own rights": """
-        _app_functions _create_function _cron_database _functions_of _guard_truncate _has_cron _is_overwritten
+        _app_functions _create_function _cron_database _functions_of _guard_truncate _guards_scans _has_cron _is_overwritten
         _job_command _job_name _public_jwk _public_pem _role_out _role_send _stray_members""",
 }
 
