@@ -1,10 +1,11 @@
 """Costs that must not grow with what an app has been through, or with the number of apps."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
 from functools import partial
 
 from benches.common import Result, at_most, create_app, medians, milliseconds, per_row
-from tests.support.cluster import Cluster
+from tests.support.cluster import HAS_CRON, Cluster
 from tests.support.database import Database
 
 
@@ -57,3 +58,21 @@ def joins(cluster: Cluster) -> Iterator[Result]:
         for column, on in (("subject", "subject = name"), ("id", "id = session")):
             measure = partial(milliseconds, sql=f"SELECT count(*) FROM users JOIN jwt.sessions ON {on}")
             yield compare(f"ten users joined to jwt.sessions on {column}, 100,000 against 1,000", "ms", measure, pair)
+
+
+def health() -> Iterator[Result]:
+    """Each app has a job, if the server has pg_cron."""
+    with Cluster() as one, Cluster() as many, ExitStack() as connections:
+        pair = {}
+        for name, cluster, apps in (("before", one, 1), ("after", many, 51)):
+            cluster.init().start_with_cron() if HAS_CRON else cluster.init().start()
+            db = pair[name] = connections.enter_context(cluster.connect())
+            db.run("CREATE EXTENSION pg_cron;" * HAS_CRON + "CREATE EXTENSION pg_jwt_keys")
+            for number in range(apps):
+                db.create_app(f"app{number}")
+                if HAS_CRON:
+                    db.call("schedule_rotation", f"app{number}")
+        measure = partial(milliseconds, sql="SELECT * FROM jwt.health WHERE app = 'app0'")
+        yield compare("jwt.health for one app, with 50 more against none", "ms", measure, pair)
+        each = medians(9, {"all": partial(milliseconds, pair["after"], "SELECT * FROM jwt.health")})["all"] / 51
+        yield Result("jwt.health for 51 apps", f"{each:.2f} ms an app", "at most 2 ms", each <= 2)

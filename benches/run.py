@@ -24,6 +24,7 @@ SECTIONS: dict[str, Callable[[Cluster, Database], Iterator[Result]]] = {
     "revoked-often": lambda cluster, _: history.revoked_often(cluster),
     "dropped-tenants": lambda cluster, _: history.dropped_tenants(cluster),
     "joins": lambda cluster, _: history.joins(cluster),
+    "health": lambda *_: history.health(),
     "input": lambda _, db: scale.long_input(db),
 }
 VERDICTS = {True: "met", False: "**missed**", None: ""}

@@ -115,6 +115,9 @@ CREATE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity text, proble
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
 SET standard_conforming_strings = on AS $$
 DECLARE
+    -- As jwt._cron_database() gives it, without listing every setting. A placeholder has this flag.
+    home text := CASE WHEN 'NO_SHOW_ALL' <> ALL (pg_settings_get_flags('cron.database_name'))
+                      THEN current_setting('cron.database_name') END;
     jobs bigint[];
     subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app AND NOT jwt._is_overwritten('_app', a.ctid));
     -- An old snapshot may show two versions of this row.
@@ -127,14 +130,14 @@ BEGIN
     THEN
         RETURN;
     END IF;
-    IF jwt._cron_database() <> current_database() THEN
+    IF home <> current_database() THEN
         IF coalesce(ran_at, subject.created_at) < clock_timestamp() - jwt._overdue_after(subject.rotation_interval) THEN
             RETURN QUERY VALUES ('warning', coalesce('rotate has not run since ' || ran_at, 'no run of rotate is on record'),
                 format('Look in cron.job and cron.job_run_details of database %I, or run: SELECT jwt.schedule_rotation(%L);',
-                       jwt._cron_database(), app));
+                       home, app));
         ELSIF ran_at IS NULL THEN
             RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
-                                 format('Look in cron.job of database %I.', jwt._cron_database()));
+                                 format('Look in cron.job of database %I.', home));
         END IF;
         RETURN;
     END IF;
@@ -143,8 +146,9 @@ BEGIN
         SELECT array_agg(j.jobid) INTO jobs FROM cron.job j
         WHERE j.active AND j.database = current_database() AND (
             j.command ~* 'jwt\.rotate_all\s*\('
-            OR j.command ~* 'jwt\.rotate\s*\(' AND strpos(j.command, quote_literal(app)) > 0
-            OR strpos(regexp_replace(j.command, '\s+', ' ', 'g'), format(' %I.jwt_rotate', app)) > 0);
+            OR strpos(j.command, quote_literal(app)) > 0 AND j.command ~* 'jwt\.rotate\s*\('
+            OR strpos(j.command, '.jwt_rotate') > 0
+               AND strpos(regexp_replace(j.command, '\s+', ' ', 'g'), format(' %I.jwt_rotate', app)) > 0);
     END IF;
     IF jobs IS NULL THEN
         RETURN QUERY VALUES ('warning', 'no rotation job is scheduled',
@@ -155,7 +159,9 @@ BEGIN
     THEN
         RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
                              format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    -- pg_cron never deletes a run, and has no index by job.
     ELSIF (SELECT d.status FROM cron.job_run_details d WHERE d.jobid = ANY (jobs) AND d.status IN ('succeeded', 'failed')
+             AND d.runid > (SELECT max(latest.runid) - 10000 FROM cron.job_run_details latest)
            ORDER BY d.runid DESC LIMIT 1) = 'failed' THEN
         RETURN QUERY VALUES ('warning', 'the last run of the rotation job failed', 'See cron.job_run_details.');
     END IF;

@@ -4,6 +4,14 @@ CREATE FUNCTION jwt._findings() RETURNS TABLE (app text, severity text, problem 
     LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'pg_jwt_keys_findings';
 COMMENT ON FUNCTION jwt._findings IS 'internal: the rows of jwt.health';
 
+CREATE FUNCTION jwt._app_findings(app text) RETURNS TABLE (severity text, problem text, hint text)
+    LANGUAGE c VOLATILE STRICT ROWS 2 AS 'MODULE_PATHNAME', 'pg_jwt_keys_app_findings';
+COMMENT ON FUNCTION jwt._app_findings IS 'internal: the rows of jwt.health that are about one app alone';
+
+CREATE FUNCTION jwt._shared_findings() RETURNS TABLE (app text, severity text, problem text, hint text)
+    LANGUAGE c VOLATILE ROWS 2 AS 'MODULE_PATHNAME', 'pg_jwt_keys_shared_findings';
+COMMENT ON FUNCTION jwt._shared_findings IS 'internal: the rows of jwt.health that every app has alike';
+
 CREATE FUNCTION jwt._stray_members() RETURNS TABLE (member text, rightful_owner regrole, has_initial_privileges boolean)
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT m.kind || ' ' || (pg_identify_object(d.classid, d.objid, 0)).identity, e.extowner, m.acl = i.initprivs
@@ -19,18 +27,29 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
 $$;
 COMMENT ON FUNCTION jwt._stray_members IS 'internal: the extension''s members that another role than its owner owns';
 
+-- In PL/pgSQL, so that it is planned once for all apps.
 CREATE FUNCTION jwt._surroundings(app text) RETURNS TABLE (severity text, problem text, hint text)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
     -- Only a superuser sees every role's jobs.
-    SELECT * FROM jwt._job_findings(app) WHERE (SELECT r.rolsuper FROM pg_roles r WHERE r.rolname = current_user)
-    UNION ALL
-    SELECT 'warning', 'the app''s schema lacks some of its functions',
-           format('Run: SELECT jwt.repair_app(%L);', app)
-    WHERE EXISTS (
-        SELECT FROM jwt._app_functions() f WHERE NOT EXISTS (
-            SELECT FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
-            WHERE n.nspname = app AND p.proname = ('jwt_' || f.name)::name))
-    UNION ALL
+    IF (SELECT r.rolsuper FROM pg_roles r WHERE r.rolname = current_user) THEN
+        RETURN QUERY SELECT * FROM jwt._job_findings(app);
+    END IF;
+    IF EXISTS (
+        SELECT FROM jwt._app_functions() f WHERE (
+            SELECT count(*) FROM pg_proc p
+            WHERE p.proname = ('jwt_' || f.name)::name
+              AND p.pronamespace = (SELECT n.oid FROM pg_namespace n WHERE n.nspname = app::name)) = 0)
+    THEN
+        RETURN QUERY VALUES ('warning', 'the app''s schema lacks some of its functions',
+                             format('Run: SELECT jwt.repair_app(%L);', app));
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION jwt._surroundings IS 'internal: what jwt.health finds about an app outside the extension''s own rows';
+
+CREATE FUNCTION jwt._installation_faults() RETURNS TABLE (severity text, problem text, hint text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT 'critical', 'a role other than their owner may change the extension''s tables', concat('Run: ',
            -- Such a role may have added these, and they would start to fire once it can add none.
            (SELECT string_agg(format('ALTER TABLE %s DISABLE TRIGGER %I; ', t.tgrelid::regclass, t.tgname), '')
@@ -72,7 +91,14 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
            format('Run: REASSIGN OWNED BY %I TO CURRENT_USER;', r.rolname)
     FROM pg_extension e JOIN pg_roles r ON r.oid = e.extowner WHERE e.extname = 'pg_jwt_keys' AND NOT r.rolsuper
 $$;
-COMMENT ON FUNCTION jwt._surroundings IS 'internal: what jwt.health finds outside the extension''s own rows';
+COMMENT ON FUNCTION jwt._installation_faults IS 'internal: what jwt.health finds wrong with the extension''s own objects';
 
-CREATE VIEW jwt.health AS SELECT f.app, f.severity, f.problem, f.hint FROM jwt._findings() f;
+-- A condition on the app reaches jwt._app, so that the other apps are not checked.
+CREATE VIEW jwt.health WITH (security_barrier) AS
+SELECT f.app, f.severity, f.problem, f.hint FROM (
+    SELECT a.name COLLATE "default" AS app, own.* FROM jwt._app a, jwt._app_findings(a.name) own
+    WHERE NOT jwt._is_overwritten('_app', a.ctid)
+    UNION ALL
+    SELECT * FROM jwt._shared_findings()) f
+ORDER BY f.app COLLATE "C", f.severity COLLATE "C", f.problem COLLATE "C";
 COMMENT ON VIEW jwt.health IS 'problems to alert on; no row means none';

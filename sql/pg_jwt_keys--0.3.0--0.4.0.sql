@@ -81,6 +81,9 @@ CREATE OR REPLACE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity t
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
 SET standard_conforming_strings = on AS $$
 DECLARE
+    -- As jwt._cron_database() gives it, without listing every setting. A placeholder has this flag.
+    home text := CASE WHEN 'NO_SHOW_ALL' <> ALL (pg_settings_get_flags('cron.database_name'))
+                      THEN current_setting('cron.database_name') END;
     jobs bigint[];
     subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app AND NOT jwt._is_overwritten('_app', a.ctid));
     -- An old snapshot may show two versions of this row.
@@ -93,14 +96,14 @@ BEGIN
     THEN
         RETURN;
     END IF;
-    IF jwt._cron_database() <> current_database() THEN
+    IF home <> current_database() THEN
         IF coalesce(ran_at, subject.created_at) < clock_timestamp() - jwt._overdue_after(subject.rotation_interval) THEN
             RETURN QUERY VALUES ('warning', coalesce('rotate has not run since ' || ran_at, 'no run of rotate is on record'),
                 format('Look in cron.job and cron.job_run_details of database %I, or run: SELECT jwt.schedule_rotation(%L);',
-                       jwt._cron_database(), app));
+                       home, app));
         ELSIF ran_at IS NULL THEN
             RETURN QUERY VALUES ('info', 'no rotation job can be seen, because pg_cron lives in another database',
-                                 format('Look in cron.job of database %I.', jwt._cron_database()));
+                                 format('Look in cron.job of database %I.', home));
         END IF;
         RETURN;
     END IF;
@@ -109,8 +112,9 @@ BEGIN
         SELECT array_agg(j.jobid) INTO jobs FROM cron.job j
         WHERE j.active AND j.database = current_database() AND (
             j.command ~* 'jwt\.rotate_all\s*\('
-            OR j.command ~* 'jwt\.rotate\s*\(' AND strpos(j.command, quote_literal(app)) > 0
-            OR strpos(regexp_replace(j.command, '\s+', ' ', 'g'), format(' %I.jwt_rotate', app)) > 0);
+            OR strpos(j.command, quote_literal(app)) > 0 AND j.command ~* 'jwt\.rotate\s*\('
+            OR strpos(j.command, '.jwt_rotate') > 0
+               AND strpos(regexp_replace(j.command, '\s+', ' ', 'g'), format(' %I.jwt_rotate', app)) > 0);
     END IF;
     IF jobs IS NULL THEN
         RETURN QUERY VALUES ('warning', 'no rotation job is scheduled',
@@ -121,7 +125,9 @@ BEGIN
     THEN
         RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
                              format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    -- pg_cron never deletes a run, and has no index by job.
     ELSIF (SELECT d.status FROM cron.job_run_details d WHERE d.jobid = ANY (jobs) AND d.status IN ('succeeded', 'failed')
+             AND d.runid > (SELECT max(latest.runid) - 10000 FROM cron.job_run_details latest)
            ORDER BY d.runid DESC LIMIT 1) = 'failed' THEN
         RETURN QUERY VALUES ('warning', 'the last run of the rotation job failed', 'See cron.job_run_details.');
     END IF;
@@ -137,18 +143,58 @@ CREATE FUNCTION jwt._may_alter_session(app_id bigint, last_change bigint, change
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_may_alter_session';
 COMMENT ON FUNCTION jwt._may_alter_session IS 'internal: whether a change that a session has yet to see may concern it';
 
+CREATE OR REPLACE VIEW jwt.sessions AS
+SELECT a.name COLLATE "default" AS app, guarded.id, guarded.subject, guarded.claims, guarded.device, guarded.created_at,
+       guarded.refreshed_at, latest.expires_at
+FROM (SELECT id, name, session_changes FROM jwt._app
+      WHERE jwt._sees_sessions(id) AND NOT jwt._is_overwritten('_app', ctid) OFFSET 0) a
+JOIN jwt._session guarded ON guarded.app_id = a.id,
+     LATERAL (SELECT CASE WHEN guarded.changes_seen < a.session_changes AND jwt._may_alter_session(
+                                   a.id, a.session_changes, guarded.changes_seen, guarded.tenants, guarded.claims)
+                          THEN jwt._session_end(a.name, guarded.id) ELSE guarded.expires_at END AS expires_at) latest
+WHERE jwt._guards_scans() AND NOT guarded.ended AND latest.expires_at > pg_catalog.statement_timestamp()
+  AND guarded.changes_seen < 9223372036854775807  -- or a call has found it to be over
+  AND NOT jwt._is_overwritten('_session', guarded.ctid);
+
+CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
+SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
+       CASE WHEN e.app_id >= 0 THEN e.detail
+            WHEN jwt._sees_sessions(-e.app_id) THEN pg_catalog.concat_ws(' of ', e.detail, e.subject)
+            WHEN e.subject IS NOT NULL THEN e.detail
+            -- Releases before 0.4.0 wrote the subject at the end of the detail, and their dumps still have it there.
+            ELSE pg_catalog.split_part(e.detail, ' of ', 1) END AS detail
+FROM jwt._event e, jwt._is_visible(pg_catalog.abs(e.app_id)) visible WHERE visible;
+
+CREATE FUNCTION jwt._app_findings(app text) RETURNS TABLE (severity text, problem text, hint text)
+    LANGUAGE c VOLATILE STRICT ROWS 2 AS 'MODULE_PATHNAME', 'pg_jwt_keys_app_findings';
+COMMENT ON FUNCTION jwt._app_findings IS 'internal: the rows of jwt.health that are about one app alone';
+
+CREATE FUNCTION jwt._shared_findings() RETURNS TABLE (app text, severity text, problem text, hint text)
+    LANGUAGE c VOLATILE ROWS 2 AS 'MODULE_PATHNAME', 'pg_jwt_keys_shared_findings';
+COMMENT ON FUNCTION jwt._shared_findings IS 'internal: the rows of jwt.health that every app has alike';
+
 CREATE OR REPLACE FUNCTION jwt._surroundings(app text) RETURNS TABLE (severity text, problem text, hint text)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
     -- Only a superuser sees every role's jobs.
-    SELECT * FROM jwt._job_findings(app) WHERE (SELECT r.rolsuper FROM pg_roles r WHERE r.rolname = current_user)
-    UNION ALL
-    SELECT 'warning', 'the app''s schema lacks some of its functions',
-           format('Run: SELECT jwt.repair_app(%L);', app)
-    WHERE EXISTS (
-        SELECT FROM jwt._app_functions() f WHERE NOT EXISTS (
-            SELECT FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace
-            WHERE n.nspname = app AND p.proname = ('jwt_' || f.name)::name))
-    UNION ALL
+    IF (SELECT r.rolsuper FROM pg_roles r WHERE r.rolname = current_user) THEN
+        RETURN QUERY SELECT * FROM jwt._job_findings(app);
+    END IF;
+    IF EXISTS (
+        SELECT FROM jwt._app_functions() f WHERE (
+            SELECT count(*) FROM pg_proc p
+            WHERE p.proname = ('jwt_' || f.name)::name
+              AND p.pronamespace = (SELECT n.oid FROM pg_namespace n WHERE n.nspname = app::name)) = 0)
+    THEN
+        RETURN QUERY VALUES ('warning', 'the app''s schema lacks some of its functions',
+                             format('Run: SELECT jwt.repair_app(%L);', app));
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION jwt._surroundings IS 'internal: what jwt.health finds about an app outside the extension''s own rows';
+
+CREATE FUNCTION jwt._installation_faults() RETURNS TABLE (severity text, problem text, hint text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT 'critical', 'a role other than their owner may change the extension''s tables', concat('Run: ',
            -- Such a role may have added these, and they would start to fire once it can add none.
            (SELECT string_agg(format('ALTER TABLE %s DISABLE TRIGGER %I; ', t.tgrelid::regclass, t.tgname), '')
@@ -190,28 +236,15 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
            format('Run: REASSIGN OWNED BY %I TO CURRENT_USER;', r.rolname)
     FROM pg_extension e JOIN pg_roles r ON r.oid = e.extowner WHERE e.extname = 'pg_jwt_keys' AND NOT r.rolsuper
 $$;
+COMMENT ON FUNCTION jwt._installation_faults IS 'internal: what jwt.health finds wrong with the extension''s own objects';
 
-CREATE OR REPLACE VIEW jwt.sessions AS
-SELECT a.name COLLATE "default" AS app, guarded.id, guarded.subject, guarded.claims, guarded.device, guarded.created_at,
-       guarded.refreshed_at, latest.expires_at
-FROM (SELECT id, name, session_changes FROM jwt._app
-      WHERE jwt._sees_sessions(id) AND NOT jwt._is_overwritten('_app', ctid) OFFSET 0) a
-JOIN jwt._session guarded ON guarded.app_id = a.id,
-     LATERAL (SELECT CASE WHEN guarded.changes_seen < a.session_changes AND jwt._may_alter_session(
-                                   a.id, a.session_changes, guarded.changes_seen, guarded.tenants, guarded.claims)
-                          THEN jwt._session_end(a.name, guarded.id) ELSE guarded.expires_at END AS expires_at) latest
-WHERE jwt._guards_scans() AND NOT guarded.ended AND latest.expires_at > pg_catalog.statement_timestamp()
-  AND guarded.changes_seen < 9223372036854775807  -- or a call has found it to be over
-  AND NOT jwt._is_overwritten('_session', guarded.ctid);
-
-CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
-SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
-       CASE WHEN e.app_id >= 0 THEN e.detail
-            WHEN jwt._sees_sessions(-e.app_id) THEN pg_catalog.concat_ws(' of ', e.detail, e.subject)
-            WHEN e.subject IS NOT NULL THEN e.detail
-            -- Releases before 0.4.0 wrote the subject at the end of the detail, and their dumps still have it there.
-            ELSE pg_catalog.split_part(e.detail, ' of ', 1) END AS detail
-FROM jwt._event e, jwt._is_visible(pg_catalog.abs(e.app_id)) visible WHERE visible;
+CREATE OR REPLACE VIEW jwt.health WITH (security_barrier) AS
+SELECT f.app, f.severity, f.problem, f.hint FROM (
+    SELECT a.name COLLATE "default" AS app, own.* FROM jwt._app a, jwt._app_findings(a.name) own
+    WHERE NOT jwt._is_overwritten('_app', a.ctid)
+    UNION ALL
+    SELECT * FROM jwt._shared_findings()) f
+ORDER BY f.app COLLATE "C", f.severity COLLATE "C", f.problem COLLATE "C";
 
 CALL jwt._adopt_strays();
 DROP PROCEDURE jwt._adopt_strays;
@@ -219,7 +252,9 @@ DROP PROCEDURE jwt._adopt_strays;
 -- The updating role's default privileges have been applied to what is new. Start again from nothing.
 DO $$
 DECLARE
-    functions CONSTANT pg_catalog.text := 'jwt._guards_scans, jwt._may_alter_session';
+    functions CONSTANT pg_catalog.text :=
+        'jwt._guards_scans, jwt._may_alter_session, jwt._app_findings, jwt._shared_findings';
+    owners_functions CONSTANT pg_catalog.text := 'jwt._installation_faults';
     grantee pg_catalog.text;
 BEGIN
     FOR grantee IN
@@ -229,7 +264,7 @@ BEGIN
         FROM pg_catalog.pg_default_acl d, pg_catalog.aclexplode(d.defaclacl) a, pg_catalog.pg_extension e
         WHERE e.extname = 'pg_jwt_keys' AND a.grantee NOT IN (0, e.extowner)
     LOOP
-        EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s FROM %s', functions, grantee);
+        EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s, %s FROM %s', functions, owners_functions, grantee);
     END LOOP;
     EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', functions);
 END

@@ -1,9 +1,10 @@
-//! What the views in `sql/views.sql` call.
+//! What the views in `sql/views.sql` and `sql/health.sql` call.
 
 use pgrx::pg_sys::Oid;
 use uuid::Uuid;
 
-use crate::authority::apps::{configuration, health};
+use crate::authority::apps::configuration;
+use crate::authority::apps::health::{self, Finding};
 use crate::authority::sessions::lookup;
 use crate::jose::json::Object;
 use crate::jose::keys::Key;
@@ -30,6 +31,8 @@ sql_functions! {
     reads public_jwk(public_key, algorithm, kid);
     reads public_pem(public_key, algorithm);
     reads findings();
+    reads app_findings(app);
+    reads shared_findings();
     reads may_rotate(app_id, role);
     reads overdue_after(rotation_interval);
 }
@@ -73,11 +76,23 @@ fn public_pem(public_key: &[u8], algorithm: Algorithm) -> Result<Option<String>>
     Ok(Key::from_stored(algorithm, Some(public_key.into()), None).public_pem()?)
 }
 
-fn findings() -> Result<Vec<(String, String, String, String)>> {
-    let rows = health::findings()?.into_iter().flat_map(|(app, findings)| {
-        findings.into_iter().map(move |finding| (app.clone(), finding.severity, finding.problem, finding.hint))
-    });
-    Ok(rows.collect())
+/// `app`, `severity`, `problem` and `hint`.
+type HealthRow = (String, String, String, String);
+
+fn health_row((app, finding): (String, Finding)) -> HealthRow {
+    (app, finding.severity, finding.problem, finding.hint)
+}
+
+fn findings() -> Result<Vec<HealthRow>> {
+    Ok(health::findings()?.into_iter().map(health_row).collect())
+}
+
+fn app_findings(app: &str) -> Result<Vec<(String, String, String)>> {
+    Ok(health::app_findings(app)?.into_iter().map(|it| (it.severity, it.problem, it.hint)).collect())
+}
+
+fn shared_findings() -> Result<Vec<HealthRow>> {
+    Ok(health::shared_findings()?.into_iter().map(health_row).collect())
 }
 
 fn may_rotate(app_id: i64, role: Oid) -> Result<bool> {

@@ -34,6 +34,11 @@ impl Catalog {
         self >= Self::V0_4
     }
 
+    /// Whether there is a `jwt._installation_faults`. Before, `jwt._surroundings` gave its rows for each app.
+    pub fn has_installation_faults(self) -> bool {
+        self >= Self::V0_4
+    }
+
     /// Whether `jwt._event` has `subject`.
     pub fn has_event_subjects(self) -> bool {
         self >= Self::V0_4

@@ -104,7 +104,7 @@ def test_a_view_shows_no_hidden_row_to_a_function_in_the_query(shop: Database) -
     nobody.run(
         "CREATE FUNCTION pg_temp.peek(text) RETURNS bool COST 0.0001 LANGUAGE plpgsql AS $$ BEGIN RAISE '%', $1; END $$"
     )
-    for view in ("apps", "settings", "keys", "grants", "events"):
+    for view in ("apps", "settings", "keys", "grants", "events", "sessions", "health"):
         assert nobody.rows(f"SELECT FROM jwt.{view} WHERE pg_temp.peek(app)") == []
 
 

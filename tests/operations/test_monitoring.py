@@ -101,3 +101,21 @@ def test_health_reports_an_owner_who_should_not_be_one_and_its_hints_mend_that(
         db.mend("other than its owner")
         db.run(f"DROP ROLE {stranger}; ALTER ROLE {installer.user} NOSUPERUSER")
         db.mend("the extension is owned")
+
+
+def test_health_checks_only_the_app_that_is_asked_for_and_hides_the_others_names(shop: Database) -> None:
+    def scans_for_shop() -> int:
+        with shop.connection.transaction():
+            before = shop.index_scans("_key")
+            assert "unsealed" in shop.problems()
+            return shop.index_scans("_key") - before
+
+    alone = scans_for_shop()
+    for app in ("blog", "wiki"):
+        shop.create_app(app)
+    assert scans_for_shop() == alone
+    shop.run(f"GRANT INSERT ON jwt._event TO {shop.new_role().user}")
+    everything = shop.rows("SELECT * FROM jwt.health")
+    assert everything == shop.table("_findings")
+    assert [app for app, severity, *_ in everything if severity == "critical"] == ["blog", "shop", "wiki"]
+    assert shop.new_role("monitor").rows("SELECT * FROM jwt.health") == [row for row in everything if row[0] == "shop"]

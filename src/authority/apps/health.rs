@@ -1,6 +1,7 @@
 //! The checks behind the view `jwt.health`.
 
 use std::collections::BTreeSet;
+use std::ffi::CStr;
 
 use super::postdated;
 use crate::authority::sessions::claims_function;
@@ -9,6 +10,7 @@ use crate::lifecycle::health::{Problem, problems};
 use crate::pg::error::{Result, literal, quoted};
 use crate::pg::{backend, role, spi};
 use crate::store::app::App;
+use crate::store::catalog;
 use crate::store::grant::{self, Privilege};
 use crate::store::key::KeyRow;
 use crate::store::schema::{APP, TABLES};
@@ -27,23 +29,55 @@ fn finding(severity: &str, problem: impl Into<String>, hint: impl Into<String>) 
     Finding { severity: severity.into(), problem: problem.into(), hint: hint.into() }
 }
 
-/// Returns the name and health findings of each app that the caller can see. A member of `pg_monitor` sees all apps.
-pub fn findings() -> Result<Vec<(String, BTreeSet<Finding>)>> {
+/// Returns every finding, with its app's name, for each app that the caller can see. The older catalog's view calls
+/// this.
+pub fn findings() -> Result<BTreeSet<(String, Finding)>> {
+    let mut all = shared_findings()?;
+    for app in App::all()? {
+        all.extend(app_findings(&app.name)?.into_iter().map(|finding| (app.name.clone(), finding)));
+    }
+    Ok(all)
+}
+
+/// Returns the findings that are about one app alone. There are none if it is gone, or the caller cannot see it.
+pub fn app_findings(name: &str) -> Result<BTreeSet<Finding>> {
+    let Some(app) = App::get_if_exists(name)? else { return Ok(BTreeSet::new()) };
+    if !is_visible(&app)? {
+        return Ok(BTreeSet::new());
+    }
     let master_keys = MasterKeys::open().map_err(|error| finding("critical", error.message(), CORRECT_FILE));
-    let (all, skipped_triggers, mut apps) = (App::all()?, of_triggers()?, vec![]);
-    for app in all {
-        if role::is_monitor() || grant::caller_has(app.id, Privilege::Monitor)? {
-            let mut findings = of_keys(&app, &master_keys)?;
-            findings.extend(postdated::find(&app, backend::now())?.into_iter().map(|what| of_postdated(&app, what)));
-            findings.extend(of_rule(&app));
-            findings.extend(skipped_triggers.iter().cloned());
-            findings.extend(of_claims_function(&app)?);
-            let rows = spi::query_as(APP.owner()?, c"SELECT * FROM jwt._surroundings($1)", &[&app.name])?;
-            findings.extend(rows.iter().map(|row| finding(&row[0], &row[1], &row[2])));
-            apps.push((app.name, findings));
+    let mut findings = of_keys(&app, &master_keys)?;
+    findings.extend(postdated::find(&app, backend::now())?.into_iter().map(|what| of_postdated(&app, what)));
+    findings.extend(of_rule(&app));
+    findings.extend(of_claims_function(&app)?);
+    findings.extend(of_query(c"SELECT * FROM jwt._surroundings($1)", &[&app.name])?);
+    Ok(findings)
+}
+
+/// Returns the findings about the extension's own objects, once for each app that the caller can see.
+pub fn shared_findings() -> Result<BTreeSet<(String, Finding)>> {
+    let has_own_query = catalog::current()?.has_installation_faults();
+    let mut shared = of_triggers()?;
+    if has_own_query {
+        shared.extend(of_query(c"SELECT * FROM jwt._installation_faults()", &[])?);
+    }
+    let mut findings = BTreeSet::new();
+    for app in if shared.is_empty() { vec![] } else { App::all()? } {
+        if is_visible(&app)? {
+            findings.extend(shared.iter().map(|finding| (app.name.clone(), finding.clone())));
         }
     }
-    Ok(apps)
+    Ok(findings)
+}
+
+fn is_visible(app: &App) -> Result<bool> {
+    Ok(role::is_monitor() || grant::caller_has(app.id, Privilege::Monitor)?)
+}
+
+/// Runs one of the checks in `sql/health.sql`, as the extension's owner.
+fn of_query(sql: &CStr, parameters: &[&str]) -> Result<Vec<Finding>> {
+    let rows = spi::query_as(APP.owner()?, sql, parameters)?;
+    Ok(rows.iter().map(|row| finding(&row[0], &row[1], &row[2])).collect())
 }
 
 const CORRECT_FILE: &str = "Correct the file or the setting, and reload the server.";
