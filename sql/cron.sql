@@ -111,6 +111,22 @@ CREATE FUNCTION jwt._overdue_after(rotation_interval interval) RETURNS interval
     LANGUAGE c IMMUTABLE STRICT AS 'MODULE_PATHNAME', 'pg_jwt_keys_overdue_after';
 COMMENT ON FUNCTION jwt._overdue_after IS 'internal: how late a rotation may be before jwt.health reports it';
 
+-- Two hours, so that an hourly job may miss one run, beyond the longest gap of a schedule that is less often than that.
+CREATE FUNCTION jwt._longest_silence(schedule text) RETURNS interval LANGUAGE sql IMMUTABLE
+RETURN (
+    SELECT interval '2 hours' + CASE
+        WHEN field[1] = '@hourly' OR field[2] LIKE 'second%' THEN interval '0'
+        WHEN field[1] IN ('@daily', '@midnight') THEN '1 day'
+        WHEN field[1] = '@weekly' THEN '7 days'
+        WHEN field[1] = '@monthly' THEN '31 days'
+        WHEN field[1] LIKE '@%' OR field[4] <> '*' THEN NULL
+        WHEN field[3] <> '*' THEN '62 days'
+        WHEN field[5] <> '*' THEN '7 days'
+        WHEN field[2] <> '*' THEN '1 day'
+        ELSE '0' END
+    FROM pg_catalog.regexp_split_to_array(pg_catalog.lower(pg_catalog.btrim(schedule)), '[[:blank:]]+') field);
+COMMENT ON FUNCTION jwt._longest_silence IS 'internal: how long a job on this schedule may go without a run, if that is known';
+
 CREATE FUNCTION jwt._job_findings(app text) RETURNS TABLE (severity text, problem text, hint text)
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
 SET standard_conforming_strings = on AS $$
@@ -119,6 +135,7 @@ DECLARE
     home text := CASE WHEN 'NO_SHOW_ALL' <> ALL (pg_settings_get_flags('cron.database_name'))
                       THEN current_setting('cron.database_name') END;
     jobs bigint[];
+    due_since timestamptz;
     subject jwt._app := (SELECT a FROM jwt._app a WHERE a.name = app AND NOT jwt._is_overwritten('_app', a.ctid));
     -- An old snapshot may show two versions of this row.
     ran_at timestamptz := (SELECT max(r.ran_at) FROM jwt._rotation r WHERE r.app_id = subject.id);
@@ -143,7 +160,8 @@ BEGIN
     END IF;
     IF jwt._has_cron() THEN
         -- Hand-written jobs count too.
-        SELECT array_agg(j.jobid) INTO jobs FROM cron.job j
+        SELECT array_agg(j.jobid), clock_timestamp() - min(jwt._longest_silence(j.schedule)) INTO jobs, due_since
+        FROM cron.job j
         WHERE j.active AND j.database = current_database() AND (
             j.command ~* 'jwt\.rotate_all\s*\('
             OR strpos(j.command, quote_literal(app)) > 0 AND j.command ~* 'jwt\.rotate\s*\('
@@ -159,11 +177,21 @@ BEGIN
     THEN
         RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
                              format('Run: SELECT jwt.schedule_rotation(%L);', app));
+    ELSIF NOT pg_is_in_recovery()
+        AND NOT EXISTS (SELECT FROM pg_stat_get_activity(NULL) a WHERE a.backend_type = 'pg_cron launcher')
+    THEN
+        RETURN QUERY VALUES ('warning', 'the rotation job cannot run, because pg_cron''s launcher is not running',
+            'See that shared_preload_libraries has pg_cron and that max_worker_processes leaves room, and restart the server.');
     -- pg_cron never deletes a run, and has no index by job.
     ELSIF (SELECT d.status FROM cron.job_run_details d WHERE d.jobid = ANY (jobs) AND d.status IN ('succeeded', 'failed')
              AND d.runid > (SELECT max(latest.runid) - 10000 FROM cron.job_run_details latest)
            ORDER BY d.runid DESC LIMIT 1) = 'failed' THEN
         RETURN QUERY VALUES ('warning', 'the last run of the rotation job failed', 'See cron.job_run_details.');
+    ELSIF coalesce(ran_at, subject.created_at) < due_since AND NOT EXISTS (
+        SELECT FROM jwt._event e WHERE e.app_id = subject.id AND e.action = 'schedule_rotation' AND e.at >= due_since)
+    THEN
+        RETURN QUERY VALUES ('warning', 'the rotation job has missed its runs' || coalesce(' since ' || ran_at, ''),
+                             'See cron.job_run_details and the server log.');
     END IF;
 END
 $$;

@@ -30,4 +30,4 @@ REVOKE EXECUTE ON FUNCTION jwt.create_app FROM PUBLIC;
 REVOKE EXECUTE ON FUNCTION jwt._changed FROM PUBLIC;
 -- These read the server's settings and everybody's jobs, and are of use to the extension's owner alone.
 REVOKE EXECUTE ON FUNCTION jwt._schedule, jwt._unschedule, jwt._require_cron, jwt._job_findings, jwt._surroundings,
-    jwt._installation_faults, jwt._may_rotate, jwt._overdue_after, jwt._drop_functions FROM PUBLIC;
+    jwt._installation_faults, jwt._longest_silence, jwt._may_rotate, jwt._overdue_after, jwt._drop_functions FROM PUBLIC;

@@ -1,6 +1,9 @@
 """Scheduling on real pg_cron."""
 
 import re
+from collections.abc import Callable
+
+import pytest
 
 from tests.support.cluster import Cluster
 from tests.support.database import Database, wait_for
@@ -147,3 +150,53 @@ def test_nothing_depends_on_how_the_session_reads_strings(cron_cluster: Cluster)
             db.call("drop_app", app)
         assert db.one("SELECT count(*) FROM pg_proc WHERE proname = 'jwt_claim_as'") == 0
         assert db.notices == []
+
+
+@pytest.mark.parametrize("setting", [{"shared_preload_libraries": ""}, {"max_worker_processes": 0}])
+def test_health_warns_at_once_when_pg_crons_launcher_is_not_running(
+    cron_cluster: Cluster, setting: dict[str, object]
+) -> None:
+    with home(cron_cluster) as db:
+        db.create_app()
+        db.call("schedule_rotation", "shop")
+        assert "job" not in db.problems()
+    cron_cluster.stop()
+    with cron_cluster.start(setting).connect() as db:
+        assert "warning: the rotation job cannot run, because pg_cron's launcher is not running" in db.problems()
+
+
+def test_a_standby_has_no_launcher_and_does_not_warn_of_that(
+    cron_cluster: Cluster, new_cluster: Callable[[], Cluster]
+) -> None:
+    with home(cron_cluster) as db:
+        db.create_app()
+        db.call("schedule_rotation", "shop")
+        with new_cluster().follow(cron_cluster).start().connect() as standby:
+            assert standby.problems() == "warning: private keys are stored unsealed"
+
+
+def test_health_warns_when_a_job_has_missed_the_runs_that_its_schedule_has(cron_cluster: Cluster) -> None:
+    """All in one transaction, so that the launcher never sees the job and runs it."""
+
+    def is_reported_after(silence: str) -> bool:
+        db.run("UPDATE jwt._rotation SET ran_at = now() - %s::interval WHERE app_id > 0", silence)
+        return "warning: the rotation job has missed its runs since 2" in db.problems()
+
+    with home(cron_cluster) as db, db.connection.transaction(force_rollback=True):
+        db.create_app()
+        db.table("rotate", "shop")
+        for schedule, in_time, late in (
+            ("0 * * * *", "110 minutes", "130 minutes"),
+            ("*/5 * * * *", "110 minutes", "130 minutes"),
+            ("@daily", "25 hours", "27 hours"),
+            (" 30 3,4 * * * ", "25 hours", "27 hours"),
+            ("0 0 * * SUN", "7 days", "8 days"),
+            ("0 0 31 * *", "61 days", "63 days"),
+        ):
+            db.call("schedule_rotation", "shop", schedule)
+            # A job that is new has had no chance yet.
+            assert not is_reported_after(late), schedule
+            db.run("UPDATE jwt._event SET at = at - '1 year'::interval")
+            assert [is_reported_after(in_time), is_reported_after(late)] == [False, True], schedule
+        db.table("rotate", "shop")
+        assert "job" not in db.problems()
