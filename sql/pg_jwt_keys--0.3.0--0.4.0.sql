@@ -62,6 +62,17 @@ ALTER TABLE jwt._session_change ADD earlier_window interval;
 ALTER TABLE jwt._event ADD subject text;
 ALTER TABLE jwt._event ALTER subject SET STATISTICS 0;
 
+-- No NOT NULL, for the same reason as in jwt._key.
+CREATE TABLE jwt._session_secret (
+    app_id bigint PRIMARY KEY,
+    secret bytea
+) USING heap;
+ALTER TABLE jwt._session_secret ALTER secret SET STORAGE PLAIN, ALTER secret SET STATISTICS 0;
+COMMENT ON TABLE jwt._session_secret IS 'internal: the key by which each app knows a refresh token whose session it has lost';
+SELECT pg_catalog.pg_extension_config_dump('jwt._session_secret', '');
+ALTER TABLE jwt._session_secret SET (vacuum_truncate = off, toast.vacuum_truncate = off), ENABLE ROW LEVEL SECURITY;
+CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt._session_secret EXECUTE FUNCTION jwt._guard_truncate();
+
 -- 0.3.0 stored these two defaults as if they had been chosen.
 DO $$
 BEGIN
@@ -292,6 +303,7 @@ BEGIN
         WHERE e.extname = 'pg_jwt_keys' AND a.grantee NOT IN (0, e.extowner)
     LOOP
         EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s, %s FROM %s', functions, owners_functions, grantee);
+        EXECUTE pg_catalog.format('REVOKE ALL ON jwt._session_secret FROM %s', grantee);
     END LOOP;
     EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', functions);
 END

@@ -175,6 +175,14 @@ ALTER TABLE jwt._session
     ALTER claims SET STATISTICS 0, ALTER device SET STATISTICS 0;
 COMMENT ON TABLE jwt._session IS 'internal: login sessions, with hashes of their refresh tokens; see the view jwt.sessions';
 
+-- No NOT NULL, for the same reason as in jwt._key.
+CREATE TABLE jwt._session_secret (
+    app_id bigint PRIMARY KEY,
+    secret bytea
+) USING heap;
+ALTER TABLE jwt._session_secret ALTER secret SET STORAGE PLAIN, ALTER secret SET STATISTICS 0;
+COMMENT ON TABLE jwt._session_secret IS 'internal: the key by which each app knows a refresh token whose session it has lost';
+
 -- A row has the timeouts, the tenant or the window. See src/lifecycle/session_change.rs.
 CREATE TABLE jwt._session_change (
     app_id       bigint,
@@ -217,7 +225,7 @@ DECLARE
     name pg_catalog.text;
 BEGIN
     FOREACH name IN ARRAY '{_app, _key, _grant, _tenant, _event, _revoked_token, _revoked_subject, _session, _rotation,
-        _session_change, _client}'::pg_catalog.text[]
+        _session_change, _client, _session_secret}'::pg_catalog.text[]
     LOOP
         PERFORM pg_catalog.pg_extension_config_dump(pg_catalog.format('jwt.%I', name)::pg_catalog.regclass, '');
         -- With no policy, row security closes a table to pg_read_all_data and pg_write_all_data too.

@@ -4,6 +4,9 @@
 //! of its own; and a checksum, so that a damaged token does not pass for a stolen one. Each token's own part is an
 //! HMAC, under its parent, of a random salt. The salt is stored, so whoever holds the parent can be given the same
 //! child again, while the stored hashes and salt yield no token at all.
+//!
+//! The second half of the shared secret is an HMAC, under the app's secret, of the session's id and the first half. So
+//! the app knows its own token even when a failover has lost the session's row.
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -16,9 +19,14 @@ use crate::jose::compact::trim_whitespace_and_bom;
 /// What every token starts with, so that secret scanners can find it and a later format can differ.
 const PREFIX: &str = "pgrt1_";
 const CHECKSUM_BYTES: usize = 4;
+/// How much of the shared secret is random. The rest is its tag.
+const RANDOM_BYTES: usize = 16;
 
 /// A hash, a secret or a salt.
 pub type Bytes = [u8; 32];
+
+/// The key with which an app tags its refresh tokens.
+pub struct AppSecret(pub Bytes);
 
 /// A refresh token whose checksum holds. Only its session's [`Chain`] can say whether it is genuine.
 #[derive(Clone)]
@@ -69,6 +77,15 @@ impl RefreshToken {
         self.session
     }
 
+    /// Whether the app with this secret has made the token, or another of the same session.
+    pub fn is_tagged_with(&self, secret: &AppSecret) -> bool {
+        self.tag(secret).verify_truncated_left(&self.shared[RANDOM_BYTES..]).is_ok()
+    }
+
+    fn tag(&self, secret: &AppSecret) -> Hmac<Sha256> {
+        hmac(&secret.0).chain_update(self.session.as_bytes()).chain_update(&self.shared[..RANDOM_BYTES])
+    }
+
     fn bytes(&self) -> Vec<u8> {
         [&self.session.as_bytes()[..], &self.shared, &self.own].concat()
     }
@@ -83,15 +100,18 @@ impl RefreshToken {
     }
 
     fn child(&self, salt: &Bytes) -> Self {
-        let mac = Hmac::<Sha256>::new_from_slice(&self.bytes()).expect("HMAC takes a key of any length");
-        Self { own: mac.chain_update(salt).finalize().into_bytes().into(), ..*self }
+        Self { own: hmac(&self.bytes()).chain_update(salt).finalize().into_bytes().into(), ..*self }
     }
 }
 
 impl Chain {
-    /// Starts a session's chain, and gives its first token.
-    pub fn start(session: Uuid) -> (Self, RefreshToken) {
-        let token = RefreshToken { session, shared: rand::random(), own: rand::random() };
+    /// Starts a session's chain, and gives its first token. The tokens are tagged if the app has a secret.
+    pub fn start(session: Uuid, secret: Option<&AppSecret>) -> (Self, RefreshToken) {
+        let mut token = RefreshToken { session, shared: rand::random(), own: rand::random() };
+        if let Some(secret) = secret {
+            let tag = token.tag(secret).finalize().into_bytes();
+            token.shared[RANDOM_BYTES..].copy_from_slice(&tag[..size_of::<Bytes>() - RANDOM_BYTES]);
+        }
         (Self { shared_hash: hash(b"share", &token.shared), current_hash: token.hash(), salt: [0; 32] }, token)
     }
 
@@ -128,6 +148,10 @@ impl Chain {
     pub fn current_from(&self, parent: &RefreshToken) -> RefreshToken {
         parent.child(&self.salt)
     }
+}
+
+fn hmac(key: &[u8]) -> Hmac<Sha256> {
+    Hmac::new_from_slice(key).expect("HMAC takes a key of any length")
 }
 
 fn hash(purpose: &[u8; 5], bytes: &[u8]) -> Bytes {

@@ -3,8 +3,9 @@
 use std::ffi::CStr;
 
 use super::cache::Cache;
-use super::schema::APP;
+use super::schema::{APP, NEW_TABLES, OLD_TABLES};
 use crate::pg::error::{Error, Result, quoted};
+use crate::pg::table::Table;
 use crate::pg::{extension, invalidation};
 
 const EXTENSION: &CStr = c"pg_jwt_keys";
@@ -23,6 +24,16 @@ pub enum Catalog {
 
 /// What a catalog can do. When a release is dropped, delete what every catalog can, and the compiler names its uses.
 impl Catalog {
+    /// Returns every table of the extension.
+    pub fn tables(self) -> impl Iterator<Item = &'static Table> {
+        OLD_TABLES.into_iter().chain(NEW_TABLES.into_iter().filter(move |_| self >= Self::V0_4))
+    }
+
+    /// Whether there is a `jwt._session_secret`.
+    pub fn has_session_secrets(self) -> bool {
+        self >= Self::V0_4
+    }
+
     /// Whether `jwt._rotation` has `committed_at`.
     pub fn has_commit_times(self) -> bool {
         self >= Self::V0_4

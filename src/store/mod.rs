@@ -22,6 +22,7 @@ pub mod schema;
 pub mod seal;
 pub mod session;
 pub mod session_change;
+pub mod session_secret;
 mod session_state;
 mod settings;
 pub mod signatures;

@@ -26,11 +26,14 @@ pub static SESSION_CHANGE: Table = cached(c"_session_change");
 pub static EVENT: Table = uncached(c"_event");
 pub static ROTATION: Table = uncached(c"_rotation");
 pub static SESSION: Table = uncached(c"_session");
+pub static SESSION_SECRET: Table = uncached(c"_session_secret");
 pub static REVOKED_TOKEN: Table = uncached(c"_revoked_token");
 pub static REVOKED_SUBJECT: Table = uncached(c"_revoked_subject");
 
-/// Every table of the extension.
-pub static TABLES: [&Table; 11] = [
+/// The tables that the older catalog lacks.
+pub static NEW_TABLES: [&Table; 1] = [&SESSION_SECRET];
+/// The tables that both catalogs have.
+pub static OLD_TABLES: [&Table; 11] = [
     &APP,
     &KEY,
     &GRANT,
@@ -55,6 +58,7 @@ pub static CLIENT_BY_NAME: Index = index(&CLIENT, c"_client_pkey", &["app_id", "
 pub static ROTATION_BY_APP: Index = index(&ROTATION, c"_rotation_pkey", &["app_id"]);
 pub static SESSION_BY_ID: Index = index(&SESSION, c"_session_pkey", &["app_id", "id"]);
 pub static SESSION_BY_SUBJECT: Index = index(&SESSION, c"_session_by_subject", &["app_id", "subject"]);
+pub static SESSION_SECRET_BY_APP: Index = index(&SESSION_SECRET, c"_session_secret_pkey", &["app_id"]);
 pub static SESSION_CHANGE_BY_NUMBER: Index = index(&SESSION_CHANGE, c"_session_change_pkey", &["app_id", "number"]);
 pub static EVENT_BY_NUMBER: Index = index(&EVENT, c"_event_pkey", &["app_id", "id"]);
 pub static REVOKED_TOKEN_BY_ID: Index = index(&REVOKED_TOKEN, c"_revoked_token_pkey", &["app_id", "id", "expires_at"]);

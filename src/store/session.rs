@@ -86,6 +86,13 @@ pub fn find_for_writing(app_id: i64, id: &Uuid) -> Result<Option<(Session, RowId
     find(app_id, id)
 }
 
+/// Whether the app has no session with this id, not even one whose login has yet to commit.
+pub fn is_absent(app_id: i64, id: &Uuid) -> Result<bool> {
+    let conditions = [Int(app_id), Condition::Uuid(id)];
+    // In this order, so that a login which commits in between is seen.
+    Ok(SESSION_BY_ID.open_writers(&conditions)?.is_empty() && !SESSION_BY_ID.has(&conditions)?)
+}
+
 /// Returns the ids of a subject's sessions that are not stored as ended, after waiting for its uncommitted logins and
 /// session updates. The ids are sorted, so that all callers lock rows in the same order.
 pub fn not_ended(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {

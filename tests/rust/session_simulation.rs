@@ -45,7 +45,7 @@ impl Server {
             _ => Interval { months: 0, micros: window },
         };
         let settings = Settings { refresh_reuse_window: reuse_window, ..Settings::defaults(START) };
-        let (chain, token) = Chain::start(Uuid::from_u128(1));
+        let (chain, token) = Chain::start(Uuid::from_u128(1), None);
         (Self { timeline: Timeline::start(&settings, START), settings, chain, fault }, token.encode())
     }
 
@@ -183,7 +183,7 @@ fn a_session_ends_at_its_idle_timeout_or_its_lifetime_whichever_is_first() {
 
 #[test]
 fn a_token_with_any_character_changed_or_cut_off_is_not_read() {
-    let text = Chain::start(Uuid::from_u128(1)).1.encode().into_bytes();
+    let text = Chain::start(Uuid::from_u128(1), None).1.encode().into_bytes();
     assert!(RefreshToken::parse(&text).is_some());
     for place in 0..text.len() {
         let mut changed = text.clone();

@@ -15,7 +15,7 @@ use crate::store::event::Event;
 use crate::store::grant::{Grant, Privilege};
 use crate::store::permitted::{Admin, Permitted};
 use crate::store::schema::{APP, GRANT_BY_APP, KEY_BY_KID, REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID, TENANT_BY_NAME};
-use crate::store::{client, rotation};
+use crate::store::{client, rotation, session_secret};
 
 /// The longest schema name that PostgreSQL does not truncate.
 const MAX_NAME_BYTES: usize = 63;
@@ -41,6 +41,7 @@ pub fn create_app(name: &str, changes: &Changes, if_not_exists: bool) -> Result<
     app.write(None)?;
     Grant::insert(app.id, creator, Privilege::Admin)?;
     let edit = Edit::begin(&Permitted::<Admin>::check(name)?, "create_app")?;
+    session_secret::create_if_missing(app.id)?;
     grants::log_grant(&edit, Privilege::Admin, creator)?;
     edit.update_all_keys(Goal::Conform, |_| {}).map(drop)
 }

@@ -13,7 +13,7 @@ use crate::store::app::App;
 use crate::store::catalog;
 use crate::store::grant::{self, Privilege};
 use crate::store::key::KeyRow;
-use crate::store::schema::{APP, TABLES};
+use crate::store::schema::APP;
 use crate::store::seal::MasterKeys;
 
 /// One row of `jwt.health`.
@@ -103,7 +103,7 @@ fn of_triggers() -> Result<Vec<Finding>> {
         superuser owns. If it belongs to another table's foreign key, or other roles may add triggers, it also needs \
         ALTER TABLE ... ENABLE ALWAYS TRIGGER. Do that only if you trust whoever made it.";
     let mut findings = vec![];
-    for table in TABLES {
+    for table in catalog::current()?.tables() {
         let on = table.name.text.to_string_lossy();
         let problem =
             |name: &String| format!("trigger {} on jwt.{on} does not fire for the extension's writes", quoted(name));

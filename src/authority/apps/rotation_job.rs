@@ -18,7 +18,7 @@ use crate::store::grant::{self, Privilege};
 use crate::store::permitted::{Permitted, Rotate};
 use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
 use crate::store::schema::APP;
-use crate::store::{event, rotation};
+use crate::store::{event, rotation, session_secret};
 
 /// Rotates the app's keys that are due, prunes its sessions, revocations, events and grants, and returns the changes to
 /// keys. With `force` it rotates whether or not a rotation is due, but fails if a next key is not ready.
@@ -65,6 +65,7 @@ impl Rotation {
         REVOKED_SUBJECTS.delete_superseded(edit.app.id)?;
         event::prune_of_sessions(&edit.app, cutoff)?;
         grants::forget_dropped_roles(&edit)?;
+        session_secret::create_if_missing(edit.app.id)?;
         rotation::record(&edit.app, runs.followed_by(now))?;
         Ok(rotated)
     }

@@ -3,7 +3,7 @@
 //! Whoever refreshes or ends a session holds its row, so an ending covers every access token that was minted before it,
 //! and none is minted after. Those tokens are refused through one entry in the list of revoked tokens.
 
-use uuid::Uuid;
+use uuid::{Uuid, Version};
 
 use super::lookup::{self, Access, LockedSession, app_for_sessions, app_for_token_holder};
 use crate::authority::tokens::verification;
@@ -18,19 +18,40 @@ use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::REVOKED_TOKENS;
 use crate::store::revoked_subject::{Revocation, TokensOf};
 use crate::store::session::{self, ChangesSeen, Session};
+use crate::store::session_secret;
 
 /// Ends the session that a refresh token belongs to, even an old token, and returns whether the session was live.
 pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
     let app = app_for_token_holder(app)?;
     let Some(token) = RefreshToken::parse(token) else { return Ok(false) };
-    let locked = lookup::lock(&app, &token.session(), |chain| chain.owns(&token))?;
-    locked.map_or(Ok(false), |locked| end_keeping_identity(locked, Cause::Logout))
+    if let Some(locked) = lookup::lock(&app, &token.session(), |chain| chain.owns(&token))? {
+        return end_keeping_identity(locked, Cause::Logout);
+    }
+    if session_secret::find(app.id)?.is_some_and(|secret| token.is_tagged_with(&secret)) {
+        refuse_if_lost(&app, &token.session())?;
+    }
+    Ok(false)
 }
 
 /// Ends the session with this id and revokes its access tokens. Returns whether it was live.
 pub fn end_session(app: Permitted<Revoke>, id: &Uuid) -> Result<bool> {
     let app = app_for_sessions(app)?;
-    lookup::lock(&app, id, |_| true)?.map_or(Ok(false), |locked| end_keeping_identity(locked, Cause::EndSession))
+    match lookup::lock(&app, id, |_| true)? {
+        Some(locked) => end_keeping_identity(locked, Cause::EndSession),
+        None => refuse_if_lost(&app, id).map(|()| false),
+    }
+}
+
+/// Revokes the access tokens of a session that has no row. A failover may have lost the row, or its login was rolled
+/// back. Such a session mints no more tokens, so one entry is enough.
+fn refuse_if_lost(app: &App, id: &Uuid) -> Result<()> {
+    if id.get_version() == Some(Version::SortRand) && session::is_absent(app.id, id)? {
+        verification::keep_identity(app);
+        // A change of `token_lifetime` may have been lost too.
+        let lifetime = app.settings.max_token_lifetime.at_most().max(app.settings.longest_token_lifetime());
+        REVOKED_TOKENS.add_first(app.id, &session_revocation_id(*id), backend::now().plus(lifetime))?;
+    }
+    Ok(())
 }
 
 /// Ends all the subject's sessions except `keep`, and returns how many were live.

@@ -18,10 +18,10 @@ use crate::pg::error::{Error, Result, quoted};
 use crate::pg::jsonb::Jsonb;
 use crate::pg::{backend, durability};
 use crate::store::app::App;
-use crate::store::client;
 use crate::store::event::Event;
 use crate::store::permitted::{Permitted, Sign};
 use crate::store::session::{ChangesSeen, Session};
+use crate::store::{client, session_secret};
 
 const MAX_DEVICE_BYTES: usize = 8 * 1024;
 /// The subject has to fit in an index entry.
@@ -50,7 +50,7 @@ pub fn start(app: Permitted<Sign>, claims: Jsonb, device: Option<Jsonb>) -> Resu
     let (now, app) = (backend::now(), App::get(&app.name)?);
     let settings = client::settings_for(&app, claims)?;
     let id = new_id(now);
-    let (chain, token) = Chain::start(id);
+    let (chain, token) = Chain::start(id, session_secret::find(app.id)?.as_ref());
     let mut session = Session {
         app_id: app.id,
         id,
