@@ -39,33 +39,44 @@ pub fn alter_app(app: &Permitted<Admin>, action: &'static str, changes: &Changes
         _ => KeyStock::default(),
     };
     let mut edit = Edit::begin_with(stock, app, action)?;
-    edit.app.require_unchanged_since_snapshot(edit.row)?;
     let now = backend::now();
-    let settings = edit.app.settings.replaced_by(changes.applied_to(&edit.app.settings), now)?;
-    let differences = settings.differences(&edit.app.settings);
-    if differences.is_empty() {
-        return Ok(());
-    }
-    check_alteration(&edit, &settings)?;
-    let clients = client::all(&edit.app)?;
-    for (name, overrides) in &clients {
-        check_client(name, overrides, &settings)?;
-    }
+    let Some(settings) = checked(&edit, changes, now)? else { return Ok(()) };
     warn_of_unpublished_signer(&edit, &settings, now)?;
+    store(&mut edit, settings, now)?;
+    edit.update_all_keys(Goal::Conform, |_| {}).map(drop)
+}
+
+/// Returns the app's settings with the changes applied, or `None` if that changes nothing. Fails unless they suit the
+/// app and its clients.
+pub(super) fn checked(edit: &Edit, changes: &Changes, now: Timestamp) -> Result<Option<Settings>> {
+    edit.app.require_unchanged_since_snapshot(edit.row)?;
+    let settings = edit.app.settings.replaced_by(changes.applied_to(&edit.app.settings), now)?;
+    if settings.differences(&edit.app.settings).is_empty() {
+        return Ok(None);
+    }
+    check_alteration(edit, &settings)?;
+    for (name, overrides) in client::all(&edit.app)? {
+        check_client(&name, &overrides, &settings)?;
+    }
+    Ok(Some(settings))
+}
+
+/// Stores settings that were [`checked`] at `now`, and applies them to the app's sessions, but not to its keys.
+pub(super) fn store(edit: &mut Edit, settings: Settings, now: Timestamp) -> Result<()> {
+    let (differences, clients) = (settings.differences(&edit.app.settings), client::all(&edit.app)?);
     if settings.grace() < edit.app.settings.grace() {
         key_change::record(edit.app.id, now)?;
     }
     if Timeouts::of(&settings) != Timeouts::of(&edit.app.settings) {
-        bulk::change(&mut edit, Effect::Timeouts(of_all(&settings, &clients, Timeouts::of)))?;
+        bulk::change(edit, Effect::Timeouts(of_all(&settings, &clients, Timeouts::of)))?;
     }
     if settings.refresh_reuse_window != edit.app.settings.refresh_reuse_window {
         let earlier = of_all(&edit.app.settings, &clients, |settings| settings.refresh_reuse_window);
-        keep_closed_windows_closed(&mut edit, earlier)?;
+        keep_closed_windows_closed(edit, earlier)?;
     }
     edit.app.settings = settings;
-    edit.app.write(Some(edit.row))?;
-    edit.log(None, None, &differences.join(", "))?;
-    edit.update_all_keys(Goal::Conform, |_| {}).map(drop)
+    edit.row = edit.app.update(edit.row)?;
+    edit.log(None, None, &differences.join(", "))
 }
 
 /// Changes the settings that a client overrides, and applies them to its sessions. A client exists for as long as it

@@ -31,10 +31,13 @@ pub(in crate::authority) fn require_next_keys_ready(edit: &Edit) -> Result<()> {
 pub fn add_static_key(app: &Permitted<Admin>, algorithm: Option<Algorithm>) -> Result<String> {
     let chosen = |settings: &Settings| algorithm.or(settings.algorithms.first().copied()).unwrap_or(Algorithm::RS256);
     let edit = &Edit::begin_with(KeyStock::of([chosen(&app.settings)], &app.settings)?, app, "add_static_key")?;
-    let settings = &edit.app.settings;
-    let algorithm = chosen(settings);
-    let kid =
-        edit.generate_key(NO_TENANT, Life::new(algorithm, Origin::Generated, State::Static, settings, backend::now()))?;
+    generate_static_key(edit, chosen(&edit.app.settings))
+}
+
+/// Generates a static key, records that in the audit trail, and returns its `kid`.
+pub(in crate::authority) fn generate_static_key(edit: &Edit, algorithm: Algorithm) -> Result<String> {
+    let life = Life::new(algorithm, Origin::Generated, State::Static, &edit.app.settings, backend::now());
+    let kid = edit.generate_key(NO_TENANT, life)?;
     edit.log(None, Some(&kid), &format!("created {algorithm} key"))?;
     Ok(kid)
 }
