@@ -40,6 +40,10 @@ CREATE FUNCTION jwt.repair_app(app text) RETURNS void
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_repair_app';
 COMMENT ON FUNCTION jwt.repair_app IS 'creates an app''s schema and its functions again';
 
+CREATE FUNCTION jwt.reset_app(app text, settings jsonb = '{}') RETURNS void
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_reset_app';
+COMMENT ON FUNCTION jwt.reset_app IS 'replaces all of an app''s keys and deletes its sessions, as after a copy or a theft';
+
 CREATE FUNCTION jwt.grant(app text, privilege text, role regrole) RETURNS void
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_grant';
 COMMENT ON FUNCTION jwt.grant IS 'gives a role the sign, revoke, rotate, monitor or admin privilege on an app';

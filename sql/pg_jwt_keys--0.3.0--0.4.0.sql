@@ -88,6 +88,10 @@ ALTER FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) PARALLEL UNSAF
 ALTER FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) PARALLEL UNSAFE;
 ALTER FUNCTION jwt.verify_with(text, bytea, text, text, text, timestamptz) PARALLEL UNSAFE;
 
+CREATE FUNCTION jwt.reset_app(app text, settings jsonb = '{}') RETURNS void
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_reset_app';
+COMMENT ON FUNCTION jwt.reset_app IS 'replaces all of an app''s keys and deletes its sessions, as after a copy or a theft';
+
 CREATE FUNCTION jwt._longest_silence(schedule text) RETURNS interval LANGUAGE sql IMMUTABLE
 RETURN (
     SELECT interval '2 hours' + CASE
@@ -291,7 +295,7 @@ DROP PROCEDURE jwt._adopt_strays;
 DO $$
 DECLARE
     functions CONSTANT pg_catalog.text :=
-        'jwt._guards_scans, jwt._may_alter_session, jwt._app_findings, jwt._shared_findings';
+        'jwt.reset_app, jwt._guards_scans, jwt._may_alter_session, jwt._app_findings, jwt._shared_findings';
     owners_functions CONSTANT pg_catalog.text := 'jwt._installation_faults, jwt._longest_silence';
     grantee pg_catalog.text;
 BEGIN

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::Oid;
 
-use crate::authority::apps::{configuration, creation, grants, tenants};
+use crate::authority::apps::{configuration, creation, grants, reset, tenants};
 use crate::jose::engine;
 use crate::lifecycle::Changes;
 use crate::pg::app_settings;
@@ -19,6 +19,7 @@ sql_functions! {
     writes configure(app, settings, client);
     writes drop_app(app, if_exists);
     writes repair_app(app);
+    writes reset_app(app, settings);
     writes grant(app, privilege, role);
     writes revoke_grant(app, privilege, role);
     writes add_tenant(app, tenant);
@@ -52,6 +53,10 @@ fn drop_app(app: &str, if_exists: Option<bool>) -> Result<()> {
 
 fn repair_app(app: &str) -> Result<()> {
     creation::repair_app(&Permitted::check(app)?)
+}
+
+fn reset_app(app: &str, settings: Jsonb) -> Result<()> {
+    reset::reset_app(&Permitted::check(app)?, &app_settings::from_json(settings)?)
 }
 
 fn grant(app: &str, privilege: &str, role: Oid) -> Result<()> {

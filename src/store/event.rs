@@ -117,6 +117,11 @@ pub fn prune_of_sessions(app: &App, cutoff: Timestamp) -> Result<()> {
     Ok(())
 }
 
+/// Deletes all the app's session events.
+pub fn delete_of_sessions(app: &App) -> Result<()> {
+    EVENT_BY_NUMBER.delete_all(&[Int(-app.id)])
+}
+
 /// Returns the time of the app's first change that is dated after `limit`, if it has one.
 pub fn first_time_after(app: &App, limit: Timestamp) -> Result<Option<Timestamp>> {
     EVENT_BY_NUMBER.find(&[Int(app.id)], |row| Ok(Some(row.get("at")?).filter(|&at| at > limit)))

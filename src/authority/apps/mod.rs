@@ -5,5 +5,6 @@ pub mod creation;
 pub mod grants;
 pub mod health;
 mod postdated;
+pub mod reset;
 pub mod rotation_job;
 pub mod tenants;

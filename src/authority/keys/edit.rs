@@ -87,6 +87,11 @@ impl Edit {
         Ok(Self { stock, ..Self::begin(permitted, action)? })
     }
 
+    /// Makes the edit seal new keys under these master keys, whether or not they open the keys that are stored.
+    pub fn sealing_under(self, master_keys: MasterKeys) -> Self {
+        Self { master_keys: master_keys.into(), ..self }
+    }
+
     /// Restarts the grace periods and retention of this transaction's earlier key changes from now, because other
     /// backends have yet to see them.
     pub fn restart_uncommitted_clocks(&mut self) -> Result<()> {

@@ -51,6 +51,10 @@ fn is_cut_short(app: &App, session: &Session, change: &SessionChange) -> Result<
 /// and blocks new ones until this transaction ends.
 pub(in crate::authority) fn delete(edit: &Edit) -> Result<()> {
     session::lock_app_exclusive(edit.app.id)?;
+    if edit.app.session_changes > 0 {
+        // A mark never expires, and goes with its session.
+        session::each(edit.app.id, |session| session.remove_mark().map(drop))?;
+    }
     session::delete_all(edit.app.id)?;
     session_secret::delete(edit.app.id)?;
     session_change::delete_all(edit.app.id)
