@@ -177,7 +177,8 @@ BEGIN
     THEN
         RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
                              format('Run: SELECT jwt.schedule_rotation(%L);', app));
-    ELSIF NOT pg_is_in_recovery()
+    -- A launcher that starts before its database exists tries again, as at a container's first start.
+    ELSIF NOT pg_is_in_recovery() AND (home IS NULL OR pg_postmaster_start_time() < clock_timestamp() - interval '1 minute')
         AND NOT EXISTS (SELECT FROM pg_stat_get_activity(NULL) a WHERE a.backend_type = 'pg_cron launcher')
     THEN
         RETURN QUERY VALUES ('warning', 'the rotation job cannot run, because pg_cron''s launcher is not running',

@@ -64,10 +64,10 @@ ALTER TABLE jwt._event ALTER subject SET STATISTICS 0;
 
 -- No NOT NULL, for the same reason as in jwt._key.
 CREATE TABLE jwt._session_secret (
-    app_id bigint PRIMARY KEY,
-    secret bytea
+    app_id   bigint PRIMARY KEY,
+    hmac_key bytea
 ) USING heap;
-ALTER TABLE jwt._session_secret ALTER secret SET STORAGE PLAIN, ALTER secret SET STATISTICS 0;
+ALTER TABLE jwt._session_secret ALTER hmac_key SET STORAGE PLAIN, ALTER hmac_key SET STATISTICS 0;
 COMMENT ON TABLE jwt._session_secret IS 'internal: the key by which each app knows a refresh token whose session it has lost';
 SELECT pg_catalog.pg_extension_config_dump('jwt._session_secret', '');
 ALTER TABLE jwt._session_secret SET (vacuum_truncate = off, toast.vacuum_truncate = off), ENABLE ROW LEVEL SECURITY;
@@ -157,7 +157,8 @@ BEGIN
     THEN
         RETURN QUERY VALUES ('warning', 'the role of the rotation job cannot log in or may not rotate',
                              format('Run: SELECT jwt.schedule_rotation(%L);', app));
-    ELSIF NOT pg_is_in_recovery()
+    -- A launcher that starts before its database exists tries again, as at a container's first start.
+    ELSIF NOT pg_is_in_recovery() AND (home IS NULL OR pg_postmaster_start_time() < clock_timestamp() - interval '1 minute')
         AND NOT EXISTS (SELECT FROM pg_stat_get_activity(NULL) a WHERE a.backend_type = 'pg_cron launcher')
     THEN
         RETURN QUERY VALUES ('warning', 'the rotation job cannot run, because pg_cron''s launcher is not running',

@@ -177,10 +177,10 @@ COMMENT ON TABLE jwt._session IS 'internal: login sessions, with hashes of their
 
 -- No NOT NULL, for the same reason as in jwt._key.
 CREATE TABLE jwt._session_secret (
-    app_id bigint PRIMARY KEY,
-    secret bytea
+    app_id   bigint PRIMARY KEY,
+    hmac_key bytea
 ) USING heap;
-ALTER TABLE jwt._session_secret ALTER secret SET STORAGE PLAIN, ALTER secret SET STATISTICS 0;
+ALTER TABLE jwt._session_secret ALTER hmac_key SET STORAGE PLAIN, ALTER hmac_key SET STATISTICS 0;
 COMMENT ON TABLE jwt._session_secret IS 'internal: the key by which each app knows a refresh token whose session it has lost';
 
 -- A row has the timeouts, the tenant or the window. See src/lifecycle/session_change.rs.

@@ -14,15 +14,15 @@ pub fn find(app_id: i64) -> Result<Option<AppSecret>> {
         return Ok(None);
     }
     SESSION_SECRET_BY_APP.first(&[Int(app_id)], |row| {
-        let damaged = |_| Error::wrong_state("jwt._session_secret has a damaged value in column \"secret\"");
-        Bytes::try_from(row.get::<Vec<u8>>("secret")?).map(AppSecret).map_err(damaged)
+        let damaged = |_| Error::wrong_state("jwt._session_secret has a damaged value in column \"hmac_key\"");
+        Bytes::try_from(row.get::<Vec<u8>>("hmac_key")?).map(AppSecret).map_err(damaged)
     })
 }
 
 /// Gives the app a secret, unless it has one or the catalog cannot store it.
 pub fn create_if_missing(app_id: i64) -> Result<()> {
     if catalog::current()?.has_session_secrets() && find(app_id)?.is_none() {
-        SESSION_SECRET.insert(&[("app_id", &app_id), ("secret", &&rand::random::<Bytes>()[..])])?;
+        SESSION_SECRET.insert(&[("app_id", &app_id), ("hmac_key", &&rand::random::<Bytes>()[..])])?;
     }
     Ok(())
 }

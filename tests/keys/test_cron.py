@@ -153,15 +153,16 @@ def test_nothing_depends_on_how_the_session_reads_strings(cron_cluster: Cluster)
 
 
 @pytest.mark.parametrize("setting", [{"shared_preload_libraries": ""}, {"max_worker_processes": 0}])
-def test_health_warns_at_once_when_pg_crons_launcher_is_not_running(
-    cron_cluster: Cluster, setting: dict[str, object]
-) -> None:
+def test_health_warns_when_pg_crons_launcher_is_not_running(cron_cluster: Cluster, setting: dict[str, object]) -> None:
     with home(cron_cluster) as db:
         db.create_app()
         db.call("schedule_rotation", "shop")
         assert "job" not in db.problems()
     cron_cluster.stop()
-    with cron_cluster.start(setting).connect() as db:
+    with cron_cluster.with_movable_clock().start(setting).connect() as db:
+        # A launcher that is loaded has a minute to start.
+        assert ("launcher" in db.problems()) == ("shared_preload_libraries" in setting)
+        cron_cluster.set_clock("+61")
         assert "warning: the rotation job cannot run, because pg_cron's launcher is not running" in db.problems()
 
 
@@ -171,7 +172,9 @@ def test_a_standby_has_no_launcher_and_does_not_warn_of_that(
     with home(cron_cluster) as db:
         db.create_app()
         db.call("schedule_rotation", "shop")
-        with new_cluster().follow(cron_cluster).start().connect() as standby:
+        follower = new_cluster().follow(cron_cluster).with_movable_clock().start()
+        follower.set_clock("+61")
+        with follower.connect() as standby:
             assert standby.problems() == "warning: private keys are stored unsealed"
 
 

@@ -109,7 +109,7 @@ def test_nothing_of_a_session_is_left_and_no_event_id_comes_twice(cluster: Clust
     db.call("drop_tenant", "shop", "acme")
     db.refresh(stolen)
     assert db.try_refresh(stolen.refresh) == "reused"
-    last_event, secret = db.one("SELECT max(id) FROM jwt.events"), db.one("SELECT secret FROM jwt._session_secret")
+    last_event, secret = db.one("SELECT max(id) FROM jwt.events"), db.one("SELECT hmac_key FROM jwt._session_secret")
 
     db.call("reset_app", "shop")
     for rows in (
@@ -119,7 +119,7 @@ def test_nothing_of_a_session_is_left_and_no_event_id_comes_twice(cluster: Clust
         "_revoked_token WHERE expires_at = 'infinity'",
     ):
         assert db.one(f"SELECT count(*) FROM jwt.{rows}") == 0
-    assert db.one("SELECT secret FROM jwt._session_secret") != secret
+    assert db.one("SELECT hmac_key FROM jwt._session_secret") != secret
     assert db.one("SELECT min(id) FROM jwt.events WHERE action = 'reset_app'") == last_event + 1
     assert 'called reset_app in app "shop"' in cluster.logged()
 
