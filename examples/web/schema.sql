@@ -55,12 +55,12 @@ CREATE POLICY accounts_see_all ON api.users TO accounts USING (true);
 
 -- A user's claims, and making a change to them count at once
 
--- The organisation is the one that the session chose, while the user is a member, and otherwise their first.
+-- The organisation is the one that the session asked for, while the user is a member, and otherwise their first.
 CREATE FUNCTION private.claims_for(claims jsonb) RETURNS jsonb STABLE SECURITY DEFINER
 BEGIN ATOMIC
-    SELECT claims || jsonb_build_object('email', u.email, 'role', u.role, 'orgId', (
+    SELECT claims - 'wantedOrg' || jsonb_build_object('email', u.email, 'role', u.role, 'orgId', (
         SELECT m.org_id FROM private.members m WHERE m.user_id = u.id
-        ORDER BY m.org_id::text IS DISTINCT FROM claims ->> 'orgId', m.since LIMIT 1))
+        ORDER BY m.org_id::text IS DISTINCT FROM claims ->> 'wantedOrg', m.since LIMIT 1))
     FROM api.users u WHERE u.id = (claims ->> 'sub')::uuid AND NOT u.disabled;
 END;
 
@@ -101,9 +101,10 @@ BEGIN ATOMIC
     WHERE m.user_id = auth.jwt_claim_uuid('sub') ORDER BY m.since;
 END;
 
+-- Not under orgId, which policies trust: with no claims function, the stored claims are signed as they are.
 CREATE FUNCTION api.switch_to(org uuid) RETURNS void SECURITY DEFINER
 BEGIN ATOMIC
-    SELECT jwt.update_session(s.app, s.id, s.claims || jsonb_build_object('orgId', org))
+    SELECT jwt.update_session(s.app, s.id, s.claims || jsonb_build_object('wantedOrg', org))
     FROM jwt.sessions s WHERE s.app = 'auth' AND s.id = auth.jwt_claim_uuid('sid');
 END;
 

@@ -140,3 +140,10 @@ def test_an_api_token_cannot_use_the_functions_that_are_for_a_session(site: Site
     assert [site.call(token, call) for call in ("my_devices()", "step_up('1')")] == [[], []]
     assert site.call(token, "log_out_device(%s)", sue.id) == [(False,)]
     failure("28000", lambda: site.call(token, "impersonate('bob')"))
+
+
+def test_with_no_claims_function_a_user_gets_no_organisation_by_asking(site: Site) -> None:
+    site.db.call("configure", "shop", {"claims_function": None})
+    bob = site.log_in("bob")
+    site.call(bob.access, "switch_to('acme')")
+    assert "orgId" not in claims_of(site.web.refresh(bob).access)
