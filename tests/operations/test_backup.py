@@ -152,3 +152,13 @@ def test_twenty_crashes_during_rotation_lose_no_token_or_session_and_break_no_li
         assert db.one("SELECT count(*) FROM jwt.keys WHERE state = 'retired'") > 20 * 4
         assert len(logins) > 20
         assert db.reason(db.refresh(logins[-1]).access) is None
+
+
+def test_two_options_leave_the_apps_out_with_no_warning(cluster: Cluster) -> None:
+    with cluster.new_database() as db:
+        db.create_app()
+        role = db.new_role().user
+        db.run(f"GRANT pg_read_all_data TO {role}")
+        for options in (["--enable-row-security", "-U", role], ["-N", "jwt"]):
+            dump = cluster.run("pg_dump", *options, db.name)
+            assert "CREATE EXTENSION" in dump and "pg_dump: " not in dump and db.kid("current") not in dump

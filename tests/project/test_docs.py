@@ -9,7 +9,7 @@ from pathlib import Path
 import jwt
 import pytest
 
-from tests.support.cluster import HAS_CRON, ROOT, Cluster
+from tests.support.cluster import HAS_CRON, ROOT, Cluster, new_master_key
 from tests.support.docs import BLOCK, run_examples
 from tests.support.old_systems import old_systems
 from tests.support.tokens import jwk_of, new_key, private_pem, soon, tool
@@ -47,7 +47,17 @@ def supabase(_: Cluster) -> str:
         \\set anon_key {jwt.encode({"iss": "supabase", "role": "anon", "exp": soon()}, secret, "HS256")}"""
 
 
+def sealed_shop(cluster: Cluster) -> str:
+    path = cluster.write_private("master.key", new_master_key())
+    return f"""
+        LOAD 'pg_jwt_keys';
+        ALTER SYSTEM SET pg_jwt_keys.master_key_file = '{path}';
+        SELECT pg_reload_conf(), pg_sleep(1);
+        SELECT jwt.create_app('shop');"""
+
+
 PRELUDES: dict[str, Callable[[Cluster], str]] = {
+    "bad-days.md": sealed_shop,
     "other-keys.md": other_issuer,
     "migrating.md": old_systems,
     "providers.md": supabase,
