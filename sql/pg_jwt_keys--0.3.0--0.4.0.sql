@@ -65,9 +65,9 @@ ALTER TABLE jwt._event ALTER subject SET STATISTICS 0;
 -- No NOT NULL, for the same reason as in jwt._key.
 CREATE TABLE jwt._session_secret (
     app_id   bigint PRIMARY KEY,
-    hmac_key bytea
+    hmac_key uuid  -- 16 random bytes, in a type that is never moved to TOAST
 ) USING heap;
-ALTER TABLE jwt._session_secret ALTER hmac_key SET STORAGE PLAIN, ALTER hmac_key SET STATISTICS 0;
+ALTER TABLE jwt._session_secret ALTER hmac_key SET STATISTICS 0;
 COMMENT ON TABLE jwt._session_secret IS 'internal: the key by which each app knows a refresh token whose session it has lost';
 SELECT pg_catalog.pg_extension_config_dump('jwt._session_secret', '');
 ALTER TABLE jwt._session_secret SET (vacuum_truncate = off, toast.vacuum_truncate = off), ENABLE ROW LEVEL SECURITY;

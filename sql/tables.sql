@@ -178,9 +178,9 @@ COMMENT ON TABLE jwt._session IS 'internal: login sessions, with hashes of their
 -- No NOT NULL, for the same reason as in jwt._key.
 CREATE TABLE jwt._session_secret (
     app_id   bigint PRIMARY KEY,
-    hmac_key bytea
+    hmac_key uuid  -- 16 random bytes, in a type that is never moved to TOAST
 ) USING heap;
-ALTER TABLE jwt._session_secret ALTER hmac_key SET STORAGE PLAIN, ALTER hmac_key SET STATISTICS 0;
+ALTER TABLE jwt._session_secret ALTER hmac_key SET STATISTICS 0;
 COMMENT ON TABLE jwt._session_secret IS 'internal: the key by which each app knows a refresh token whose session it has lost';
 
 -- A row has the timeouts, the tenant or the window. See src/lifecycle/session_change.rs.

@@ -26,7 +26,7 @@ const RANDOM_BYTES: usize = 16;
 pub type Bytes = [u8; 32];
 
 /// The key with which an app tags its refresh tokens.
-pub struct AppSecret(pub Bytes);
+pub struct AppSecret(pub [u8; 16]);
 
 /// A refresh token whose checksum holds. Only its session's [`Chain`] can say whether it is genuine.
 #[derive(Clone)]

@@ -2,10 +2,12 @@
 //!
 //! It is not sealed, because it yields no token. Its holder can only log out sessions that the app does not have.
 
+use uuid::Uuid;
+
 use super::catalog;
 use super::schema::{SESSION_SECRET, SESSION_SECRET_BY_APP};
-use crate::lifecycle::refresh_token::{AppSecret, Bytes};
-use crate::pg::error::{Error, Result};
+use crate::lifecycle::refresh_token::AppSecret;
+use crate::pg::error::Result;
 use crate::pg::table::Condition::Int;
 
 /// Reads the app's secret. An app from an earlier release has none until its first `rotate`.
@@ -13,16 +15,13 @@ pub fn find(app_id: i64) -> Result<Option<AppSecret>> {
     if !catalog::current()?.has_session_secrets() {
         return Ok(None);
     }
-    SESSION_SECRET_BY_APP.first(&[Int(app_id)], |row| {
-        let damaged = |_| Error::wrong_state("jwt._session_secret has a damaged value in column \"hmac_key\"");
-        Bytes::try_from(row.get::<Vec<u8>>("hmac_key")?).map(AppSecret).map_err(damaged)
-    })
+    SESSION_SECRET_BY_APP.first(&[Int(app_id)], |row| Ok(AppSecret(row.get::<Uuid>("hmac_key")?.into_bytes())))
 }
 
 /// Gives the app a secret, unless it has one or the catalog cannot store it.
 pub fn create_if_missing(app_id: i64) -> Result<()> {
     if catalog::current()?.has_session_secrets() && find(app_id)?.is_none() {
-        SESSION_SECRET.insert(&[("app_id", &app_id), ("hmac_key", &&rand::random::<Bytes>()[..])])?;
+        SESSION_SECRET.insert(&[("app_id", &app_id), ("hmac_key", &Uuid::from_bytes(rand::random()))])?;
     }
     Ok(())
 }
