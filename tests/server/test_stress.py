@@ -1,12 +1,12 @@
-"""Promises 3 and 7 under load and maintenance. `make stress` runs this for longer, and with a standby."""
+"""Promises 3 and 7 under load, maintenance, crashes and clock jumps. `make stress` runs this for longer, and with a standby."""
 
 import os
 from collections.abc import Callable
 
 import pytest
 
+from tests.support.bad_days import StressWithBadDays
 from tests.support.cluster import Cluster
-from tests.support.stress import Stress
 
 SECONDS = float(os.environ.get("STRESS_SECONDS", "30"))
 SEED = int(os.environ.get("STRESS_SEED", "1"))
@@ -29,8 +29,10 @@ def test_no_check_is_wrong_while_other_connections_change_and_maintain_everythin
         if os.environ.get("STRESS_STANDBY"):
             clusters.append(new_cluster().start_in_step_with(clusters[0]))
             standby = db.another(host=str(clusters[1].home))
-        stress = Stress(clusters[0], db)
-        stress.run(SECONDS, SEED, standby)
+        stress = StressWithBadDays(clusters[0], db)
+        stress.run(SECONDS * 0.7, SEED, standby)
+        stress.run_bad_days(SECONDS * 0.2, SEED)
+        stress.run(SECONDS * 0.1, SEED + 1, standby)
     print(f"\nseed {SEED}, {SECONDS:.0f} seconds:", dict(sorted(stress.counts.items())))
     assert min(stress.counts[result] for result in ("accepted", "revoked", "key_revoked", "refreshed")) > 100
     assert stress.consumed

@@ -23,8 +23,12 @@ from tests.support.users import CLAIMS_OF_USER, add_users, define
 # The last one's public keys are long enough to be stored apart from their rows.
 ALGORITHMS = ["ES256", "HS256", "ML-DSA-65"]
 LEVELS = ("READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE")
+# The name under which the oracle keeps the times at which the clock was ahead.
+CLOCK_AHEAD = "clock"
 CLIENTS = ("web", "phone")
 Step = Callable[[Database, random.Random], None]
+# A connection, the weights of its steps, and its pause after each.
+Actor = tuple[Database, dict[Step, int], float]
 now = time.monotonic
 
 
@@ -62,8 +66,10 @@ class Oracle:
         self.revocations[name].append(revocation)
         try:
             yield
-        except psycopg.Error:
-            revocation.began, revocation.committed = math.inf, -math.inf
+        except psycopg.Error as error:
+            # With no SQLSTATE the connection was lost, and the revocation may have committed.
+            if error.sqlstate:
+                revocation.began, revocation.committed = math.inf, -math.inf
             raise
         revocation.committed = now()
 
@@ -88,6 +94,7 @@ class Oracle:
             possible = {
                 "key_revoked": of_key,
                 "revoked": of_token + [each for each in of_subject if each.committed > token.minting[0]],
+                "expired": [each for each in self.about(CLOCK_AHEAD) if each.committed > began],
             }
             assert possible.get(reason), f"a valid token was refused as {reason}: {token}"
 
@@ -393,8 +400,7 @@ class Stress:
         maintenance: dict[Step, int] = {self.maintain: 12, self.flood: 1}
         if HAS_REPACK:
             maintenance[self.repack] = 1
-        # A connection, the weights of its steps, and its pause after each.
-        actors: list[tuple[Database, dict[Step, int], float]] = [
+        actors: list[Actor] = [
             *[(self.db, readers, 0.0)] * 4,
             *([(standby, readers, 0.0)] * 2 if standby else []),
             *[(self.db, users, 0.01)] * 2,
@@ -402,6 +408,15 @@ class Stress:
             (self.db, admin, 0.05),
             (self.db, maintenance, 0.05),
         ]
+        self.run_actors(actors, seconds, str(seed))
+        self.verify_all()
+        assert self.db.one("SELECT claims -> 'n' FROM jwt.sessions WHERE subject = 'counter'") == len(self.counted) > 0
+
+    def verify_all(self) -> None:
+        for token in self.all:
+            self.verify_one(self.db, token)
+
+    def run_actors(self, actors: list[Actor], seconds: float, seed: str) -> None:
         deadline, failed = now() + seconds, threading.Event()
 
         def act(number: int) -> None:
@@ -419,9 +434,6 @@ class Stress:
 
         with ThreadPoolExecutor(len(actors)) as pool:
             list(pool.map(act, range(len(actors))))
-        for token in self.all:
-            self.verify_one(self.db, token)
-        assert self.db.one("SELECT claims -> 'n' FROM jwt.sessions WHERE subject = 'counter'") == len(self.counted) > 0
 
     def take(self, step: Step, db: Database, rng: random.Random) -> None:
         """Any error ends the run, but for a deadlock that PostgreSQL settles against the DBA's command."""
