@@ -46,7 +46,7 @@ COMMENT ON FUNCTION jwt.reset_app IS 'replaces all of an app''s keys and deletes
 
 CREATE FUNCTION jwt.grant(app text, privilege text, role regrole) RETURNS void
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_grant';
-COMMENT ON FUNCTION jwt.grant IS 'gives a role the sign, revoke, rotate, monitor or admin privilege on an app';
+COMMENT ON FUNCTION jwt.grant IS 'gives a role the sign, revoke, rotate, inspect, monitor or admin privilege on an app';
 
 CREATE FUNCTION jwt.revoke_grant(app text, privilege text, role regrole) RETURNS void
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_grant';

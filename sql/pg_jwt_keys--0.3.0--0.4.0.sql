@@ -83,6 +83,9 @@ EXCEPTION WHEN feature_not_supported THEN
 END
 $$;
 
+COMMENT ON FUNCTION jwt.grant IS 'gives a role the sign, revoke, rotate, inspect, monitor or admin privilege on an app';
+COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller has the inspect privilege on an app';
+
 ALTER FUNCTION jwt.sign_with(jsonb, text, text, interval, jsonb) PARALLEL UNSAFE;
 ALTER FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) PARALLEL UNSAFE;
 ALTER FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) PARALLEL UNSAFE;
@@ -198,6 +201,7 @@ JOIN jwt._session guarded ON guarded.app_id = a.id,
 WHERE jwt._guards_scans() AND NOT guarded.ended AND latest.expires_at > pg_catalog.statement_timestamp()
   AND guarded.changes_seen < 9223372036854775807  -- or a call has found it to be over
   AND NOT jwt._is_overwritten('_session', guarded.ctid);
+COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps on which the caller has the inspect privilege';
 
 CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,

@@ -7,7 +7,7 @@ COMMENT ON FUNCTION jwt._is_visible IS 'internal: whether the caller holds any p
 
 CREATE FUNCTION jwt._sees_sessions(app_id bigint) RETURNS boolean
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_sees_sessions';
-COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller may sign or revoke for an app';
+COMMENT ON FUNCTION jwt._sees_sessions IS 'internal: whether the caller has the inspect privilege on an app';
 
 CREATE FUNCTION jwt._guards_scans() RETURNS boolean
     LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_guards_scans';
@@ -90,7 +90,7 @@ JOIN jwt._session guarded ON guarded.app_id = a.id,
 WHERE jwt._guards_scans() AND NOT guarded.ended AND latest.expires_at > pg_catalog.statement_timestamp()
   AND guarded.changes_seen < 9223372036854775807  -- or a call has found it to be over
   AND NOT jwt._is_overwritten('_session', guarded.ctid);
-COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps for which the caller may sign or revoke';
+COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps on which the caller has the inspect privilege';
 
 CREATE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,

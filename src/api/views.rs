@@ -42,7 +42,7 @@ fn is_visible(app_id: i64) -> Result<bool> {
 }
 
 fn sees_sessions(app_id: i64) -> Result<bool> {
-    grant::sees_sessions(app_id)
+    grant::caller_has(app_id, Privilege::Inspect)
 }
 
 /// The planner calls this to fold it into a constant, and so loads the library in time for `pg::guarded_scans`.

@@ -29,6 +29,15 @@ impl Catalog {
         OLD_TABLES.into_iter().chain(NEW_TABLES.into_iter().filter(move |_| self >= Self::V0_4))
     }
 
+    /// Fails with `55000` on the older catalog, which must hold nothing that the older library does not know. `what` is
+    /// the subject of the message.
+    pub fn require_newest(self, what: &str) -> Result<()> {
+        if self >= Self::V0_4 {
+            return Ok(());
+        }
+        Err(Error::wrong_state(format!("{what} needs version 0.4.0 of extension pg_jwt_keys")).hint(UPDATE_HINT))
+    }
+
     /// Whether there is a `jwt._session_secret`.
     pub fn has_session_secrets(self) -> bool {
         self >= Self::V0_4

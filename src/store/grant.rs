@@ -6,6 +6,7 @@ use pgrx::pg_sys::Oid;
 
 use super::cache::Cache;
 use super::schema::{GRANT, GRANT_BY_APP};
+use crate::jose::named::named_enum;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::table::{Condition, RowId};
 use crate::pg::{invalidation, role};
@@ -15,39 +16,34 @@ thread_local! {
     static GRANTS: Cache<i64, Rc<[Grant]>> = Cache::new(16 * 1024);
 }
 
-/// What a role may do with an app.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Privilege {
-    Sign,
-    Revoke,
-    Rotate,
-    /// Only shows the app in the views, as every other privilege does too.
-    Monitor,
-    Admin,
+named_enum! {
+    /// What a role may do with an app. The names are those that `jwt.grant` takes and `jwt._grant` stores.
+    Privilege {
+        Sign = "sign",
+        Revoke = "revoke",
+        Rotate = "rotate",
+        /// Shows the app's sessions, and changes nothing. `sign` and `revoke` include it.
+        Inspect = "inspect",
+        /// Only shows the app in the views, as every other privilege does too.
+        Monitor = "monitor",
+        Admin = "admin",
+    }
 }
 
 impl Privilege {
-    /// Returns the privilege's name, as `jwt.grant` takes it and `jwt._grant` stores it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Sign => "sign",
-            Self::Revoke => "revoke",
-            Self::Rotate => "rotate",
-            Self::Monitor => "monitor",
-            Self::Admin => "admin",
-        }
-    }
-
     fn covers(self, needed: Self) -> bool {
-        self == needed || self == Self::Admin || needed == Self::Monitor
+        match needed {
+            Self::Monitor => true,
+            Self::Inspect => matches!(self, Self::Inspect | Self::Sign | Self::Revoke | Self::Admin),
+            _ => self == needed || self == Self::Admin,
+        }
     }
 
     /// Parses a privilege's name, ignoring ASCII case.
     pub fn from_name(name: &str) -> Result<Self> {
-        let known = [Self::Sign, Self::Revoke, Self::Rotate, Self::Monitor, Self::Admin];
-        known.into_iter().find(|privilege| privilege.name().eq_ignore_ascii_case(name)).ok_or_else(|| {
+        Self::ALL.iter().copied().find(|privilege| privilege.name().eq_ignore_ascii_case(name)).ok_or_else(|| {
             Error::bad_argument(format!("unknown privilege {}", quoted(name)))
-                .hint("The privileges are sign, revoke, rotate, monitor and admin.")
+                .hint("The privileges are sign, revoke, rotate, inspect, monitor and admin.")
         })
     }
 }
@@ -101,9 +97,4 @@ pub fn role_has(holder: Oid, app_id: i64, needed: Privilege) -> Result<bool> {
 /// Whether `current_user` has the privilege on the app: by a grant, by inheriting one, or as a superuser.
 pub fn caller_has(app_id: i64, needed: Privilege) -> Result<bool> {
     role_has(role::current_user(), app_id, needed)
-}
-
-/// Whether `current_user` may see the app's sessions in the views, which takes the `sign` or `revoke` privilege.
-pub fn sees_sessions(app_id: i64) -> Result<bool> {
-    Ok(caller_has(app_id, Privilege::Sign)? || caller_has(app_id, Privilege::Revoke)?)
 }

@@ -31,7 +31,7 @@ macro_rules! privilege_types {
     )*};
 }
 
-privilege_types!(Sign, Revoke, Rotate, Monitor, Admin);
+privilege_types!(Sign, Revoke, Rotate, Inspect, Monitor, Admin);
 
 impl<P: PrivilegeType> Permitted<P> {
     /// Returns the app as last committed. Fails with `42501` unless `current_user` has the privilege on it.

@@ -35,12 +35,13 @@ def calls(db: Database) -> dict[str, list[tuple[Any, ...]]]:
             ("import_key", private_pem(key)),
             ("import_secret", SECRET),
             ("trust_jwks", {"keys": [jwk_of(new_key())]}),
+            ("reset_app",),
             ("drop_app",),
         ],
     }
 
 
-@pytest.mark.parametrize("held", ["sign", "revoke", "rotate", "monitor", "admin"])
+@pytest.mark.parametrize("held", ["sign", "revoke", "rotate", "inspect", "monitor", "admin"])
 def test_a_privilege_allows_its_own_calls_on_its_own_app_and_nothing_else(shop: Database, held: str) -> None:
     shop.create_app("blog")
     role = shop.new_role(held)
@@ -73,6 +74,14 @@ def test_verifying_and_publishing_need_no_privilege_and_the_views_show_only_ones
     for view in ("apps", "settings", "keys", "grants", "tenants", "events", "health"):
         seen = [role.column(f"SELECT DISTINCT app FROM jwt.{view} ORDER BY 1") for role in (nobody, signer, shop)]
         assert seen == [[], ["shop"], ["blog", "shop"]], view
+
+
+def test_inspect_shows_sessions_and_so_do_sign_revoke_and_admin(shop: Database) -> None:
+    shop.login()
+    privileges = ("sign", "revoke", "rotate", "inspect", "monitor", "admin")
+    seeing = [name for name in privileges if shop.new_role(name).rows("SELECT FROM jwt.sessions")]
+    assert seeing == ["sign", "revoke", "inspect", "admin"]
+    assert "unsealed" in shop.new_role("inspect").problems()
 
 
 def test_monitor_shows_an_app_but_not_its_sessions_and_pg_monitor_shows_the_health_of_all(shop: Database) -> None:

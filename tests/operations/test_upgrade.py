@@ -93,6 +93,16 @@ def test_nothing_is_stored_in_the_old_catalog_that_would_make_the_old_library_re
     assert set() < old.one("SELECT later_settings FROM jwt._app").keys() <= known.keys()
 
 
+def test_what_is_new_asks_for_the_update_on_the_old_catalog(old: Database) -> None:
+    old.create_app()
+    calls = [("grant", "shop", "inspect", "web")]
+    for call in calls:
+        assert UPDATE in (old.fails("55000", *call).message_hint or "")
+    old.run(UPDATE)
+    for call in calls:
+        old.call(*call)
+
+
 def test_the_update_drops_the_defaults_that_the_old_library_stored(own_cluster: Cluster) -> None:
     with own_cluster.new_database(extension=False) as db:
         own_cluster.psql(db.name, dump_of("0.3.0", into_its_own_version=True))

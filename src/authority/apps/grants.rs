@@ -6,12 +6,16 @@ use crate::authority::keys::edit::Edit;
 use crate::pg::error::{Error, Result, quoted};
 use crate::pg::report::Report;
 use crate::pg::role;
+use crate::store::catalog;
 use crate::store::grant::{Grant, Privilege, grants_of};
 use crate::store::permitted::{Admin, Permitted};
 
 /// Grants a privilege on the app to a role. It does nothing if the role already has that grant.
 pub fn grant(app: &Permitted<Admin>, privilege: Privilege, to: Oid) -> Result<()> {
     let edit = &Edit::begin(app, "grant")?;
+    if privilege == Privilege::Inspect {
+        catalog::current()?.require_newest("the inspect privilege")?;
+    }
     if !role::exists(to) {
         return Err(Error::unknown(format!("role with OID {} does not exist", u32::from(to))));
     }

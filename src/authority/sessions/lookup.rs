@@ -12,8 +12,7 @@ use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::{RowId, RowLock};
 use crate::store::app::App;
-use crate::store::grant;
-use crate::store::permitted::{Monitor, Permitted, PrivilegeType};
+use crate::store::permitted::{Inspect, Permitted, PrivilegeType};
 use crate::store::session::{self, Session};
 
 /// Takes the shared lock that blocks `drop_app`, for a call that writes the app's sessions. Returns the app as it is
@@ -95,12 +94,8 @@ impl LockedSession {
     }
 }
 
-/// Returns when a session expires, for the view `jwt.sessions`. Returns `None` if it is gone or was ended, or if the
-/// caller may not see it.
-pub fn end_of(app: &Permitted<Monitor>, id: &Uuid) -> Result<Option<Timestamp>> {
-    if !grant::sees_sessions(app.id)? {
-        return Ok(None);
-    }
+/// Returns when a session expires, for the view `jwt.sessions`. Returns `None` if it is gone or was ended.
+pub fn end_of(app: &Permitted<Inspect>, id: &Uuid) -> Result<Option<Timestamp>> {
     let Some((mut session, _)) = session::find(app.id, id)? else { return Ok(None) };
     // The view asks as of its statement's start, so a session that has run out since then still gives its time.
     Ok(match session.state(app, backend::now())? {
