@@ -190,9 +190,9 @@ CREATE FUNCTION jwt._may_alter_session(app_id bigint, last_change bigint, change
 COMMENT ON FUNCTION jwt._may_alter_session IS 'internal: whether a change that a session has yet to see may concern it';
 
 CREATE OR REPLACE VIEW jwt.sessions AS
-SELECT a.name COLLATE "default" AS app, guarded.id, guarded.subject, guarded.claims, guarded.device, guarded.created_at,
+SELECT a.name AS app, guarded.id, guarded.subject, guarded.claims, guarded.device, guarded.created_at,
        guarded.refreshed_at, latest.expires_at
-FROM (SELECT id, name, session_changes FROM jwt._app
+FROM (SELECT id, name COLLATE "default" AS name, session_changes FROM jwt._app
       WHERE jwt._sees_sessions(id) AND NOT jwt._is_overwritten('_app', ctid) OFFSET 0) a
 JOIN jwt._session guarded ON guarded.app_id = a.id,
      LATERAL (SELECT CASE WHEN guarded.changes_seen < a.session_changes AND jwt._may_alter_session(

@@ -107,3 +107,14 @@ unsafe fn invoke(function: Oid, argument: Datum) -> Option<Datum> {
         (!(*call).isnull).then_some(result)
     }
 }
+
+/// Looks up a function of one argument. It checks no privilege, not even `USAGE` on the schema.
+pub(super) fn oid_of(schema: Oid, name: &CStr, argument: Oid) -> Option<Oid> {
+    let (cache, column) = (SysCacheIdentifier::PROCNAMEARGSNSP as i32, pg_sys::Anum_pg_proc_oid as i16);
+    // SAFETY: the cache has these three keys, and that column is an OID.
+    let found = unsafe {
+        let arguments = pg_sys::buildoidvector(&argument, 1);
+        pg_sys::GetSysCacheOid(cache, column, name.as_ptr().into(), arguments.into(), schema.into(), Datum::null())
+    };
+    Some(found).filter(|&oid| oid != Oid::INVALID)
+}

@@ -12,12 +12,12 @@ use std::sync::OnceLock;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
 
-use super::safe;
+use super::{function, safe};
 
 /// The alias that asks for the guard.
 const ALIAS: &CStr = c"guarded";
-/// The guard is this function of the table's column `app_id`.
-const CHECK: &CStr = c"jwt._sees_sessions(pg_catalog.int8)";
+/// The guard is this function, in schema `jwt`, of the table's column `app_id`.
+const CHECK: &CStr = c"_sees_sessions";
 
 static EARLIER_HOOK: OnceLock<pg_sys::get_relation_info_hook_type> = OnceLock::new();
 
@@ -50,18 +50,22 @@ unsafe extern "C-unwind" fn hook(root: *mut PlannerInfo, table: Oid, is_parent: 
 
 /// Builds the call of [`CHECK`] for the table at this place in the range table, or `None` if the table is not ours.
 fn guard(table: Oid, range_index: pg_sys::Index) -> Option<*mut pg_sys::FuncExpr> {
-    let column = safe::get_attnum(table, c"app_id");
-    let is_ours = safe::get_rel_namespace(table) == safe::get_namespace_oid(c"jwt", true);
-    if !is_ours || safe::get_atttype(table, column) != pg_sys::INT8OID {
+    let (schema, column) = (safe::get_rel_namespace(table), safe::get_attnum(table, c"app_id"));
+    if schema != safe::get_namespace_oid(c"jwt", true) || safe::get_atttype(table, column) != pg_sys::INT8OID {
         return None;
     }
+    let check = function::oid_of(schema, CHECK, pg_sys::INT8OID).expect("the view that has the alias depends on it");
     let (none, explicit) = (Oid::INVALID, pg_sys::CoercionForm::COERCE_EXPLICIT_CALL);
-    // SAFETY: `regprocedurein` takes a terminated name, and gives an OID or an error. That function takes a bigint, which
-    // is the column's type, and gives a boolean.
+    // SAFETY: the function takes a bigint, which is the column's type, and gives a boolean.
     unsafe {
-        let function = pg_sys::OidFunctionCall1Coll(pg_sys::F_REGPROCEDUREIN.into(), none, CHECK.as_ptr().into());
         let app_id = pg_sys::makeVar(range_index as i32, column, pg_sys::INT8OID, -1, none, 0);
-        let arguments = pg_sys::lappend(null_mut(), app_id.cast());
-        Some(pg_sys::makeFuncExpr((function.value() as u32).into(), pg_sys::BOOLOID, arguments, none, none, explicit))
+        Some(pg_sys::makeFuncExpr(
+            check,
+            pg_sys::BOOLOID,
+            pg_sys::lappend(null_mut(), app_id.cast()),
+            none,
+            none,
+            explicit,
+        ))
     }
 }

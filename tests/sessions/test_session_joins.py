@@ -80,6 +80,19 @@ def test_a_users_function_or_operator_sees_nothing_of_another_apps_sessions(apps
             assert not [seen for seen in db.notices if "hidden" in seen or seen in hidden_ids], query
 
 
+def test_a_users_operator_is_not_tried_on_the_names_of_other_apps(apps: Database) -> None:
+    role = apps.new_role()
+    role.run(PEEK)
+    assert (role.rows("SELECT FROM jwt.sessions WHERE app OPERATOR(pg_temp.<<<) 'x'"), role.notices) == ([], [])
+
+
+def test_a_view_over_it_works_for_a_role_that_may_not_use_the_schema(apps: Database) -> None:
+    role = apps.new_role("inspect")
+    apps.run(f"""CREATE VIEW logins AS SELECT subject FROM jwt.sessions; GRANT SELECT ON logins TO {role.user};
+        REVOKE USAGE ON SCHEMA jwt FROM PUBLIC""")
+    assert role.one("SELECT count(*) FROM logins") == 3000
+
+
 def test_a_prepared_join_follows_the_privilege_and_a_users_table_of_that_alias_is_left_alone(apps: Database) -> None:
     role = apps.new_role()
     role.run("PREPARE listing AS SELECT count(*) FROM users JOIN jwt.sessions ON subject = name")
