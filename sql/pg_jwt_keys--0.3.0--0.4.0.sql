@@ -54,10 +54,11 @@ END
 $$;
 
 -- Every update must alter jwt._app, so that each connection looks at the catalog's version again.
-ALTER TABLE jwt._app ADD postdated_until timestamptz;
+ALTER TABLE jwt._app ADD postdated_until timestamptz, ADD caches_dated_at timestamptz;
 
 ALTER TABLE jwt._revoked_subject ADD redated_to timestamptz;
-ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity', ADD earlier_run timestamptz;
+ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity', ADD earlier_run timestamptz,
+    ADD left_postdated boolean NOT NULL DEFAULT false;
 ALTER TABLE jwt._session_change ADD earlier_window interval;
 ALTER TABLE jwt._event ADD subject text;
 ALTER TABLE jwt._event ALTER subject SET STATISTICS 0;

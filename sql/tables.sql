@@ -49,7 +49,8 @@ CREATE TABLE jwt._app (
     earlier_token_lifetime interval,                  -- the longest earlier one or client's; NULL if not known
     session_changes        bigint NOT NULL DEFAULT 0, -- the last number in jwt._session_change
     later_settings         jsonb NOT NULL DEFAULT '{}', -- those with no column, unless they have their default
-    postdated_until        timestamptz                -- see src/store/revoked_subject.rs
+    postdated_until        timestamptz,               -- see src/store/revoked_subject.rs
+    caches_dated_at        timestamptz                -- when caches_until was worked out
 ) USING heap;
 COMMENT ON TABLE jwt._app IS 'internal: apps and their settings; see the view jwt.apps';
 
@@ -200,10 +201,11 @@ COMMENT ON TABLE jwt._session_change IS 'internal: new timeouts and dropped tena
 
 -- Apart from jwt._app, because a write there empties every connection's caches.
 CREATE TABLE jwt._rotation (
-    app_id       bigint PRIMARY KEY,  -- negative for the app's last change to keys: see src/store/key_change.rs
-    ran_at       timestamptz NOT NULL,
-    committed_at timestamptz NOT NULL DEFAULT 'infinity',  -- of that change, if it is known
-    earlier_run  timestamptz          -- see src/lifecycle/clock.rs
+    app_id         bigint PRIMARY KEY,  -- negative for the app's last change to keys: see src/store/key_change.rs
+    ran_at         timestamptz NOT NULL,
+    committed_at   timestamptz NOT NULL DEFAULT 'infinity',  -- of that change, if it is known
+    earlier_run    timestamptz,         -- for these two, see src/lifecycle/clock.rs
+    left_postdated boolean NOT NULL DEFAULT false
 ) USING heap;
 COMMENT ON TABLE jwt._rotation IS 'internal: when jwt.rotate last ran for each app; see the view jwt.health';
 

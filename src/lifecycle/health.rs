@@ -11,13 +11,11 @@ pub fn overdue_after(rotation_interval: Interval) -> Interval {
     if rotation_interval.at_most() < TWO_HOURS.micros { rotation_interval } else { TWO_HOURS }
 }
 
-/// What can be wrong with the keys of an app or tenant.
+/// What can be wrong with the keys of one algorithm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Problem {
-    /// An algorithm does not have exactly one current key and one next key.
+    /// The algorithm does not have exactly one current key and one next key.
     MissingKey,
-    /// A key is dated in the future.
-    Postdated,
     /// The rotation is later than [`overdue_after`] allows.
     Overdue,
     /// The grace period, for which verifiers may cache a key set, is at least as long as `rotation_interval`.
@@ -29,9 +27,6 @@ pub fn problems(settings: &Settings, keys: &[Life], now: Timestamp) -> Vec<Probl
     let interval = settings.rotation_interval.at_most();
     let overdue_after = overdue_after(settings.rotation_interval);
     let mut problems = vec![];
-    if keys.iter().any(|key| key.is_postdated(now)) {
-        problems.push(Problem::Postdated);
-    }
     for &algorithm in &settings.algorithms {
         let all = |state| keys.iter().filter(|key| key.is(state, algorithm)).collect::<Vec<_>>();
         match (all(State::Current).as_slice(), all(State::Next).as_slice()) {

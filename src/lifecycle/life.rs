@@ -1,6 +1,6 @@
 //! The lifecycle states of a key, and the transitions between them.
 
-use super::{Settings, clock};
+use super::Settings;
 use crate::jose::{Algorithm, Timestamp};
 
 /// What a key is used for at present. An HMAC key is never published, whatever its state.
@@ -126,13 +126,6 @@ impl Life {
     /// serve key sets without the next one.
     pub fn waits_for_commit(&self) -> bool {
         self.state == State::Retired || self.ready_at.is_some()
-    }
-
-    /// Whether the key entered its state at a time that lies in the future. A retired key is allowed a day, because to
-    /// move its true date back would remove it while its tokens are valid.
-    pub fn is_postdated(&self, now: Timestamp) -> bool {
-        let is_ahead = if self.state == State::Retired { clock::is_far_ahead } else { clock::is_ahead };
-        is_ahead(self.since, now)
     }
 
     /// Returns a postdated lifecycle as if the key had entered its state `now`. `last_right` is a time from before the

@@ -166,7 +166,7 @@ impl App {
 
     /// Inserts the app's row, or updates the row version `old`.
     pub fn write(&self, old: Option<RowId>) -> Result<()> {
-        let settings = settings::columns(&self.settings);
+        let settings = settings::columns(&self.settings)?;
         let mut values: Vec<(&str, &dyn Value)> = vec![("id", &self.id), ("name", &self.name)];
         values.extend(settings.iter().map(|(name, value)| (*name, value.as_ref())));
         values.push(("session_changes", &self.session_changes));

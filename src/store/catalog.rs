@@ -48,8 +48,8 @@ impl Catalog {
         self >= Self::V0_4
     }
 
-    /// Whether `jwt._rotation` has `earlier_run`, `jwt._revoked_subject` has `redated_to`, and `jwt._app` has
-    /// `postdated_until`.
+    /// Whether `jwt._rotation` has `earlier_run` and `left_postdated`, `jwt._revoked_subject` has `redated_to`, and
+    /// `jwt._app` has `postdated_until` and `caches_dated_at`.
     pub fn has_clock_repairs(self) -> bool {
         self >= Self::V0_4
     }

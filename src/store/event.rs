@@ -122,11 +122,6 @@ pub fn delete_of_sessions(app: &App) -> Result<()> {
     EVENT_BY_NUMBER.delete_all(&[Int(-app.id)])
 }
 
-/// Returns the time of the app's first change that is dated after `limit`, if it has one.
-pub fn first_time_after(app: &App, limit: Timestamp) -> Result<Option<Timestamp>> {
-    EVENT_BY_NUMBER.find(&[Int(app.id)], |row| Ok(Some(row.get("at")?).filter(|&at| at > limit)))
-}
-
 /// The id and ring position of a ring's last event, even one that is not committed or has just been deleted. Zeroes for
 /// none.
 fn last_numbers(ring: i64) -> Result<(i64, i64)> {

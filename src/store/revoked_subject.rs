@@ -11,15 +11,14 @@
 
 use uuid::Uuid;
 
-use super::catalog;
 use super::revocation::{REVOKED_SUBJECTS, redated_to};
 use super::schema::{REVOKED_SUBJECT, REVOKED_SUBJECT_BY_ID};
 use crate::jose::Timestamp;
 use crate::jose::identity::access_tokens_revocation_id;
-use crate::lifecycle::clock;
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::Condition::{self, Any, Int, NotBefore};
+use crate::pg::table::Row;
 
 /// The tokens of a subject that a revocation covers. Each variant holds the subject's revocation id.
 #[derive(Clone, Copy)]
@@ -97,32 +96,26 @@ impl Revocation {
     }
 }
 
-/// Whether the app has a postdated entry that has not been redated.
-pub fn has_postdated(app_id: i64, now: Timestamp) -> Result<bool> {
-    let found =
-        REVOKED_SUBJECT_BY_ID.find(&postdated(app_id, now), |row| Ok(redated_to(row)?.is_none().then_some(())))?;
-    Ok(found.is_some())
+/// Returns the latest date among the app's entries that are dated after `limit` and have not been redated.
+pub fn last_postdated(app_id: i64, limit: Timestamp) -> Result<Option<Timestamp>> {
+    let mut last = None;
+    each_postdated(app_id, limit, |row| row.get("revoked_at").map(|at| last = last.max(Some(at))))?;
+    Ok(last)
 }
 
-/// Gives `redated_to` to each of the app's postdated entries that has none: `now` if it is far ahead, and otherwise its
-/// own date. Returns the latest of their dates. The caller holds the app's lock. It does nothing in the older catalog.
-pub fn redate(app_id: i64, now: Timestamp) -> Result<Option<Timestamp>> {
+/// Redates to `now` the app's entries that are dated after `limit`, unless they have been before. Returns whether there
+/// were any. The caller holds the app's lock, and the catalog must have the column.
+pub fn redate(app_id: i64, limit: Timestamp, now: Timestamp) -> Result<bool> {
     REVOKED_SUBJECT.lock_row_exclusive()?;
-    let mut latest = None;
-    if catalog::current()?.has_clock_repairs() {
-        REVOKED_SUBJECT_BY_ID.each(&postdated(app_id, now), |row| {
-            if redated_to(row)?.is_none() {
-                let revoked_at = row.get("revoked_at")?;
-                latest = latest.max(Some(revoked_at));
-                let redated_to = if clock::is_far_ahead(revoked_at, now) { now } else { revoked_at };
-                REVOKED_SUBJECT.write(Some(row.id()), &[("redated_to", &redated_to)])?;
-            }
-            Ok(())
-        })?;
-    }
-    Ok(latest)
+    let mut found = false;
+    each_postdated(app_id, limit, |row| {
+        found = true;
+        REVOKED_SUBJECT.write(Some(row.id()), &[("redated_to", &now)])
+    })?;
+    Ok(found)
 }
 
-fn postdated(app_id: i64, now: Timestamp) -> [Condition<'static>; 3] {
-    [Int(app_id), Any, NotBefore(clock::skew_limit(now))]
+fn each_postdated(app_id: i64, limit: Timestamp, mut visit: impl FnMut(&Row) -> Result<()>) -> Result<()> {
+    let later = [Int(app_id), Any, NotBefore(limit.plus(1))];
+    REVOKED_SUBJECT_BY_ID.each(&later, |row| if redated_to(row)?.is_none() { visit(row) } else { Ok(()) })
 }

@@ -13,19 +13,25 @@ use crate::pg::table::Values;
 pub fn runs(app: &App) -> Result<Runs> {
     let stored = ROTATION_BY_APP.first(&[Int(app.id)], |row| {
         let last = row.get("ran_at")?;
-        let earlier: Option<Timestamp> =
-            if catalog::current()?.has_clock_repairs() { row.get("earlier_run")? } else { None };
-        Ok(Runs { last, earlier: earlier.unwrap_or(last) })
+        if !catalog::current()?.has_clock_repairs() {
+            return Ok(Runs { last, earlier: last, left_postdated: false });
+        }
+        let earlier: Option<Timestamp> = row.get("earlier_run")?;
+        Ok(Runs { last, earlier: earlier.unwrap_or(last), left_postdated: row.get("left_postdated")? })
     })?;
     let created_at = app.settings.history.created_at;
-    Ok(stored.unwrap_or(Runs { last: created_at, earlier: created_at }))
+    Ok(stored.unwrap_or(Runs { last: created_at, earlier: created_at, left_postdated: false }))
 }
 
 /// Records when `rotate` last ran for the app.
 pub fn record(app: &App, runs: Runs) -> Result<()> {
     ROTATION.lock_row_exclusive()?;
     let old = ROTATION_BY_APP.first(&[Int(app.id)], |row| Ok(row.id()))?;
-    let earlier: Values = if catalog::current()?.has_clock_repairs() { &[("earlier_run", &runs.earlier)] } else { &[] };
+    let earlier: Values = if catalog::current()?.has_clock_repairs() {
+        &[("earlier_run", &runs.earlier), ("left_postdated", &runs.left_postdated)]
+    } else {
+        &[]
+    };
     ROTATION.write(old, &[&[("app_id", &app.id as _), ("ran_at", &runs.last as _)], earlier].concat())
 }
 

@@ -1,6 +1,7 @@
 //! The part of an app's row that holds its settings.
 
-use crate::jose::Interval;
+use super::catalog;
+use crate::jose::{Interval, Timestamp};
 use crate::lifecycle::Settings;
 use crate::lifecycle::settings::Storage;
 use crate::pg::app_settings;
@@ -19,6 +20,11 @@ pub fn read(row: &Row) -> Result<Settings> {
         (setting.set)(&mut settings, app_settings::from_column(row, setting)?);
     }
     settings.history.caches_until = row.get("caches_until")?;
+    if catalog::current()?.has_clock_repairs()
+        && let Some(dated_at) = row.get::<Option<Timestamp>>("caches_dated_at")?
+    {
+        settings.history.caches_dated_at = dated_at;
+    }
     // NULL for an app from before 0.3.0.
     let earlier_token_lifetime: Option<Interval> = row.get("earlier_token_lifetime")?;
     let later: JsonbBuffer = row.get("later_settings")?;
@@ -32,7 +38,7 @@ pub fn read(row: &Row) -> Result<Settings> {
 }
 
 /// Returns the columns of `jwt._app` that store these settings and their history.
-pub fn columns(settings: &Settings) -> Vec<Column> {
+pub fn columns(settings: &Settings) -> Result<Vec<Column>> {
     let history = settings.history;
     let mut columns: Vec<Column> =
         vec![("created_at", Box::new(history.created_at)), ("caches_until", Box::new(history.caches_until))];
@@ -40,8 +46,11 @@ pub fn columns(settings: &Settings) -> Vec<Column> {
         columns.push((setting.name, app_settings::to_column((setting.get)(settings))));
     }
     columns.push(("earlier_token_lifetime", Box::new(Interval { months: 0, micros: history.earlier_token_lifetime })));
+    if catalog::current()?.has_clock_repairs() {
+        columns.push(("caches_dated_at", Box::new(history.caches_dated_at)));
+    }
     // Without the defaults, which the older library may not know, and which a later release may change.
     let chosen = Settings::stored_as(Storage::Json).filter(|setting| !settings.has_default(setting));
     columns.push(("later_settings", Box::new(settings.to_json(chosen))));
-    columns
+    Ok(columns)
 }

@@ -94,9 +94,15 @@ class History:
         assert db.reason(self.live.access) is None
 
 
-def postdated(db: Database) -> set[str]:
-    sql = "SELECT split_part(problem, ' is dated in the future', 1) FROM jwt.health WHERE severity = 'critical'"
-    return set(db.column(sql))
+def postdated(db: Database, severity: str = "%") -> set[str]:
+    sql = "SELECT substring(problem, '(.*) is dated in the future') FROM jwt.health WHERE severity LIKE %s"
+    return set(db.column(sql, severity)) - {None}
+
+
+def theirs(seconds_from_now: int) -> str:
+    """Another issuer's token for Bob."""
+    claims = {"sub": "bob", "iat": soon(seconds_from_now), "exp": soon(40 * 86400)}
+    return jwt.encode(claims, SECRET, "HS256", {"kid": "theirs"})
 
 
 def actions(db: Database) -> list[str]:
@@ -144,7 +150,7 @@ def test_keys_that_are_dated_ahead_are_critical_until_rotate_repairs_them(
     for _ in range(runs_ahead):
         app.table("rotate", "shop")
     server.set_clock("+0")
-    assert postdated(app) == {"a key", "the last run of rotate"}
+    assert postdated(app, "critical") == {"a key", "the last run of rotate"}
     for _ in range(runs_ahead):
         assert actions(app) == []
     assert (postdated(app), len(app.notices)) == (set(), runs_ahead - 1)
@@ -159,10 +165,6 @@ def test_keys_that_are_dated_ahead_are_critical_until_rotate_repairs_them(
 def test_a_revocation_that_is_dated_ahead_locks_nobody_out_and_still_holds_when_its_date_comes(
     server: Cluster, app: Database
 ) -> None:
-    def theirs(seconds_from_now: int) -> str:
-        claims = {"sub": "bob", "iat": soon(seconds_from_now), "exp": soon(3600)}
-        return jwt.encode(claims, SECRET, "HS256", {"kid": "theirs"})
-
     app.call("import_secret", "shop", SECRET, "trusted", "theirs")
     ann, old = app.login(), [app.sign({"sub": "bob"}), theirs(-5)]
     server.set_clock("+3d")
@@ -173,11 +175,12 @@ def test_a_revocation_that_is_dated_ahead_locks_nobody_out_and_still_holds_when_
     assert "a subject's revocation" in postdated(app)
     assert (app.reason(ann.access), app.reason(app.refresh(ann).access)) == ("revoked", None)
 
-    for _ in range(2):
+    # The first run cannot be sure that its own clock is right, which matters only for another issuer's tokens.
+    for reason_for_theirs, left in (("revoked", {"a subject's revocation", "a session"}), (None, set()), (None, set())):
         app.table("rotate", "shop")
         new = [app.sign({"sub": "bob"}), app.sign({"sub": "bob", "jti": "own"}), theirs(2)]
-        assert [app.reason(token) for token in old + new] == ["revoked"] * 2 + [None] * 3
-        assert postdated(app) == set()
+        assert [app.reason(token) for token in old + new] == ["revoked", "revoked", None, None, reason_for_theirs]
+        assert postdated(app, "warning") == postdated(app) == left
     server.set_clock("+3")
     app.call("revoke_subject", "shop", "bob")
     assert [app.reason(token) for token in new] == ["revoked"] * 3
@@ -193,8 +196,9 @@ def test_a_session_that_is_dated_ahead_is_repaired_and_its_early_tokens_never_be
     server.set_clock("+10d")
     refreshed, started = app.refresh(first), app.login({"sub": "bob"})
     server.set_clock("+0")
-    assert postdated(app) == {"a session"}
-    app.table("rotate", "shop")
+    assert postdated(app, "critical") == {"a session"}
+    for _ in range(2):
+        app.table("rotate", "shop")
     assert postdated(app) == set()
     assert (
         app.one("SELECT count(*) FROM jwt.sessions WHERE expires_at <= now() + '30 days' AND created_at <= now()") == 2
@@ -238,7 +242,7 @@ def test_settings_that_were_changed_ahead_of_time_are_repaired(server: Cluster, 
     assert app.table("rotate", "shop", True)
 
 
-def test_a_clock_that_was_only_hours_ahead_is_repaired_by_one_run_too(server: Cluster, app: Database) -> None:
+def test_a_clock_that_was_only_hours_ahead_is_no_longer_critical_after_one_run(server: Cluster, app: Database) -> None:
     server.set_clock("+3h")
     login = app.login()
     app.call("revoke_subject", "shop", "bob")
@@ -246,5 +250,42 @@ def test_a_clock_that_was_only_hours_ahead_is_repaired_by_one_run_too(server: Cl
     server.set_clock("+0")
     assert postdated(app) == {"a key", "a session", "a subject's revocation", "the last run of rotate"}
     app.table("rotate", "shop")
-    assert postdated(app) == set()
+    assert postdated(app, "critical") == set()
     assert app.reason(app.sign({"sub": "bob"})) is app.reason(app.refresh(login).access) is None
+    app.table("rotate", "shop")
+    assert postdated(app) == set()
+
+
+@pytest.mark.parametrize(("gap", "step"), [(60, 60), (60, 110), (24 * 60, 30 * 60), (7 * 24 * 60, 13 * 24 * 60)])
+def test_one_run_that_is_behind_by_less_than_two_gaps_between_runs_moves_no_true_time(
+    server: Cluster, app: Database, gap: int, step: int
+) -> None:
+    """In minutes."""
+    app.call("import_secret", "shop", SECRET, "trusted", "theirs")
+    app.call("alter_app", "shop", session_idle_timeout="30 minutes")
+    for run in (0, 1):
+        server.set_clock(f"+{run * gap}m")
+        app.table("rotate", "shop", bool(run))
+    server.set_clock(f"+{2 * gap}m")
+    login, revoked = app.login(), theirs(2 * gap * 60 - 5)
+    app.call("revoke_subject", "shop", "bob")
+    retired = "SELECT kid, keep_until FROM jwt.keys WHERE state = 'retired' ORDER BY created_at LIMIT 1"
+    server.set_clock(f"+{2 * gap - step}m")
+    app.table("rotate", "shop")
+    kept = app.one(retired)
+    server.set_clock(f"+{2 * gap}m")
+    assert kept[1] > app.one("SELECT clock_timestamp() + '21 days' - make_interval(mins => %s)", gap)
+    assert (app.reason(revoked), app.reason(login.access)) == ("revoked", None)
+    assert app.reason(app.refresh(login).access) is None
+
+
+def test_a_long_grace_period_that_was_lowered_at_the_right_time_is_left_alone(server: Cluster, app: Database) -> None:
+    for stale in ("6 days", "1 minute"):
+        app.call("alter_app", "shop", jwks_stale_if_error=stale)
+    server.set_clock("+2d")
+    app.call("add_static_key", "shop")
+    server.set_clock("+0")
+    for force in (True, False, False):
+        app.table("rotate", "shop", force)
+    server.set_clock("+5d")
+    app.fails("55000", "rotate", "shop", True)

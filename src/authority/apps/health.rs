@@ -6,15 +6,16 @@ use std::ffi::CStr;
 use super::postdated;
 use crate::authority::sessions::claims_function;
 use crate::jose::keys::is_public_key;
+use crate::lifecycle::clock;
 use crate::lifecycle::health::{Problem, problems};
 use crate::pg::error::{Result, literal, quoted};
 use crate::pg::{backend, role, spi};
 use crate::store::app::App;
-use crate::store::catalog;
 use crate::store::grant::{self, Privilege};
 use crate::store::key::KeyRow;
 use crate::store::schema::APP;
 use crate::store::seal::MasterKeys;
+use crate::store::{catalog, rotation};
 
 /// One row of `jwt.health`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,7 +48,7 @@ pub fn app_findings(name: &str) -> Result<BTreeSet<Finding>> {
     }
     let master_keys = MasterKeys::open().map_err(|error| finding("critical", error.message(), CORRECT_FILE));
     let mut findings = of_keys(&app, &master_keys)?;
-    findings.extend(postdated::find(&app, backend::now())?.into_iter().map(|what| of_postdated(&app, what)));
+    findings.extend(of_postdated(&app)?);
     findings.extend(of_rule(&app));
     findings.extend(of_claims_function(&app)?);
     findings.extend(of_query(c"SELECT * FROM jwt._surroundings($1)", &[&app.name])?);
@@ -129,16 +130,24 @@ fn of_claims_function(app: &App) -> Result<Option<Finding>> {
         .map(|fault| finding("critical", format!("{}, so nobody can log in or refresh", fault.problem), fault.hint)))
 }
 
-fn of_postdated(app: &App, what: &str) -> Finding {
-    let problem = format!("{what} is dated in the future, so the server's clock is or was wrong");
-    finding("critical", problem, format!("Once the clock is right, run: SELECT jwt.rotate({});", literal(&app.name)))
+fn of_postdated(app: &App) -> Result<Vec<Finding>> {
+    let (runs, now) = (rotation::runs(app)?, backend::now());
+    let mut kinds = postdated::find(app, now)?;
+    let is_last_run_ahead = runs.last > clock::skew_limit(now);
+    if is_last_run_ahead {
+        kinds.push("the last run of rotate");
+    }
+    // Once a run has done the urgent repairs, the rest only waits for the next.
+    let severity = if runs.left_postdated && !is_last_run_ahead { "warning" } else { "critical" };
+    let hint = format!("Once the clock is right, run: SELECT jwt.rotate({});", literal(&app.name));
+    let problem = |what| format!("{what} is dated in the future, so the server's clock is or was wrong");
+    Ok(kinds.into_iter().map(|what| finding(severity, problem(what), &hint)).collect())
 }
 
 fn of_problem(app: &App, problem: Problem) -> Finding {
     let rotate = format!("Run: SELECT jwt.rotate({});", literal(&app.name));
     match problem {
         Problem::MissingKey => finding("critical", "a key line lacks its one current and one next key", rotate),
-        Problem::Postdated => of_postdated(app, "a key"),
         Problem::Overdue => finding("warning", "rotation is overdue", rotate),
         Problem::GraceOutlastsInterval => finding(
             "warning",

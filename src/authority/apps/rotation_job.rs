@@ -46,11 +46,11 @@ impl Rotation {
     }
 
     fn run(self, app: &Permitted<Rotate>) -> Result<Vec<Change>> {
-        let Self { force, stock, sessions } = self;
+        let Self { force, stock, mut sessions } = self;
         let mut edit = Edit::begin_with(stock, app, "rotate")?;
         edit.restart_uncommitted_clocks()?;
         let runs = rotation::runs(&edit.app)?;
-        postdated::repair(&mut edit, runs, &sessions)?;
+        let left_postdated = postdated::repair(&mut edit, runs, &mut sessions)?;
         if force {
             require_next_keys_ready(&edit)?;
         }
@@ -66,7 +66,7 @@ impl Rotation {
         event::prune_of_sessions(&edit.app, cutoff)?;
         grants::forget_dropped_roles(&edit)?;
         session_secret::create_if_missing(edit.app.id)?;
-        rotation::record(&edit.app, runs.followed_by(now))?;
+        rotation::record(&edit.app, runs.followed_by(now, left_postdated))?;
         Ok(rotated)
     }
 }

@@ -27,7 +27,8 @@ pub(in crate::authority) struct Survey {
     /// The number of the last session change that the sessions which stay have all seen.
     seen_by_all: i64,
     over: Vec<Uuid>,
-    postdated: Vec<Uuid>,
+    /// Each with the time of its last activity.
+    postdated: Vec<(Uuid, Timestamp)>,
 }
 
 impl Survey {
@@ -42,8 +43,8 @@ impl Survey {
                 return Ok(());
             }
             survey.keep_changes_after(changes_seen);
-            if clock::is_ahead(timeline.active_at, now) {
-                survey.postdated.push(id);
+            if timeline.active_at > clock::skew_limit(now) {
+                survey.postdated.push((id, timeline.active_at));
             }
             Ok(())
         })?;
@@ -56,13 +57,18 @@ impl Survey {
         }
     }
 
-    /// Moves the times of the postdated sessions back to `now`, and returns how many there were.
-    pub fn redate(&self, edit: &Edit, now: Timestamp) -> Result<usize> {
-        let mut count = 0;
-        for id in &self.postdated {
-            count += usize::from(backend::with_temporary_context(|| redate(&edit.app, id, now))?);
+    /// Moves the times of the sessions that are dated after `limit` back to `now`, and returns whether there were any.
+    pub fn redate(&mut self, edit: &Edit, limit: Timestamp, now: Timestamp) -> Result<bool> {
+        let mut found = false;
+        for (id, _) in self.postdated.extract_if(.., |&mut (_, active_at)| active_at > limit) {
+            found |= backend::with_temporary_context(|| redate(&edit.app, &id, now))?;
         }
-        Ok(count)
+        Ok(found)
+    }
+
+    /// Whether a postdated session is left.
+    pub fn has_postdated(&self) -> bool {
+        !self.postdated.is_empty()
     }
 
     /// Deletes the sessions that were over at `cutoff`, and the session changes that are no longer needed.

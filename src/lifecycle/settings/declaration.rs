@@ -62,7 +62,12 @@ macro_rules! declare_settings {
 
             /// Returns the default settings of an app that was created at this time.
             pub fn defaults($created_at: Timestamp) -> Self {
-                let history = History { created_at: $created_at, caches_until: $created_at, earlier_token_lifetime: 0 };
+                let history = History {
+                    created_at: $created_at,
+                    caches_until: $created_at,
+                    caches_dated_at: $created_at,
+                    earlier_token_lifetime: 0,
+                };
                 Self { $($($name: $default,)*)* history }
             }
         }

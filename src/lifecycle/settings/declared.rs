@@ -48,6 +48,8 @@ pub struct History {
     pub created_at: Timestamp,
     /// Until when verifiers may still hold a key set that was served under an earlier grace period.
     pub caches_until: Timestamp,
+    /// When `caches_until` was worked out, which shows whether the clock was ahead then.
+    pub caches_dated_at: Timestamp,
     /// The longest `token_lifetime` that the app had before the present one, or that any of its clients has had,
     /// in microseconds.
     pub earlier_token_lifetime: i64,

@@ -13,9 +13,16 @@ impl Settings {
     /// Records that key sets were served with the `earlier` grace period until `now`. If that period was longer than
     /// the present one, `history.caches_until` is extended to cover them.
     pub(super) fn remember_grace(&mut self, earlier: i64, now: Timestamp) {
-        if earlier > self.grace() {
-            self.history.caches_until = self.history.caches_until.max(now.plus(earlier));
+        if earlier > self.grace() && now.plus(earlier) > self.history.caches_until {
+            (self.history.caches_until, self.history.caches_dated_at) = (now.plus(earlier), now);
         }
+    }
+
+    /// Counts `history.caches_until` from `now`, in place of the later time at which it was worked out.
+    pub fn redate_caches(&mut self, now: Timestamp) {
+        let history = &mut self.history;
+        history.caches_until = history.caches_until.plus(now.0.saturating_sub(history.caches_dated_at.0));
+        history.caches_dated_at = now;
     }
 
     /// Postpones `history.caches_until` by the time between when a change was `made` and when it `committed`, because
