@@ -26,7 +26,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         audience: Some("a"),
         lifetime: Interval::seconds(60),
         latest_expiry: Timestamp::MAX,
-        needs_iat_micros: false,
+        subject_revoked_at: None,
         keeps_iat: false,
         session: None,
     };
