@@ -59,7 +59,8 @@ ALTER TABLE jwt._app ADD postdated_until timestamptz, ADD caches_dated_at timest
 ALTER TABLE jwt._revoked_subject ADD redated_to timestamptz;
 ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity', ADD earlier_run timestamptz,
     ADD left_postdated boolean NOT NULL DEFAULT false;
-ALTER TABLE jwt._session_change ADD earlier_window interval;
+ALTER TABLE jwt._session_change ADD earlier_window interval, ADD made_by text;
+ALTER TABLE jwt._session ADD expires_by_lifetime boolean, ADD ended_at timestamptz, ADD cause text, ADD ended_by text;
 ALTER TABLE jwt._event ADD subject text;
 ALTER TABLE jwt._event ALTER subject SET STATISTICS 0;
 
@@ -73,6 +74,28 @@ COMMENT ON TABLE jwt._session_secret IS 'internal: the key by which each app kno
 SELECT pg_catalog.pg_extension_config_dump('jwt._session_secret', '');
 ALTER TABLE jwt._session_secret SET (vacuum_truncate = off, toast.vacuum_truncate = off), ENABLE ROW LEVEL SECURITY;
 CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt._session_secret EXECUTE FUNCTION jwt._guard_truncate();
+
+-- rotate moves a session here once it is over.
+CREATE TABLE jwt._ended_session (
+    app_id      bigint,
+    id          uuid,
+    created_at  timestamptz NOT NULL,
+    ended_at    timestamptz,
+    kept_from   timestamptz NOT NULL,  -- when its retention starts, even if ended_at is not known
+    subject     text COLLATE "C" NOT NULL,
+    cause       text,
+    ended_by    text,
+    shared_hash bytea NOT NULL,
+    device      jsonb,
+    PRIMARY KEY (app_id, id)
+) USING heap;
+CREATE INDEX _ended_session_by_subject ON jwt._ended_session (app_id, subject);
+CREATE INDEX _ended_session_by_time ON jwt._ended_session (app_id, kept_from);
+ALTER TABLE jwt._ended_session ALTER subject SET STATISTICS 0, ALTER device SET STATISTICS 0;
+COMMENT ON TABLE jwt._ended_session IS 'internal: the records of ended sessions; see the view jwt.ended_sessions';
+SELECT pg_catalog.pg_extension_config_dump('jwt._ended_session', '');
+ALTER TABLE jwt._ended_session SET (vacuum_truncate = off, toast.vacuum_truncate = off), ENABLE ROW LEVEL SECURITY;
+CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt._ended_session EXECUTE FUNCTION jwt._guard_truncate();
 
 -- 0.3.0 stored these two defaults as if they had been chosen.
 DO $$
@@ -190,6 +213,14 @@ CREATE FUNCTION jwt._may_alter_session(app_id bigint, last_change bigint, change
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_may_alter_session';
 COMMENT ON FUNCTION jwt._may_alter_session IS 'internal: whether a change that a session has yet to see may concern it';
 
+CREATE FUNCTION jwt._session_ending(app text, session_id uuid) RETURNS TABLE (ended_at timestamptz, cause text, ended_by text)
+    LANGUAGE c STABLE STRICT PARALLEL SAFE ROWS 1 COST 100 AS 'MODULE_PATHNAME', 'pg_jwt_keys_session_ending';
+COMMENT ON FUNCTION jwt._session_ending IS 'internal: how a session ended; no row if it is live';
+
+CREATE FUNCTION jwt._on_record_since(app text) RETURNS timestamptz
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_on_record_since';
+COMMENT ON FUNCTION jwt._on_record_since IS 'internal: how far back an app keeps ended sessions; NULL without inspect';
+
 CREATE OR REPLACE VIEW jwt.sessions AS
 SELECT a.name AS app, guarded.id, guarded.subject, guarded.claims, guarded.device, guarded.created_at,
        guarded.refreshed_at, latest.expires_at
@@ -203,6 +234,23 @@ WHERE jwt._guards_scans() AND NOT guarded.ended AND latest.expires_at > pg_catal
   AND guarded.changes_seen < 9223372036854775807  -- or a call has found it to be over
   AND NOT jwt._is_overwritten('_session', guarded.ctid);
 COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps on which the caller has the inspect privilege';
+
+CREATE VIEW jwt.ended_sessions WITH (security_barrier) AS
+WITH apps AS NOT MATERIALIZED (
+    SELECT a.id, a.name, a.session_changes, since FROM jwt._app a, jwt._on_record_since(a.name) since
+    WHERE jwt._sees_sessions(a.id) AND NOT jwt._is_overwritten('_app', a.ctid))
+SELECT app COLLATE "default" AS app, id, subject, device, created_at, ended_at, cause, ended_by FROM (
+    SELECT a.name AS app, e.id, e.subject, e.device, e.created_at, e.ended_at, e.cause, e.ended_by
+    FROM apps a JOIN jwt._ended_session e ON e.app_id = a.id WHERE e.kept_from > a.since
+    UNION ALL
+    -- Those that rotate has yet to move.
+    SELECT a.name, s.id, s.subject, s.device, s.created_at, e.ended_at, e.cause, e.ended_by
+    FROM apps a JOIN jwt._session s ON s.app_id = a.id, jwt._session_ending(a.name, s.id) e
+    WHERE (s.ended OR s.expires_at <= pg_catalog.statement_timestamp() OR s.changes_seen <> a.session_changes)
+      AND COALESCE(e.ended_at, pg_catalog.statement_timestamp()) > a.since AND NOT jwt._is_overwritten('_session', s.ctid)
+      -- An old snapshot still shows a row that its own transaction has moved.
+      AND NOT EXISTS (SELECT FROM jwt._ended_session moved WHERE (moved.app_id, moved.id) = (s.app_id, s.id))) ended;
+COMMENT ON VIEW jwt.ended_sessions IS 'when and why each session ended, for as long as its app keeps that';
 
 CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
@@ -301,7 +349,8 @@ DROP PROCEDURE jwt._adopt_strays;
 DO $$
 DECLARE
     functions CONSTANT pg_catalog.text :=
-        'jwt.reset_app, jwt._guards_scans, jwt._may_alter_session, jwt._app_findings, jwt._shared_findings';
+        'jwt.reset_app, jwt._guards_scans, jwt._may_alter_session, jwt._app_findings, jwt._shared_findings, '
+        'jwt._session_ending, jwt._on_record_since';
     owners_functions CONSTANT pg_catalog.text := 'jwt._installation_faults, jwt._longest_silence';
     grantee pg_catalog.text;
 BEGIN
@@ -313,8 +362,9 @@ BEGIN
         WHERE e.extname = 'pg_jwt_keys' AND a.grantee NOT IN (0, e.extowner)
     LOOP
         EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s, %s FROM %s', functions, owners_functions, grantee);
-        EXECUTE pg_catalog.format('REVOKE ALL ON jwt._session_secret FROM %s', grantee);
+        EXECUTE pg_catalog.format('REVOKE ALL ON jwt._session_secret, jwt._ended_session, jwt.ended_sessions FROM %s', grantee);
     END LOOP;
     EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', functions);
+    GRANT SELECT ON jwt.ended_sessions TO PUBLIC;
 END
 $$;

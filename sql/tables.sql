@@ -167,6 +167,10 @@ CREATE TABLE jwt._session (
     device       jsonb,
     retried_at   timestamptz,           -- the last retry since refreshed_at
     changes_seen bigint NOT NULL DEFAULT 0,  -- the last number in jwt._session_change that expires_at and ended follow
+    expires_by_lifetime boolean,        -- or else by the idle timeout
+    ended_at     timestamptz,
+    cause        text,
+    ended_by     text,
     PRIMARY KEY (app_id, id)
 ) USING heap WITH (fillfactor = 85);
 CREATE INDEX _session_by_subject ON jwt._session (app_id, subject);
@@ -175,6 +179,25 @@ ALTER TABLE jwt._session
     ALTER salt SET STORAGE PLAIN, ALTER salt SET STATISTICS 0,
     ALTER claims SET STATISTICS 0, ALTER device SET STATISTICS 0;
 COMMENT ON TABLE jwt._session IS 'internal: login sessions, with hashes of their refresh tokens; see the view jwt.sessions';
+
+-- rotate moves a session here once it is over.
+CREATE TABLE jwt._ended_session (
+    app_id      bigint,
+    id          uuid,
+    created_at  timestamptz NOT NULL,
+    ended_at    timestamptz,
+    kept_from   timestamptz NOT NULL,  -- when its retention starts, even if ended_at is not known
+    subject     text COLLATE "C" NOT NULL,
+    cause       text,
+    ended_by    text,
+    shared_hash bytea NOT NULL,
+    device      jsonb,
+    PRIMARY KEY (app_id, id)
+) USING heap;
+CREATE INDEX _ended_session_by_subject ON jwt._ended_session (app_id, subject);
+CREATE INDEX _ended_session_by_time ON jwt._ended_session (app_id, kept_from);
+ALTER TABLE jwt._ended_session ALTER subject SET STATISTICS 0, ALTER device SET STATISTICS 0;
+COMMENT ON TABLE jwt._ended_session IS 'internal: the records of ended sessions; see the view jwt.ended_sessions';
 
 -- No NOT NULL, for the same reason as in jwt._key.
 CREATE TABLE jwt._session_secret (
@@ -195,6 +218,7 @@ CREATE TABLE jwt._session_change (
     tenant       text,
     tenant_claim text,
     earlier_window interval,        -- the refresh_reuse_window before the change
+    made_by      text,              -- the role that dropped the tenant
     PRIMARY KEY (app_id, number, client)
 ) USING heap;
 COMMENT ON TABLE jwt._session_change IS 'internal: new timeouts and dropped tenants that sessions may have yet to see';
@@ -227,7 +251,7 @@ DECLARE
     name pg_catalog.text;
 BEGIN
     FOREACH name IN ARRAY '{_app, _key, _grant, _tenant, _event, _revoked_token, _revoked_subject, _session, _rotation,
-        _session_change, _client, _session_secret}'::pg_catalog.text[]
+        _session_change, _client, _session_secret, _ended_session}'::pg_catalog.text[]
     LOOP
         PERFORM pg_catalog.pg_extension_config_dump(pg_catalog.format('jwt.%I', name)::pg_catalog.regclass, '');
         -- With no policy, row security closes a table to pg_read_all_data and pg_write_all_data too.

@@ -22,6 +22,14 @@ CREATE FUNCTION jwt._may_alter_session(app_id bigint, last_change bigint, change
     LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_may_alter_session';
 COMMENT ON FUNCTION jwt._may_alter_session IS 'internal: whether a change that a session has yet to see may concern it';
 
+CREATE FUNCTION jwt._session_ending(app text, session_id uuid) RETURNS TABLE (ended_at timestamptz, cause text, ended_by text)
+    LANGUAGE c STABLE STRICT PARALLEL SAFE ROWS 1 COST 100 AS 'MODULE_PATHNAME', 'pg_jwt_keys_session_ending';
+COMMENT ON FUNCTION jwt._session_ending IS 'internal: how a session ended; no row if it is live';
+
+CREATE FUNCTION jwt._on_record_since(app text) RETURNS timestamptz
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'pg_jwt_keys_on_record_since';
+COMMENT ON FUNCTION jwt._on_record_since IS 'internal: how far back an app keeps ended sessions; NULL without inspect';
+
 CREATE FUNCTION jwt._settings(app text) RETURNS TABLE (client text, settings jsonb)
     LANGUAGE c STABLE STRICT ROWS 2 AS 'MODULE_PATHNAME', 'pg_jwt_keys_settings';
 COMMENT ON FUNCTION jwt._settings IS 'internal: an app''s rows of jwt.settings';
@@ -91,6 +99,23 @@ WHERE jwt._guards_scans() AND NOT guarded.ended AND latest.expires_at > pg_catal
   AND guarded.changes_seen < 9223372036854775807  -- or a call has found it to be over
   AND NOT jwt._is_overwritten('_session', guarded.ctid);
 COMMENT ON VIEW jwt.sessions IS 'the live sessions of the apps on which the caller has the inspect privilege';
+
+CREATE VIEW jwt.ended_sessions WITH (security_barrier) AS
+WITH apps AS NOT MATERIALIZED (
+    SELECT a.id, a.name, a.session_changes, since FROM jwt._app a, jwt._on_record_since(a.name) since
+    WHERE jwt._sees_sessions(a.id) AND NOT jwt._is_overwritten('_app', a.ctid))
+SELECT app COLLATE "default" AS app, id, subject, device, created_at, ended_at, cause, ended_by FROM (
+    SELECT a.name AS app, e.id, e.subject, e.device, e.created_at, e.ended_at, e.cause, e.ended_by
+    FROM apps a JOIN jwt._ended_session e ON e.app_id = a.id WHERE e.kept_from > a.since
+    UNION ALL
+    -- Those that rotate has yet to move.
+    SELECT a.name, s.id, s.subject, s.device, s.created_at, e.ended_at, e.cause, e.ended_by
+    FROM apps a JOIN jwt._session s ON s.app_id = a.id, jwt._session_ending(a.name, s.id) e
+    WHERE (s.ended OR s.expires_at <= pg_catalog.statement_timestamp() OR s.changes_seen <> a.session_changes)
+      AND COALESCE(e.ended_at, pg_catalog.statement_timestamp()) > a.since AND NOT jwt._is_overwritten('_session', s.ctid)
+      -- An old snapshot still shows a row that its own transaction has moved.
+      AND NOT EXISTS (SELECT FROM jwt._ended_session moved WHERE (moved.app_id, moved.id) = (s.app_id, s.id))) ended;
+COMMENT ON VIEW jwt.ended_sessions IS 'when and why each session ended, for as long as its app keeps that';
 
 CREATE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,

@@ -5,17 +5,19 @@ use uuid::Uuid;
 
 use crate::authority::apps::configuration;
 use crate::authority::apps::health::{self, Finding};
-use crate::authority::sessions::lookup;
+use crate::authority::sessions::inspection::{self, Found};
 use crate::jose::json::Object;
 use crate::jose::keys::Key;
 use crate::jose::{Algorithm, Interval, Timestamp};
-use crate::lifecycle;
+use crate::lifecycle::session::Cause;
+use crate::lifecycle::{self, retention};
+use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::Jsonb;
 use crate::pg::table::Ctid;
 use crate::store::grant::{self, Privilege};
-use crate::store::permitted::Permitted;
+use crate::store::permitted::{Inspect, Permitted};
 use crate::store::schema::{APP, KEY, SESSION};
 use crate::store::session::Affiliation;
 use crate::store::session_change;
@@ -26,6 +28,8 @@ sql_functions! {
     reads guards_scans();
     reads session_end(app, session_id);
     reads may_alter_session(app_id, last_change, changes_seen, tenants, claims);
+    reads session_ending(app, session_id);
+    reads on_record_since(app);
     reads settings(app);
     reads is_overwritten(relation, place);
     reads public_jwk(public_key, algorithm, kid);
@@ -52,7 +56,21 @@ fn guards_scans() -> Result<bool> {
 
 fn session_end(app: &str, session_id: Uuid) -> Result<Option<Timestamp>> {
     // An old snapshot can show the sessions of an app that has been dropped since.
-    Permitted::if_held(app)?.map_or(Ok(None), |app| lookup::end_of(&app, &session_id))
+    Permitted::if_held(app)?.map_or(Ok(None), |app| inspection::end_of(&app, &session_id))
+}
+
+/// `ended_at`, `cause` and `ended_by`.
+type EndingRow = (Option<Timestamp>, Option<&'static str>, Option<String>);
+
+fn session_ending(app: &str, session_id: Uuid) -> Result<Vec<EndingRow>> {
+    let found = Permitted::if_held(app)?.map_or(Ok(None), |app| inspection::find(&app, &session_id))?;
+    let Some(Found::Ended(ended)) = found else { return Ok(vec![]) };
+    Ok(vec![(ended.ending.at, ended.ending.cause.map(Cause::name), ended.ended_by)])
+}
+
+fn on_record_since(app: &str) -> Result<Option<Timestamp>> {
+    let app = Permitted::<Inspect>::if_held(app)?;
+    Ok(app.map(|app| retention::ended_session_horizon(&app.settings, backend::now())))
 }
 
 fn may_alter_session(app_id: i64, last_change: i64, seen: i64, tenants: Vec<String>, claims: Jsonb) -> Result<bool> {

@@ -77,6 +77,11 @@ impl RefreshToken {
         self.session
     }
 
+    /// Whether the token is one of the session whose [`Chain::shared_hash`] this is.
+    pub fn has_shared_hash(&self, shared_hash: &Bytes) -> bool {
+        hash(b"share", &self.shared) == *shared_hash
+    }
+
     /// Whether the app with this secret has made the token, or another of the same session.
     pub fn is_tagged_with(&self, secret: &AppSecret) -> bool {
         self.tag(secret).verify_truncated_left(&self.shared[RANDOM_BYTES..]).is_ok()
@@ -117,7 +122,7 @@ impl Chain {
 
     /// Whether the token is one of this session's. Only hashes are compared, so the time taken reveals nothing.
     pub fn owns(&self, token: &RefreshToken) -> bool {
-        hash(b"share", &token.shared) == self.shared_hash
+        token.has_shared_hash(&self.shared_hash)
     }
 
     /// Returns whether a token that the chain [owns](Self::owns) is the current one, its parent, or older.

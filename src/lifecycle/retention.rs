@@ -1,4 +1,4 @@
-//! How long a revocation can still matter.
+//! How long a revocation can still matter, and an ended session stays on record.
 //!
 //! A subject's revocation matters back to the earliest horizon of the settings and of all keys. The leeway can be
 //! raised at any time, so every rule allows for the maximum leeway, not for the present one.
@@ -25,4 +25,9 @@ pub fn key_horizon(key: &Life, now: Timestamp) -> Timestamp {
         (State::Static, _) => key.created_at.start_of_second(),
         _ => token_horizon(now).plus(-key.longest_lifetime),
     }
+}
+
+/// Returns the cutoff for ended sessions: one that ended at it or before is no longer on record.
+pub fn ended_session_horizon(settings: &Settings, now: Timestamp) -> Timestamp {
+    now.after(settings.ended_session_retention.times(-1))
 }

@@ -30,6 +30,8 @@ pub struct Timeline {
     /// When the session expires. This is stored, not derived from the settings, so that raising them revives no
     /// session.
     pub expires_at: Timestamp,
+    /// Which timeout `expires_at` comes from. It is `None` if an earlier release worked that time out.
+    pub expires_by: Option<Cause>,
     /// What ended the session before it could expire, if anything.
     pub ended: Option<Ending>,
 }
@@ -44,34 +46,39 @@ pub enum SessionState {
 /// Why and when a session came to its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ending {
-    pub cause: Cause,
-    /// When the session ended, or `None` if the time was not recorded.
+    /// What ended the session, or `None` if that was not recorded.
+    pub cause: Option<Cause>,
+    /// When the session ended, or `None` if that was not recorded.
     pub at: Option<Timestamp>,
 }
 
-/// What ended a session.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
-    Logout,
-    EndSession,
-    EndSessions,
-    RevokeSubject,
-    /// A refresh token was used again, outside the reuse window.
-    Reused,
-    /// The app's `claims_function` gave no claims.
-    Denied,
-    DropTenant,
-    /// The session reached its idle timeout or the end of its lifetime.
-    TimedOut,
-    /// Shorter timeouts ended the session, although a refresh that raced with them had extended it.
-    TimeoutsShortened,
-    /// The session's row says only that it has ended, or it has missed a change that is no longer kept.
-    Unrecorded,
+impl Ending {
+    /// The ending of a session that an earlier release ended, or that has missed a change which is no longer kept.
+    pub const UNRECORDED: Self = Self { cause: None, at: None };
 }
 
-impl Ending {
-    /// An ending of which neither the cause nor the time is known.
-    pub const UNRECORDED: Self = Self { cause: Cause::Unrecorded, at: None };
+named_enum! {
+    /// What ended a session. The names are those that `jwt.ended_sessions` shows.
+    Cause {
+        Logout = "logout",
+        EndSession = "end_session",
+        EndSessions = "end_sessions",
+        RevokeSubject = "revoke_subject",
+        /// A refresh token was used again, outside the reuse window.
+        Reused = "reused",
+        /// The app's `claims_function` gave no claims.
+        Denied = "denied",
+        IdleTimeout = "idle_timeout",
+        Lifetime = "lifetime",
+        DropTenant = "drop_tenant",
+    }
+}
+
+impl Cause {
+    /// Whether the session ran out by itself, so that no role ended it.
+    pub fn is_timeout(self) -> bool {
+        matches!(self, Self::IdleTimeout | Self::Lifetime)
+    }
 }
 
 /// What to do with a refresh token that belongs to a session.
@@ -103,7 +110,7 @@ named_enum! {
 impl Timeline {
     /// Returns the timeline of a session that starts at `now`.
     pub fn start(settings: &Settings, now: Timestamp) -> Self {
-        Self { created_at: now, refreshed_at: now, active_at: now, expires_at: now, ended: None }
+        Self { created_at: now, refreshed_at: now, active_at: now, expires_at: now, expires_by: None, ended: None }
             .under(Timeouts::of(settings))
     }
 
@@ -134,8 +141,10 @@ impl Timeline {
 
     /// Returns a live session's timeline with its expiry recomputed under these timeouts.
     pub fn under(self, timeouts: Timeouts) -> Self {
-        let expires_at = self.active_at.after(timeouts.idle).min(self.created_at.after(timeouts.lifetime));
-        Self { expires_at, ..self }
+        let (when_idle, at_the_latest) =
+            (self.active_at.after(timeouts.idle), self.created_at.after(timeouts.lifetime));
+        let cause = if when_idle < at_the_latest { Cause::IdleTimeout } else { Cause::Lifetime };
+        Self { expires_at: when_idle.min(at_the_latest), expires_by: Some(cause), ..self }
     }
 
     /// Returns the session's state at `now` by this timeline alone. A stored session may have changes to apply first.
@@ -143,14 +152,14 @@ impl Timeline {
         match self.ended {
             Some(ending) => SessionState::Over(ending),
             None if now < self.expires_at => SessionState::Live,
-            None => SessionState::Over(Ending { cause: Cause::TimedOut, at: Some(self.expires_at) }),
+            None => SessionState::Over(Ending { cause: self.expires_by, at: Some(self.expires_at) }),
         }
     }
 
     /// Returns the timeline with the session ended at `at`. A session that is already over keeps its first ending.
     pub fn ended_by(self, cause: Cause, at: Timestamp) -> Self {
         match self.state(at) {
-            SessionState::Live => Self { ended: Some(Ending { cause, at: Some(at) }), ..self },
+            SessionState::Live => Self { ended: Some(Ending { cause: Some(cause), at: Some(at) }), ..self },
             SessionState::Over(_) => self,
         }
     }
@@ -167,7 +176,7 @@ impl Timeline {
     ) -> RefreshVerdict {
         let in_window = arrived.max(self.refreshed_at) < self.refreshed_at.after(settings.refresh_reuse_window);
         match (self.state(now), presented) {
-            (SessionState::Over(Ending { cause: Cause::TimedOut, .. }), _) => RefreshVerdict::Refuse(Refusal::Expired),
+            (SessionState::Over(_), _) if self.ended.is_none() => RefreshVerdict::Refuse(Refusal::Expired),
             (SessionState::Over(_), _) => RefreshVerdict::Refuse(Refusal::Revoked),
             (SessionState::Live, Generation::Current) => RefreshVerdict::Advance,
             (SessionState::Live, Generation::Parent) if in_window => RefreshVerdict::Repeat,

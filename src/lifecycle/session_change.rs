@@ -49,11 +49,13 @@ impl<T: Copy> PerClient<T> {
     }
 }
 
-/// A tenant, and the claim that named it. The app may take another `tenant_claim` once its tenants are gone.
+/// A dropped tenant, and the claim that named it. The app may take another `tenant_claim` once its tenants are gone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tenant {
     pub name: String,
     pub claim: String,
+    /// The role that dropped the tenant, if that was recorded.
+    pub dropped_by: Option<String>,
 }
 
 /// A session's client and tenants, which decide whether a change applies to it.
@@ -79,7 +81,11 @@ impl SessionChange {
             return timeline;
         }
         match &self.effect {
-            Effect::Timeouts(new) => new.for_session(session).map_or(timeline, |timeouts| timeline.under(timeouts)),
+            Effect::Timeouts(new) => new.for_session(session).map_or(timeline, |timeouts| {
+                // A session that is past the new timeouts was live until the change.
+                let new = timeline.under(timeouts);
+                Timeline { expires_at: new.expires_at.max(self.made_at), ..new }
+            }),
             Effect::TenantDropped(tenant) if session.belongs_to(tenant) => {
                 timeline.ended_by(Cause::DropTenant, self.made_at)
             }
@@ -110,7 +116,7 @@ impl ChangeLog {
     pub fn new(changes: Vec<SessionChange>) -> Self {
         let mut log = Self { first_number: changes.first().map(|first| first.number), ..Self::default() };
         for change in changes {
-            let Effect::TenantDropped(Tenant { name, claim }) = &change.effect else {
+            let Effect::TenantDropped(Tenant { name, claim, .. }) = &change.effect else {
                 log.of_settings.push(change);
                 continue;
             };
@@ -161,6 +167,28 @@ impl ChangeLog {
         match self.missed(seen, session) {
             Some(missed) => missed.iter().fold(timeline, |timeline, change| change.applied_to(timeline, session)),
             None => Timeline { ended: Some(Ending::UNRECORDED), ..timeline },
+        }
+    }
+
+    /// Returns the role that dropped the first of the session's tenants to go after change `seen`.
+    pub fn dropper(&self, seen: i64, session: &impl Membership) -> Option<String> {
+        let drop = self.missed(seen, session)?.into_iter().find_map(|change| match &change.effect {
+            Effect::TenantDropped(tenant) if session.belongs_to(tenant) => Some(tenant),
+            _ => None,
+        });
+        drop?.dropped_by.clone()
+    }
+
+    /// Returns the ending of a session that a change after `seen` has marked as ended, although a call that raced with
+    /// the change left it live. That change is taken to be the last to its timeouts, or else a dropped tenant.
+    pub fn ending_by_mark(&self, timeline: &Timeline, seen: i64, session: &impl Membership) -> Ending {
+        let is_it = |change: &&SessionChange| {
+            change.number > seen
+                && matches!(&change.effect, Effect::Timeouts(new) if new.for_session(session).is_some())
+        };
+        match self.of_settings.iter().rfind(is_it) {
+            Some(change) => Ending { cause: timeline.expires_by, at: Some(change.made_at) },
+            None => Ending { cause: Some(Cause::DropTenant), at: None },
         }
     }
 
@@ -216,6 +244,7 @@ mod tests {
         assert_eq!(last_day(&[idle(1, 30, 90)]), 30);
         assert_eq!(last_day(&[idle(1, 1, 5), idle(2, 4, 90)]), 90);
         assert_eq!(last_day(&[idle(1, 1, 5), idle(2, 5, 90)]), 5);
+        assert_eq!(last_day(&[idle(1, 20, 5), idle(2, 20, 90)]), 20);
     }
 
     #[test]
@@ -232,10 +261,13 @@ mod tests {
     #[test]
     fn a_dropped_tenant_ends_its_own_sessions_unless_they_have_seen_it() {
         let dropped = |name: &str| {
-            let effect = Effect::TenantDropped(Tenant { name: name.into(), claim: "orgId".into() });
+            let effect = Effect::TenantDropped(Tenant { name: name.into(), claim: "orgId".into(), dropped_by: None });
             [SessionChange { number: 1, made_at: START, effect }, idle(2, 1, 90)]
         };
-        assert_eq!(replayed(0, &dropped("acme")).ended, Some(Ending { cause: Cause::DropTenant, at: Some(START) }));
+        assert_eq!(
+            replayed(0, &dropped("acme")).ended,
+            Some(Ending { cause: Some(Cause::DropTenant), at: Some(START) })
+        );
         assert_eq!(replayed(1, &dropped("acme")).ended, None);
         assert_eq!(replayed(0, &dropped("globex")).ended, None);
     }
@@ -243,7 +275,7 @@ mod tests {
     #[test]
     fn only_its_own_tenants_drop_may_alter_a_session() {
         let may_alter = |name: &str| {
-            let effect = Effect::TenantDropped(Tenant { name: name.into(), claim: "orgId".into() });
+            let effect = Effect::TenantDropped(Tenant { name: name.into(), claim: "orgId".into(), dropped_by: None });
             ChangeLog::new(vec![SessionChange { number: 1, made_at: START, effect }]).may_alter(0, &WebAtAcme)
         };
         assert_eq!([may_alter("acme"), may_alter("globex")], [true, false]);

@@ -38,6 +38,12 @@ impl Catalog {
         Err(Error::wrong_state(format!("{what} needs version 0.4.0 of extension pg_jwt_keys")).hint(UPDATE_HINT))
     }
 
+    /// Whether there is a `jwt._ended_session`, and `jwt._session` and `jwt._session_change` have the columns that say
+    /// how a session ended.
+    pub fn has_endings(self) -> bool {
+        self >= Self::V0_4
+    }
+
     /// Whether there is a `jwt._session_secret`.
     pub fn has_session_secrets(self) -> bool {
         self >= Self::V0_4

@@ -7,6 +7,7 @@ pub mod cache;
 pub mod catalog;
 pub mod client;
 pub mod config;
+pub mod ended_session;
 pub mod error;
 pub mod event;
 pub mod grant;

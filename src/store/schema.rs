@@ -27,11 +27,12 @@ pub static EVENT: Table = uncached(c"_event");
 pub static ROTATION: Table = uncached(c"_rotation");
 pub static SESSION: Table = uncached(c"_session");
 pub static SESSION_SECRET: Table = uncached(c"_session_secret");
+pub static ENDED_SESSION: Table = uncached(c"_ended_session");
 pub static REVOKED_TOKEN: Table = uncached(c"_revoked_token");
 pub static REVOKED_SUBJECT: Table = uncached(c"_revoked_subject");
 
 /// The tables that the older catalog lacks.
-pub static NEW_TABLES: [&Table; 1] = [&SESSION_SECRET];
+pub static NEW_TABLES: [&Table; 2] = [&SESSION_SECRET, &ENDED_SESSION];
 /// The tables that both catalogs have.
 pub static OLD_TABLES: [&Table; 11] = [
     &APP,
@@ -59,6 +60,8 @@ pub static ROTATION_BY_APP: Index = index(&ROTATION, c"_rotation_pkey", &["app_i
 pub static SESSION_BY_ID: Index = index(&SESSION, c"_session_pkey", &["app_id", "id"]);
 pub static SESSION_BY_SUBJECT: Index = index(&SESSION, c"_session_by_subject", &["app_id", "subject"]);
 pub static SESSION_SECRET_BY_APP: Index = index(&SESSION_SECRET, c"_session_secret_pkey", &["app_id"]);
+pub static ENDED_SESSION_BY_ID: Index = index(&ENDED_SESSION, c"_ended_session_pkey", &["app_id", "id"]);
+pub static ENDED_SESSION_BY_TIME: Index = index(&ENDED_SESSION, c"_ended_session_by_time", &["app_id", "kept_from"]);
 pub static SESSION_CHANGE_BY_NUMBER: Index = index(&SESSION_CHANGE, c"_session_change_pkey", &["app_id", "number"]);
 pub static EVENT_BY_NUMBER: Index = index(&EVENT, c"_event_pkey", &["app_id", "id"]);
 pub static REVOKED_TOKEN_BY_ID: Index = index(&REVOKED_TOKEN, c"_revoked_token_pkey", &["app_id", "id", "expires_at"]);

@@ -4,14 +4,14 @@ use std::borrow::Cow;
 
 use uuid::Uuid;
 
-use super::client;
 use super::schema::{SESSION, SESSION_BY_ID, SESSION_BY_SUBJECT};
+use super::{catalog, client};
 use crate::jose::Timestamp;
 use crate::jose::claims::name_in;
 use crate::jose::identity::new_id;
 use crate::jose::json::Json;
 use crate::lifecycle::refresh_token::{Bytes, Chain};
-use crate::lifecycle::session::{Ending, Timeline};
+use crate::lifecycle::session::{Cause, Ending, Timeline};
 use crate::lifecycle::session_change::Membership;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
@@ -45,6 +45,8 @@ pub struct Session {
     /// The tenants whose keys have signed the session's access tokens.
     pub tenants: Vec<String>,
     pub chain: Chain,
+    /// The role that ended the session, if one has and that was recorded.
+    pub ended_by: Option<String>,
 }
 
 /// Takes a shared advisory lock on the app, which blocks `drop_app` until this transaction ends. Calls that write the
@@ -84,6 +86,11 @@ pub fn find(app_id: i64, id: &Uuid) -> Result<Option<(Session, RowId)>> {
 pub fn find_for_writing(app_id: i64, id: &Uuid) -> Result<Option<(Session, RowId)>> {
     SESSION.lock_row_exclusive()?;
     find(app_id, id)
+}
+
+/// Reads a session's device note, which nothing but its record needs.
+pub fn device(app_id: i64, id: &Uuid) -> Result<Option<JsonbBuffer>> {
+    Ok(SESSION_BY_ID.first(&[Int(app_id), Condition::Uuid(id)], |row| row.get("device"))?.flatten())
 }
 
 /// Whether the app has no session with this id, not even one whose login has yet to commit.
@@ -128,6 +135,20 @@ pub fn delete_all(app_id: i64) -> Result<()> {
     SESSION_BY_ID.delete_all(&[Int(app_id)])
 }
 
+/// Reads the columns `cause` and `ended_at`, which `jwt._ended_session` has too.
+pub(super) fn read_ending(row: &Row) -> Result<Ending> {
+    Ok(Ending {
+        cause: row.get::<Option<String>>("cause")?.as_deref().and_then(Cause::named),
+        at: row.get("ended_at")?,
+    })
+}
+
+/// Reads a column that holds a hash or a salt.
+pub(super) fn read_bytes(row: &Row, name: &str) -> Result<Bytes> {
+    let damaged = |_| Error::wrong_state(format!("a session has a damaged value in column \"{name}\""));
+    Bytes::try_from(row.get::<Vec<u8>>(name)?).map_err(damaged)
+}
+
 /// The columns of a session's row that say which client and tenants it belongs to.
 pub struct Affiliation<'a> {
     pub claims: Jsonb<'a>,
@@ -154,11 +175,15 @@ impl Membership for Affiliation<'_> {
 
 impl Session {
     fn read(row: &Row) -> Result<Self> {
-        let bytes = |name| {
-            let damaged = |_| Error::wrong_state(format!("jwt._session has a damaged value in column \"{name}\""));
-            Bytes::try_from(row.get::<Vec<u8>>(name)?).map_err(damaged)
-        };
+        let bytes = |name| read_bytes(row, name);
         let refreshed_at = row.get("refreshed_at")?;
+        let (is_ended, has_endings) = (row.get("ended")?, catalog::current()?.has_endings());
+        let (ended, ended_by) = match (is_ended, has_endings) {
+            (false, _) => (None, None),
+            (true, false) => (Some(Ending::UNRECORDED), None),
+            (true, true) => (Some(read_ending(row)?), row.get("ended_by")?),
+        };
+        let expires_by_lifetime: Option<bool> = if has_endings { row.get("expires_by_lifetime")? } else { None };
         Ok(Self {
             app_id: row.get("app_id")?,
             id: row.get("id")?,
@@ -167,7 +192,8 @@ impl Session {
                 refreshed_at,
                 active_at: row.get::<Option<_>>("retried_at")?.unwrap_or(refreshed_at),
                 expires_at: row.get("expires_at")?,
-                ended: row.get::<bool>("ended")?.then_some(Ending::UNRECORDED),
+                expires_by: expires_by_lifetime.map(|is| if is { Cause::Lifetime } else { Cause::IdleTimeout }),
+                ended,
             },
             changes_seen: match row.get("changes_seen")? {
                 FINAL => ChangesSeen::Final,
@@ -181,6 +207,7 @@ impl Session {
             },
             tenants: row.get("tenants")?,
             claims: row.get("claims")?,
+            ended_by,
         })
     }
 
@@ -238,6 +265,14 @@ impl Session {
             ("retried_at", &retried_at),
             ("changes_seen", &changes_seen),
         ];
-        SESSION.write(old, &[changing, more].concat())
+        let by_lifetime = self.timeline.expires_by.map(|cause| cause == Cause::Lifetime);
+        let Ending { cause, at } = self.timeline.ended.unwrap_or(Ending::UNRECORDED);
+        let cause = cause.map(Cause::name);
+        let newer: Values = match (catalog::current()?.has_endings(), self.timeline.ended) {
+            (false, _) => &[],
+            (true, None) => &[("expires_by_lifetime", &by_lifetime)],
+            (true, Some(_)) => &[("ended_at", &at), ("cause", &cause), ("ended_by", &self.ended_by)],
+        };
+        SESSION.write(old, &[changing, newer, more].concat())
     }
 }

@@ -51,8 +51,9 @@ pub fn insert(app_id: i64, change: &SessionChange) -> Result<()> {
         Effect::EarlierWindows(earlier) => {
             rows_of(earlier).try_for_each(|(client, window)| insert_row(client, &[("earlier_window", window)]))
         }
-        Effect::TenantDropped(Tenant { name, claim }) => {
-            insert_row(NO_CLIENT, &[("tenant", name), ("tenant_claim", claim)])
+        Effect::TenantDropped(Tenant { name, claim, dropped_by }) => {
+            let role: Values = if catalog::current()?.has_endings() { &[("made_by", dropped_by)] } else { &[] };
+            insert_row(NO_CLIENT, &[&[("tenant", name as _), ("tenant_claim", claim as _)], role].concat())
         }
     }
 }
@@ -98,7 +99,10 @@ fn read_into(changes: &mut Vec<SessionChange>, row: &Row) -> Result<()> {
     let window = if catalog::current()?.has_earlier_windows() { row.get("earlier_window")? } else { None };
     if changes.last().is_none_or(|last| last.number != number) {
         let effect = match (row.get("tenant")?, window) {
-            (Some(name), _) => Effect::TenantDropped(Tenant { name, claim: row.get("tenant_claim")? }),
+            (Some(name), _) => {
+                let dropped_by = if catalog::current()?.has_endings() { row.get("made_by")? } else { None };
+                Effect::TenantDropped(Tenant { name, claim: row.get("tenant_claim")?, dropped_by })
+            }
             (None, Some(_)) => Effect::EarlierWindows(PerClient::default()),
             (None, None) => Effect::Timeouts(PerClient::default()),
         };

@@ -7,10 +7,10 @@
 use super::app::App;
 use super::revocation::{REVOKED_TOKENS, RevokedBy};
 use super::session::{ChangesSeen, Session};
-use super::session_change;
+use super::{client, session_change};
 use crate::jose::Timestamp;
 use crate::jose::identity::session_revocation_id;
-use crate::lifecycle::session::{Cause, Ending, SessionState};
+use crate::lifecycle::session::{Ending, SessionState, Timeouts};
 use crate::pg::error::Result;
 
 /// The mark is an entry in the list of revoked tokens that never expires, so it refuses the session's tokens too.
@@ -33,6 +33,17 @@ impl Session {
         Ok(self.timeline.state(now))
     }
 
+    /// Returns how the session had ended by `now`, for its record, or `None` if it was live.
+    pub fn ending(&mut self, app: &App, now: Timestamp) -> Result<Option<Ending>> {
+        let SessionState::Over(mut ending) = self.state(app, now)? else { return Ok(None) };
+        if self.timeline.ended.is_none() && ending.cause.is_none() {
+            // An earlier release did not note which timeout applies. The present settings are the best evidence.
+            let timeouts = Timeouts::of(&*client::settings_for(app, self.claims.get())?);
+            ending.cause = self.timeline.under(timeouts).expires_by;
+        }
+        Ok(Some(ending))
+    }
+
     /// Whether the session is over at `now`. This is for a pass over many sessions: it looks for a mark only if a change
     /// concerns the session. So it misses one that left a tenant while that was being dropped, until its next refresh.
     pub fn seems_over(mut self, app: &App, now: Timestamp) -> Result<bool> {
@@ -48,8 +59,10 @@ impl Session {
     fn apply_changes_after(&mut self, seen: i64, app: &App, now: Timestamp) -> Result<()> {
         let kept = session_change::kept(app.id, app.session_changes)?;
         self.timeline = kept.replay(self.timeline, seen, &self.affiliation());
-        if self.timeline.state(now) == SessionState::Live && self.is_marked_as_ended()? {
-            self.timeline.ended = Some(Ending { cause: Cause::TimeoutsShortened, at: None });
+        if self.timeline.ended.is_some() {
+            self.ended_by = kept.dropper(seen, &self.affiliation());
+        } else if self.timeline.state(now) == SessionState::Live && self.is_marked_as_ended()? {
+            self.timeline.ended = Some(kept.ending_by_mark(&self.timeline, seen, &self.affiliation()));
         }
         if kept.closes_window(&self.timeline, seen, &self.affiliation()) {
             self.chain.forget_parent();

@@ -10,6 +10,9 @@ use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::JsonbBuffer;
 use crate::pg::table::Row;
 
+/// The names in `later_settings` that the release before can read. It refuses an app that has any other.
+const KNOWN_TO_OLDER_LIBRARY: [&str; 2] = ["session_token_type", "claims_function"];
+
 /// A column's name and its new value.
 pub type Column = (&'static str, Box<dyn Value>);
 
@@ -50,7 +53,10 @@ pub fn columns(settings: &Settings) -> Result<Vec<Column>> {
         columns.push(("caches_dated_at", Box::new(history.caches_dated_at)));
     }
     // Without the defaults, which the older library may not know, and which a later release may change.
-    let chosen = Settings::stored_as(Storage::Json).filter(|setting| !settings.has_default(setting));
+    let chosen: Vec<_> = Settings::stored_as(Storage::Json).filter(|setting| !settings.has_default(setting)).collect();
+    if let Some(new) = chosen.iter().find(|setting| !KNOWN_TO_OLDER_LIBRARY.contains(&setting.name)) {
+        catalog::current()?.require_newest(new.name)?;
+    }
     columns.push(("later_settings", Box::new(settings.to_json(chosen))));
     Ok(columns)
 }

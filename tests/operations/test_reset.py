@@ -105,6 +105,8 @@ def test_settings_are_applied_with_the_reset_or_neither_is(shop: Database) -> No
 def test_nothing_of_a_session_is_left_and_no_event_id_comes_twice(cluster: Cluster, db: Database) -> None:
     db.create_app(refresh_reuse_window="0")
     db.call("add_tenant", "shop", "acme")
+    db.call("logout", "shop", db.login().refresh)
+    db.table("rotate", "shop")
     stolen, _ = db.login(), db.login({"orgId": "acme"})
     db.call("drop_tenant", "shop", "acme")
     db.refresh(stolen)
@@ -114,6 +116,7 @@ def test_nothing_of_a_session_is_left_and_no_event_id_comes_twice(cluster: Clust
     db.call("reset_app", "shop")
     for rows in (
         "_session",
+        "_ended_session",
         "_session_change",
         "_event WHERE app_id < 0",
         "_revoked_token WHERE expires_at = 'infinity'",

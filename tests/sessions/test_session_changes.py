@@ -191,7 +191,7 @@ def test_many_dropped_tenants_cost_the_other_sessions_no_look_up(shop: Database)
     shop.run("SELECT jwt.drop_tenant(app, tenant) FROM jwt.tenants WHERE tenant <> 'stays'")
     assert shop.column("SELECT id FROM jwt.sessions ORDER BY id") == [login.id for login in live]
     shop.table("rotate", "shop")
-    assert {shop.try_refresh(login.refresh) for login in (named, signed, numbered)} == {"unknown_session"}
+    assert {shop.try_refresh(login.refresh) for login in (named, signed, numbered)} == {"revoked"}
 
     with shop.connection.transaction():
         shop.run("SET LOCAL enable_indexscan = off; SET LOCAL enable_bitmapscan = off")

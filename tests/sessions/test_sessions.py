@@ -392,7 +392,11 @@ def test_rotate_prunes_what_is_over_and_its_access_tokens_stay_refused_under_any
     db.run("UPDATE jwt._session SET expires_at = now() WHERE id = %s", run_out.id)
     db.table("rotate", "shop")
     assert db.column("SELECT id FROM jwt._session") == [live.id]
-    assert [db.try_refresh(login.refresh) for login in (long_ago, ended, run_out)] == ["unknown_session"] * 3
+    assert [db.try_refresh(login.refresh) for login in (long_ago, ended, run_out)] == [
+        "unknown_session",
+        "revoked",
+        "expired",
+    ]
     assert [db.reason(login.access) for login in (ended, run_out, live)] == ["revoked", "revoked", None]
     kept_until = db.column("SELECT extract(epoch FROM expires_at)::bigint FROM jwt._revoked_token")
     assert kept_until == [pytest.approx(claims_of(ended.access)["exp"], abs=60)] * 2

@@ -11,6 +11,10 @@ VIEWS = """SELECT table_name, array_agg(column_name::text) FROM information_sche
     WHERE table_schema = 'jwt' AND table_name !~ '^_|health' GROUP BY 1"""
 
 
+def is_updated(db: Database) -> bool:
+    return bool(db.one("SELECT to_regclass('jwt.ended_sessions') IS NOT NULL"))
+
+
 class Scene:
     def __init__(self, db: Database) -> None:
         db.create_app(algorithms="{ES256,HS256}", issuer="me", **NO_GRACE)
@@ -85,7 +89,7 @@ class Scene:
         web = db.another(user="web")
         assert web.refresh(self.parent).refresh == self.current.refresh
         assert web.reason(web.refresh(self.current).access) is None
-        assert web.try_refresh(self.ended.refresh) == "unknown_session"
+        assert web.try_refresh(self.ended.refresh) == ("revoked" if is_updated(db) else "unknown_session")
         assert web.reason(self.ended.access) == "revoked"
         token = web.refresh(self.phone).access
         assert (claims_of(token)["role"], web.reason(token, typ="at+jwt")) == ("guest", None)

@@ -7,6 +7,7 @@ use crate::lifecycle::State;
 use crate::lifecycle::plan::Goal;
 use crate::lifecycle::session_change::{Effect, Tenant};
 use crate::pg::error::{Error, Result, quoted};
+use crate::pg::role;
 use crate::store::key::KeyRow;
 use crate::store::permitted::{Admin, Permitted};
 use crate::store::tenant;
@@ -37,7 +38,8 @@ pub fn drop_tenant(app: &Permitted<Admin>, tenant: &str) -> Result<()> {
     let mut edit = Edit::begin(app, "drop_tenant")?;
     edit.app.require_tenant(tenant)?;
     let claim = edit.app.settings.tenant_claim.clone().unwrap_or_default();
-    bulk::change(&mut edit, Effect::TenantDropped(Tenant { name: tenant.into(), claim }))?;
+    let dropped_by = Some(role::name(role::current_user()));
+    bulk::change(&mut edit, Effect::TenantDropped(Tenant { name: tenant.into(), claim, dropped_by }))?;
     edit.app.write(Some(edit.row))?;
     // Revoked keys stay on record, so that they can never be imported.
     let keys = KeyRow::of_tenant(&edit.app, tenant)?;

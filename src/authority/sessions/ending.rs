@@ -11,14 +11,14 @@ use crate::jose::Timestamp;
 use crate::jose::identity::{session_revocation_id, subject_revocation_id};
 use crate::lifecycle::refresh_token::RefreshToken;
 use crate::lifecycle::session::{Cause, SessionState};
-use crate::pg::backend;
 use crate::pg::error::Result;
+use crate::pg::{backend, role};
 use crate::store::app::App;
 use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::REVOKED_TOKENS;
 use crate::store::revoked_subject::{Revocation, TokensOf};
 use crate::store::session::{self, ChangesSeen, Session};
-use crate::store::session_secret;
+use crate::store::{ended_session, session_secret};
 
 /// Ends the session that a refresh token belongs to, even an old token, and returns whether the session was live.
 pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
@@ -42,10 +42,11 @@ pub fn end_session(app: Permitted<Revoke>, id: &Uuid) -> Result<bool> {
     }
 }
 
-/// Revokes the access tokens of a session that has no row. A failover may have lost the row, or its login was rolled
+/// Revokes the access tokens of a session that has no row and no record. A failover may have lost the row, or its login was rolled
 /// back. Such a session mints no more tokens, so one entry is enough.
 fn refuse_if_lost(app: &App, id: &Uuid) -> Result<()> {
-    if id.get_version() == Some(Version::SortRand) && session::is_absent(app.id, id)? {
+    let may_be_ours = id.get_version() == Some(Version::SortRand);
+    if may_be_ours && session::is_absent(app.id, id)? && ended_session::find(app.id, id)?.is_none() {
         verification::keep_identity(app);
         // A change of `token_lifetime` may have been lost too.
         let lifetime = app.settings.max_token_lifetime.at_most().max(app.settings.longest_token_lifetime());
@@ -107,7 +108,10 @@ fn end(LockedSession { mut session, state, access, now, app }: LockedSession, ca
     refuse_access_tokens(&app, &session, now.min(session.timeline.expires_at))?;
     let was_live = state == SessionState::Live;
     if was_live || session.changes_seen != ChangesSeen::Final {
-        session.timeline = session.timeline.ended_by(cause, now);
+        if was_live {
+            session.timeline = session.timeline.ended_by(cause, now);
+            session.ended_by = Some(role::name(role::current_user()));
+        }
         session.changes_seen = ChangesSeen::Final;
         session.update(row)?;
     }

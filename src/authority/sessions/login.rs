@@ -21,7 +21,7 @@ use crate::store::app::App;
 use crate::store::event::Event;
 use crate::store::permitted::{Permitted, Sign};
 use crate::store::session::{ChangesSeen, Session};
-use crate::store::{client, session_secret};
+use crate::store::{client, ended_session, session_secret};
 
 const MAX_DEVICE_BYTES: usize = 8 * 1024;
 /// The subject has to fit in an index entry.
@@ -60,6 +60,7 @@ pub fn start(app: Permitted<Sign>, claims: Jsonb, device: Option<Jsonb>) -> Resu
         claims: claims.to_buffer(),
         tenants: vec![],
         chain,
+        ended_by: None,
     };
     let Some(token_claims) = claims_function::claims_for(&app, &session)? else {
         return Err(Reason::Denied.because("The app's claims_function gave no claims.").into());
@@ -80,7 +81,7 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
     }
     let Some(token) = RefreshToken::parse(token) else { return Ok(Err(Refusal::UnknownSession)) };
     let Some(locked) = lookup::lock(&app, &token.session(), |chain| chain.owns(&token))? else {
-        return Ok(Err(Refusal::UnknownSession));
+        return refusal_by_record(&app, &token).map(Err);
     };
     let app = locked.app.clone();
     let settings = client::settings_for(&app, locked.session.claims.get())?;
@@ -111,20 +112,27 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
     Ok(Ok(tokens))
 }
 
+/// Returns why a token is refused whose session has no row. While the session is on record, that is the same reason as
+/// before `rotate` deleted the row.
+fn refusal_by_record(app: &App, token: &RefreshToken) -> Result<Refusal> {
+    let record = ended_session::find(app.id, &token.session())?;
+    Ok(match record.filter(|record| token.has_shared_hash(&record.shared_hash)) {
+        None => Refusal::UnknownSession,
+        Some(record) if record.ending.cause.is_some_and(Cause::is_timeout) => Refusal::Expired,
+        Some(_) => Refusal::Revoked,
+    })
+}
+
 /// Persists the refusal, so that a later change of settings cannot revive the session.
 fn record_refusal(mut locked: LockedSession, refusal: Refusal) -> Result<()> {
     let Access::Locked(row) = locked.access else { return Ok(()) };
-    let cause = match locked.state {
-        SessionState::Over(ending) => ending.cause,
-        SessionState::Live if refusal == Refusal::Reused => {
+    if refusal != Refusal::Expired {
+        if refusal == Refusal::Reused {
             log_reuse(&locked.app, &locked.session)?;
-            Cause::Reused
         }
-        SessionState::Live => Cause::Denied,
-    };
-    if cause != Cause::TimedOut {
-        // This refuses its access tokens, which a dropped tenant has not done if the login had yet to commit.
-        end_keeping_identity(locked, cause)?;
+        // A session that is over keeps its own cause. Its access tokens are refused here too, which a dropped tenant has
+        // not done if the login had yet to commit.
+        end_keeping_identity(locked, if refusal == Refusal::Reused { Cause::Reused } else { Cause::Denied })?;
         durability::flush_at_commit();
         return Ok(());
     }

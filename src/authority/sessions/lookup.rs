@@ -7,12 +7,12 @@ use uuid::Uuid;
 
 use crate::jose::Timestamp;
 use crate::lifecycle::refresh_token::Chain;
-use crate::lifecycle::session::{Cause, Ending, SessionState};
+use crate::lifecycle::session::SessionState;
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::pg::table::{RowId, RowLock};
 use crate::store::app::App;
-use crate::store::permitted::{Inspect, Permitted, PrivilegeType};
+use crate::store::permitted::{Permitted, PrivilegeType};
 use crate::store::session::{self, Session};
 
 /// Takes the shared lock that blocks `drop_app`, for a call that writes the app's sessions. Returns the app as it is
@@ -92,14 +92,4 @@ impl LockedSession {
         let state = session.state(&app, now)?;
         Ok(Self { session, state, access, now, app })
     }
-}
-
-/// Returns when a session expires, for the view `jwt.sessions`. Returns `None` if it is gone or was ended.
-pub fn end_of(app: &Permitted<Inspect>, id: &Uuid) -> Result<Option<Timestamp>> {
-    let Some((mut session, _)) = session::find(app.id, id)? else { return Ok(None) };
-    // The view asks as of its statement's start, so a session that has run out since then still gives its time.
-    Ok(match session.state(app, backend::now())? {
-        SessionState::Live => Some(session.timeline.expires_at),
-        SessionState::Over(Ending { cause, at }) => at.filter(|_| cause == Cause::TimedOut),
-    })
 }

@@ -1,4 +1,4 @@
-//! What `rotate` does to sessions: it deletes those that are over, and redates those that are dated in the future.
+//! What `rotate` does to sessions: it replaces those that are over by their records, and redates those that are dated in the future.
 //!
 //! Reading every session takes long, so that is done before the app is locked. Under the lock, each session that was
 //! picked is read and judged again. Rows that another transaction has locked are left for the next run.
@@ -17,7 +17,7 @@ use crate::pg::table::{RowId, RowLock};
 use crate::store::app::App;
 use crate::store::revoked_subject::{Revocation, TokensOf};
 use crate::store::session::{self, ChangesSeen, Session};
-use crate::store::{client, session_change};
+use crate::store::{client, ended_session, session_change};
 
 /// How long a change is kept for logins that have not committed, which `rotate` cannot see.
 const KEPT_FOR_OPEN_LOGINS: i64 = DAY;
@@ -71,30 +71,45 @@ impl Survey {
         !self.postdated.is_empty()
     }
 
-    /// Deletes the sessions that were over at `cutoff`, and the session changes that are no longer needed.
+    /// Replaces the sessions that were over at `cutoff` by their records. It deletes the records and session changes
+    /// that were no longer needed by then.
     pub fn prune(mut self, edit: &Edit, cutoff: Timestamp) -> Result<()> {
         let app = &edit.app;
         for id in std::mem::take(&mut self.over) {
             backend::with_temporary_context(|| {
                 let Some((session, row)) = session::find_for_writing(app.id, &id)? else { return Ok(()) };
                 let changes_seen = session.changes_seen;
-                if !delete_if_over(app, session, row, cutoff)? {
+                if !delete_if_over(app, session, row, cutoff, retention::ended_session_horizon(&app.settings, cutoff))?
+                {
                     self.keep_changes_after(changes_seen);
                 }
                 Result::<()>::Ok(())
             })?;
         }
+        ended_session::prune(app.id, retention::ended_session_horizon(&app.settings, cutoff))?;
         session_change::prune(app.id, self.seen_by_all, cutoff.plus(-KEPT_FOR_OPEN_LOGINS))
     }
 }
 
-/// Deletes a session that was over at `cutoff`, and revokes its access tokens. Returns whether it did.
-fn delete_if_over(app: &App, mut session: Session, row: RowId, cutoff: Timestamp) -> Result<bool> {
+/// Deletes a session that was over at `cutoff`, revokes its access tokens, and returns whether it did. It leaves a record
+/// if the session ended after `record_horizon`.
+pub(super) fn delete_if_over(
+    app: &App,
+    mut session: Session,
+    row: RowId,
+    cutoff: Timestamp,
+    record_horizon: Timestamp,
+) -> Result<bool> {
     let stored_as_ended = session.timeline.ended.is_some();
-    if session.state(app, cutoff)? == SessionState::Live || session::try_lock_row(row)? != RowLock::Held {
+    let Some(ending) = session.ending(app, cutoff)? else { return Ok(false) };
+    if session::try_lock_row(row)? != RowLock::Held {
         return Ok(false);
     }
     let now = backend::now();
+    let kept_from = ending.at.map_or(cutoff, |ended_at| ended_at.min(now));
+    if kept_from > record_horizon {
+        ended_session::insert(&session, ending, kept_from)?;
+    }
     let last_refresh = if session.remove_mark()? {
         Some(now)
     } else {

@@ -34,6 +34,7 @@ declare_settings! {
     Json {
         session_token_type: Option<String> = Some("JWT".into()), limits::media_type, per_client;
         claims_function: Option<String> = None, limits::short_text;
+        ended_session_retention: Interval = Interval::days(7), limits::up_to_a_century;
         // Add new settings here, at the end.
     }
 }
