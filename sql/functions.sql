@@ -228,6 +228,10 @@ CREATE FUNCTION jwt.revoke_access_tokens(app text, subject text) RETURNS bigint
     LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_access_tokens';
 COMMENT ON FUNCTION jwt.revoke_access_tokens IS 'refuses the access tokens that a subject''s sessions have given out; they live on';
 
+CREATE FUNCTION jwt.erase_subject(app text, subject text) RETURNS bigint
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_erase_subject';
+COMMENT ON FUNCTION jwt.erase_subject IS 'revokes a subject, deletes its sessions with their records, and gives their number';
+
 -- Keys from elsewhere
 
 CREATE FUNCTION jwt.import_key(

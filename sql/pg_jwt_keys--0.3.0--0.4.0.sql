@@ -119,6 +119,10 @@ CREATE FUNCTION jwt.reset_app(app text, settings jsonb = '{}') RETURNS void
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_reset_app';
 COMMENT ON FUNCTION jwt.reset_app IS 'replaces all of an app''s keys and deletes its sessions, as after a copy or a theft';
 
+CREATE FUNCTION jwt.erase_subject(app text, subject text) RETURNS bigint
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_erase_subject';
+COMMENT ON FUNCTION jwt.erase_subject IS 'revokes a subject, deletes its sessions with their records, and gives their number';
+
 CREATE FUNCTION jwt._longest_silence(schedule text) RETURNS interval LANGUAGE sql IMMUTABLE
 RETURN (
     SELECT interval '2 hours' + CASE
@@ -350,7 +354,7 @@ DO $$
 DECLARE
     functions CONSTANT pg_catalog.text :=
         'jwt.reset_app, jwt._guards_scans, jwt._may_alter_session, jwt._app_findings, jwt._shared_findings, '
-        'jwt._session_ending, jwt._on_record_since';
+        'jwt.erase_subject, jwt._session_ending, jwt._on_record_since';
     owners_functions CONSTANT pg_catalog.text := 'jwt._installation_faults, jwt._longest_silence';
     grantee pg_catalog.text;
 BEGIN

@@ -3,7 +3,7 @@
 use uuid::Uuid;
 
 use crate::authority::sessions::login::{self, Tokens};
-use crate::authority::sessions::{access_tokens, ending};
+use crate::authority::sessions::{access_tokens, ending, erasure};
 use crate::pg::arguments::RawText;
 use crate::pg::error::Result;
 use crate::pg::export::sql_functions;
@@ -18,6 +18,7 @@ sql_functions! {
     writes end_session(app, session_id);
     writes end_sessions(app, subject, keep);
     writes revoke_access_tokens(app, subject);
+    writes erase_subject(app, subject);
 }
 
 fn start_session(app: &str, claims: Jsonb, device: Option<Jsonb>) -> Result<Vec<(Uuid, String, String, i32)>> {
@@ -53,4 +54,8 @@ fn end_sessions(app: &str, subject: &str, keep: Option<Uuid>) -> Result<i64> {
 
 fn revoke_access_tokens(app: &str, subject: &str) -> Result<i64> {
     access_tokens::revoke_access_tokens(Permitted::check(app)?, subject)
+}
+
+fn erase_subject(app: &str, subject: &str) -> Result<i64> {
+    erasure::erase_subject(&Permitted::check(app)?, subject)
 }

@@ -6,13 +6,13 @@
 use uuid::Uuid;
 
 use super::catalog;
-use super::schema::{ENDED_SESSION, ENDED_SESSION_BY_ID, ENDED_SESSION_BY_TIME};
+use super::schema::{ENDED_SESSION, ENDED_SESSION_BY_ID, ENDED_SESSION_BY_SUBJECT, ENDED_SESSION_BY_TIME};
 use super::session::{self, Session};
 use crate::jose::Timestamp;
 use crate::lifecycle::refresh_token::Bytes;
 use crate::lifecycle::session::{Cause, Ending};
 use crate::pg::error::Result;
-use crate::pg::table::Condition::{self, Before, Int};
+use crate::pg::table::Condition::{self, Before, Int, Text};
 
 /// How a session ended, and what it takes to know its refresh tokens.
 pub struct EndedSession {
@@ -64,4 +64,14 @@ pub fn prune(app_id: i64, horizon: Timestamp) -> Result<()> {
 /// Deletes all the app's records.
 pub fn delete_all(app_id: i64) -> Result<()> {
     prune(app_id, Timestamp::MAX)
+}
+
+/// Deletes a subject's records, and returns how many there were. The catalog must have the table.
+pub fn delete_of_subject(app_id: i64, subject: &str) -> Result<i64> {
+    let mut count = 0;
+    ENDED_SESSION_BY_SUBJECT.delete_chosen(&[Int(app_id), Text(subject)], |row| {
+        count += 1;
+        Ok(Some(row.id()))
+    })?;
+    Ok(count)
 }

@@ -41,9 +41,7 @@ impl Event<'_> {
     /// Appends the event to the ring for the app's session events. This waits for no other transaction to end.
     pub fn record_of_session(&self, subject: &str) -> Result<()> {
         if catalog::current()?.has_event_subjects() {
-            // The view shows both as one detail. SQL would cut that by bytes in a SQL_ASCII database.
-            let room = MAX_DETAIL_CHARS.saturating_sub(self.detail.chars().count() + " of ".len());
-            self.record_in(-self.app.id, Some(&subject.chars().take(room).collect::<String>()))
+            self.record_in(-self.app.id, Some(&as_named_after(self.detail, subject)))
         } else {
             Event { detail: &format!("{} of {subject}", self.detail), ..*self }.record_in(-self.app.id, None)
         }
@@ -120,6 +118,26 @@ pub fn prune_of_sessions(app: &App, cutoff: Timestamp) -> Result<()> {
 /// Deletes all the app's session events.
 pub fn delete_of_sessions(app: &App) -> Result<()> {
     EVENT_BY_NUMBER.delete_all(&[Int(-app.id)])
+}
+
+/// Deletes the session events that name the subject. The catalog must have the column for that.
+pub fn delete_of_subject(app: &App, subject: &str) -> Result<()> {
+    EVENT_BY_NUMBER.delete_chosen(&[Int(-app.id)], |row| {
+        let detail = row.get::<Option<String>>("detail")?.unwrap_or_default();
+        // Releases before 0.4.0 wrote the subject at the end of the detail.
+        let (what, named) = match row.get::<Option<String>>("subject")? {
+            Some(named) => (detail.as_str(), named),
+            None => detail.split_once(" of ").map_or(("", String::new()), |(what, named)| (what, named.into())),
+        };
+        // Whoever holds the row's lock is deleting it too, but may roll back.
+        Ok((named == as_named_after(what, subject) && EVENT.lock_row(row.id())?).then(|| row.id()))
+    })
+}
+
+/// Cuts a subject to the room that is left after this detail. The view shows both as one, and SQL would cut that by
+/// bytes in a SQL_ASCII database.
+fn as_named_after(detail: &str, subject: &str) -> String {
+    subject.chars().take(MAX_DETAIL_CHARS.saturating_sub(detail.chars().count() + " of ".len())).collect()
 }
 
 /// The id and ring position of a ring's last event, even one that is not committed or has just been deleted. Zeroes for

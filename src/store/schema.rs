@@ -61,6 +61,8 @@ pub static SESSION_BY_ID: Index = index(&SESSION, c"_session_pkey", &["app_id", 
 pub static SESSION_BY_SUBJECT: Index = index(&SESSION, c"_session_by_subject", &["app_id", "subject"]);
 pub static SESSION_SECRET_BY_APP: Index = index(&SESSION_SECRET, c"_session_secret_pkey", &["app_id"]);
 pub static ENDED_SESSION_BY_ID: Index = index(&ENDED_SESSION, c"_ended_session_pkey", &["app_id", "id"]);
+pub static ENDED_SESSION_BY_SUBJECT: Index =
+    index(&ENDED_SESSION, c"_ended_session_by_subject", &["app_id", "subject"]);
 pub static ENDED_SESSION_BY_TIME: Index = index(&ENDED_SESSION, c"_ended_session_by_time", &["app_id", "kept_from"]);
 pub static SESSION_CHANGE_BY_NUMBER: Index = index(&SESSION_CHANGE, c"_session_change_pkey", &["app_id", "number"]);
 pub static EVENT_BY_NUMBER: Index = index(&EVENT, c"_event_pkey", &["app_id", "id"]);

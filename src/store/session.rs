@@ -112,6 +112,11 @@ pub fn not_ended(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {
     Ok(ids)
 }
 
+/// Returns the ids of all a subject's sessions that have a row, live or not.
+pub fn ids_of_subject(app_id: i64, subject: &str) -> Result<Vec<Uuid>> {
+    SESSION_BY_SUBJECT.all(&[Int(app_id), Text(subject)], |row| row.get("id"))
+}
+
 /// Whether the app has a session that is dated as starting after `limit`.
 pub fn any_started_after(app_id: i64, limit: Timestamp) -> Result<bool> {
     // Ids are ordered by time.

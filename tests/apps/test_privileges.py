@@ -35,6 +35,7 @@ def calls(db: Database) -> dict[str, list[tuple[Any, ...]]]:
             ("import_key", private_pem(key)),
             ("import_secret", SECRET),
             ("trust_jwks", {"keys": [jwk_of(new_key())]}),
+            ("erase_subject", "u"),
             ("reset_app",),
             ("drop_app",),
         ],

@@ -4,6 +4,7 @@ pub mod access_tokens;
 pub mod bulk;
 pub mod claims_function;
 pub mod ending;
+pub mod erasure;
 pub mod inspection;
 pub mod login;
 pub mod lookup;
