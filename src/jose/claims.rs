@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::compact::{Header, Signed};
 use super::json::{Json, Object};
+use super::named::named_enum;
 use super::{Reason, Rejection, Timestamp};
 
 /// The registered claims of a JSON object, with their types validated.
@@ -178,6 +179,17 @@ pub struct Expected<'a> {
     pub typ: Option<&'a str>,
 }
 
+named_enum! {
+    /// The checks of a token's [`Validity`], in the order in which they are run. `jwt.explain` shows these names.
+    ClaimCheck {
+        Expiry = "expiry",
+        NotBefore = "not_before",
+        Issuer = "issuer",
+        Audience = "audience",
+        Type = "type",
+    }
+}
+
 impl Validity {
     pub fn expires_at(&self) -> Timestamp {
         self.exp
@@ -189,21 +201,33 @@ impl Validity {
         texts.map(|text| text.len() + 48).sum::<usize>() + self.typ.as_deref().map_or(0, str::len)
     }
 
-    /// Validates the token's expiry, start time, issuer, audience and type, in that order.
+    /// Runs every [`ClaimCheck`], and stops at the first that fails.
     pub fn check(&self, expected: &Expected) -> Result<(), Rejection> {
-        if expected.alive_at >= self.exp.plus(expected.leeway) {
-            return Err(Reason::Expired.because(format!("The token expired at {}.", self.exp)));
-        }
-        if let Some(start) = self.not_before.filter(|&start| start > expected.now.plus(expected.leeway)) {
-            return Err(Reason::NotYetValid.because(format!("The token is not valid before {start}.")));
-        }
-        self.check_issuer(expected.issuer, expected.issuer_aliases)?;
-        self.check_audience(expected.audience, expected.audience_aliases)?;
-        match expected.typ {
-            Some(wanted) if !self.typ.as_ref().is_some_and(|typ| same_media_type(typ, wanted)) => {
-                Err(Reason::WrongType.because("The header's \"typ\" is not the expected one."))
+        ClaimCheck::ALL.iter().try_for_each(|&check| self.check_one(check, expected))
+    }
+
+    /// Runs one check.
+    #[inline]
+    pub fn check_one(&self, check: ClaimCheck, expected: &Expected) -> Result<(), Rejection> {
+        match check {
+            ClaimCheck::Expiry if expected.alive_at >= self.exp.plus(expected.leeway) => {
+                Err(Reason::Expired.because(format!("The token expired at {}.", self.exp)))
             }
-            _ => Ok(()),
+            ClaimCheck::Expiry => Ok(()),
+            ClaimCheck::NotBefore => {
+                match self.not_before.filter(|&start| start > expected.now.plus(expected.leeway)) {
+                    Some(start) => Err(Reason::NotYetValid.because(format!("The token is not valid before {start}."))),
+                    None => Ok(()),
+                }
+            }
+            ClaimCheck::Issuer => self.check_issuer(expected.issuer, expected.issuer_aliases),
+            ClaimCheck::Audience => self.check_audience(expected.audience, expected.audience_aliases),
+            ClaimCheck::Type => match expected.typ {
+                Some(wanted) if !self.typ.as_ref().is_some_and(|typ| same_media_type(typ, wanted)) => {
+                    Err(Reason::WrongType.because("The header's \"typ\" is not the expected one."))
+                }
+                _ => Ok(()),
+            },
         }
     }
 
@@ -226,7 +250,7 @@ impl Validity {
     }
 
     /// Checks that `iss` is `issuer` or one of its `aliases`. If `issuer` is `None`, any token passes.
-    pub fn check_issuer(&self, issuer: Option<&str>, aliases: &[String]) -> Result<(), Rejection> {
+    fn check_issuer(&self, issuer: Option<&str>, aliases: &[String]) -> Result<(), Rejection> {
         self.require_issuer(issuer, aliases, "The token's \"iss\" is absent or not the expected issuer.")
     }
 

@@ -7,9 +7,10 @@ use std::hash::BuildHasher;
 use std::rc::Rc;
 
 use super::key_choice::key_for;
-use crate::jose::claims::{Claims, Expected, Validity, tenant_of};
+use crate::jose::claims::{ClaimCheck, Claims, Expected, Validity, tenant_of};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::identity::Identity;
+use crate::jose::named::named_enum;
 use crate::jose::{Reason, Rejection};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
@@ -73,8 +74,9 @@ pub struct VerifyOptions<'a> {
     pub typ: Option<&'a str>,
 }
 
+/// Why a token is checked.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Purpose {
+pub(in crate::authority) enum Purpose {
     Presented,
     /// An accessor reads the token as the transaction's identity.
     Identity,
@@ -111,42 +113,57 @@ pub(in crate::authority) fn keep_identity(app: &App) {
 /// Checks a token's signature, issuer, tenant and `claim_rule`, but not its times, audience or revocation.
 pub(in crate::authority) fn signed_by(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
     let signed_token = signed_token_for(app, token)?;
-    signed_token.validity.check_issuer(app.settings.issuer.as_deref(), &app.settings.issuer_aliases)?;
-    signed_token.check_admitted_by(app)?;
+    let occasion = Occasion::new(app, &VerifyOptions::default(), Purpose::Presented);
+    signed_token.validity.check_one(ClaimCheck::Issuer, &occasion.expected)?;
+    signed_token.check_one(AppCheck::KeyScope, &occasion)?;
+    signed_token.check_one(AppCheck::ClaimRule, &occasion)?;
     Ok(signed_token)
 }
 
+named_enum! {
+    /// The checks of a signed token that follow every [`ClaimCheck`], in the order in which they are run. `jwt.explain`
+    /// shows these names.
+    AppCheck {
+        /// Whether the token's key may sign for its issuer and tenant.
+        KeyScope = "key_scope",
+        ClaimRule = "claim_rule",
+        Require = "require",
+        Revocation = "revocation",
+    }
+}
+
+/// One use of a token: all that its checks depend on, besides the token.
+pub(in crate::authority) struct Occasion<'a> {
+    pub app: &'a App,
+    pub expected: Expected<'a>,
+    require: Option<Jsonb<'a>>,
+    purpose: Purpose,
+}
+
+impl<'a> Occasion<'a> {
+    /// Reads the clock, so call it once the token's signature is checked, which can take long.
+    pub fn new(app: &'a App, options: &VerifyOptions<'a>, purpose: Purpose) -> Self {
+        let (settings, now) = (&app.settings, backend::now());
+        let expected = Expected {
+            now,
+            alive_at: if purpose == Purpose::Presented { now } else { backend::statement_start() },
+            leeway: settings.leeway.micros,
+            issuer: settings.issuer.as_deref(),
+            issuer_aliases: &settings.issuer_aliases,
+            audience: options.audience.or(settings.audience.as_deref()),
+            audience_aliases: if options.audience.is_none() { &settings.audience_aliases } else { &[] },
+            typ: options.typ,
+        };
+        Self { app, expected, require: options.require, purpose }
+    }
+}
+
 fn check(app: &App, token: &[u8], options: &VerifyOptions, purpose: Purpose) -> Result<Verified> {
-    let require = options.require.map(|require| require.object("require")).transpose()?;
+    options.require.map(|require| require.object("require")).transpose()?;
     let signed_token = signed_token_for(app, token)?;
-    let (settings, now) = (&app.settings, backend::now());
-    let (alive_at, revoked_by) = match purpose {
-        Purpose::Presented => (now, RevokedBy::All),
-        Purpose::Identity if config::keeps_identity(&signed_token.identity.token) => {
-            (backend::statement_start(), RevokedBy::OtherTransactions)
-        }
-        Purpose::Identity => (backend::statement_start(), RevokedBy::All),
-    };
-    signed_token.validity.check(&Expected {
-        now,
-        alive_at,
-        leeway: settings.leeway.micros,
-        issuer: settings.issuer.as_deref(),
-        issuer_aliases: &settings.issuer_aliases,
-        audience: options.audience.or(settings.audience.as_deref()),
-        audience_aliases: if options.audience.is_none() { &settings.audience_aliases } else { &[] },
-        typ: options.typ,
-    })?;
-    signed_token.check_admitted_by(app)?;
-    if require.is_some_and(|require| !signed_token.claims.get().contains(require)) {
-        return Err(Reason::ClaimMismatch.because("The claims do not contain the required ones.").into());
-    }
-    // An accessor whose arguments vary is called for each row.
-    let visible = Visibility::now();
-    if purpose == Purpose::Presented || signed_token.unrevoked_in.get() != Some((visible, revoked_by)) {
-        signed_token.check_revocation(revoked_by)?;
-        signed_token.unrevoked_in.set(Some((visible, revoked_by)));
-    }
+    let occasion = Occasion::new(app, options, purpose);
+    signed_token.validity.check(&occasion.expected)?;
+    AppCheck::ALL.iter().try_for_each(|&check| signed_token.check_one(check, &occasion))?;
     Ok(Verified(signed_token))
 }
 
@@ -155,49 +172,91 @@ pub(in crate::authority) fn token_revoked() -> Error {
 }
 
 impl SignedToken {
-    fn check_revocation(&self, by: RevokedBy) -> Result<()> {
-        match revocation::find(self.app_id, &self.identity, by)? {
-            Some(Revoked::Token) => Err(token_revoked()),
-            Some(Revoked::Session) => Err(Reason::Revoked.because("The token's session has ended.").into()),
-            Some(Revoked::Subject) => {
-                Err(Reason::Revoked.because("The token's subject was revoked after it was issued.").into())
+    /// Runs one check.
+    #[inline]
+    pub(in crate::authority) fn check_one(&self, check: AppCheck, occasion: &Occasion) -> Result<()> {
+        let mismatch = |detail| Err(Reason::ClaimMismatch.because(detail).into());
+        match check {
+            AppCheck::KeyScope => Ok(self.within_its_key.clone()?),
+            AppCheck::ClaimRule if !occasion.app.rule_admits(self.claims.get())? => {
+                mismatch("The claims do not meet the app's claim_rule.")
             }
-            Some(Revoked::AccessTokens) => {
-                Err(Reason::Revoked.because("The token's claims are out of date. Refresh the session.").into())
+            AppCheck::Require if occasion.require.is_some_and(|require| !self.claims.get().contains(require)) => {
+                mismatch("The claims do not contain the required ones.")
             }
-            None => Ok(()),
+            AppCheck::ClaimRule | AppCheck::Require => Ok(()),
+            AppCheck::Revocation => self.check_revocation(occasion.purpose),
         }
     }
 
-    /// Fails unless the token's key may sign for its issuer and tenant, and its claims meet the app's `claim_rule`.
-    fn check_admitted_by(&self, app: &App) -> Result<()> {
-        self.within_its_key.clone()?;
-        if !app.rule_admits(self.claims.get())? {
-            return Err(Reason::ClaimMismatch.because("The claims do not meet the app's claim_rule.").into());
+    /// Returns which revocations count against the token.
+    pub(in crate::authority) fn revoked_by(&self, purpose: Purpose) -> RevokedBy {
+        if purpose == Purpose::Identity && config::keeps_identity(&self.identity.token) {
+            RevokedBy::OtherTransactions
+        } else {
+            RevokedBy::All
         }
-        Ok(())
+    }
+
+    fn check_revocation(&self, purpose: Purpose) -> Result<()> {
+        let state = (Visibility::now(), self.revoked_by(purpose));
+        // An accessor whose arguments vary is called for each row.
+        if purpose == Purpose::Identity && self.unrevoked_in.get() == Some(state) {
+            return Ok(());
+        }
+        let detail = match revocation::find(self.app_id, &self.identity, state.1)? {
+            Some(Revoked::Token) => return Err(token_revoked()),
+            Some(Revoked::Session) => "The token's session has ended.",
+            Some(Revoked::Subject) => "The token's subject was revoked after it was issued.",
+            Some(Revoked::AccessTokens) => "The token's claims are out of date. Refresh the session.",
+            None => {
+                self.unrevoked_in.set(Some(state));
+                return Ok(());
+            }
+        };
+        Err(Reason::Revoked.because(detail).into())
     }
 }
 
 fn signed_token_for(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
     let token = compact::trim(token)?;
     SIGNED_TOKENS.with(|(tokens, hasher)| {
-        let signed_token = tokens.get_or_load(hasher.hash_one((app.id, token)), || check_signature(app, token))?;
+        let signed_token =
+            tokens.get_or_load(hasher.hash_one((app.id, token)), || check_signature(app, token, |_| {}))?;
         // Two tokens can share a hash.
         if signed_token.app_id == app.id && *signed_token.token == *token {
             Ok(signed_token)
         } else {
-            Ok(check_signature(app, token)?.value)
+            Ok(check_signature(app, token, |_| {})?.value)
         }
     })
 }
 
-fn check_signature(app: &App, token: &[u8]) -> Result<Loaded<Rc<SignedToken>>> {
+named_enum! {
+    /// The steps from a token's text to a [`SignedToken`], in order. Each needs the one before. `jwt.explain` shows these
+    /// names.
+    Step {
+        Format = "format",
+        Key = "key",
+        Signature = "signature",
+        Claims = "claims",
+    }
+}
+
+/// Takes a trimmed token through every [`Step`], and tells `begin` of each as it starts.
+pub(in crate::authority) fn check_signature(
+    app: &App,
+    token: &[u8],
+    mut begin: impl FnMut(Step),
+) -> Result<Loaded<Rc<SignedToken>>> {
+    begin(Step::Format);
     let unverified = Unverified::decode(token)?;
     let text = unverified.encoded_header();
     let header = HEADERS
         .with(|headers| headers.get_or_load(text, || Ok((Rc::new(unverified.header()?), 256 + 2 * text.len()))))?;
+    begin(Step::Key);
     let (key, key_match) = key_for(app, &header)?;
+    begin(Step::Signature);
     // An HMAC costs no more to check than to look up.
     let (signed, is_cheap) = if header.algorithm.is_symmetric() {
         (unverified.verify(&header, &key.verifier), true)
@@ -205,6 +264,7 @@ fn check_signature(app: &App, token: &[u8]) -> Result<Loaded<Rc<SignedToken>>> {
         with_shared(|shared| (unverified.verify_sharing(&header, &key.verifier, shared), shared.is_some()))
     };
     let signed = signed.map_err(|failure| key_match.explain(failure))?;
+    begin(Step::Claims);
     let claims = Claims::of(&signed)?;
     let (validity, registered) = claims.validity(&header)?;
     let from_its_issuer = validity.check_issuer_of_key(key.issuer.as_deref());
