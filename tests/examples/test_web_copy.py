@@ -60,7 +60,8 @@ def test_the_manuals_copy_keeps_every_setting_and_has_no_secret_session_or_event
             sql = f"SELECT * FROM jwt.{view} v ORDER BY v::text"
             assert copy.rows(sql) == production.rows(sql)
         assert (notes_after_switching(copy, "ann"), notes_after_switching(copy, "bob")) == (["private"], [])
-        assert copy.published("auth", "acme") and not copy.published("auth") & production.published("auth")
+        assert copy.published("auth", "acme")
+        assert not copy.published("auth") & production.published("auth")
 
 
 def test_with_no_claims_function_nobody_reads_an_organisations_notes_by_asking(production: Database) -> None:

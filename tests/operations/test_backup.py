@@ -161,4 +161,8 @@ def test_two_options_leave_the_apps_out_with_no_warning(cluster: Cluster) -> Non
         db.run(f"GRANT pg_read_all_data TO {role}")
         for options in (["--enable-row-security", "-U", role], ["-N", "jwt"]):
             dump = cluster.run("pg_dump", *options, db.name)
-            assert "CREATE EXTENSION" in dump and "pg_dump: " not in dump and db.kid("current") not in dump
+            assert [text in dump for text in ("CREATE EXTENSION", "pg_dump: ", db.kid("current"))] == [
+                True,
+                False,
+                False,
+            ]

@@ -1,4 +1,7 @@
-"""Promises 3 and 7 under load, maintenance, crashes and clock jumps. `make stress` runs this for longer, and with a standby."""
+"""Promises 3 and 7 under load, maintenance, crashes and clock jumps.
+
+`make stress` runs this for longer, and with a standby.
+"""
 
 import os
 from collections.abc import Callable

@@ -62,7 +62,8 @@ def test_each_cause_is_recorded_with_its_role_and_stays_the_same_through_rotate(
     rows = reader.rows("SELECT * FROM jwt.ended_sessions ORDER BY id")
     assert [(row[2], row[3]) for row in rows] == [(str(n), {"n": n}) for n in range(9)]
     lengths = [row[5] - row[4] for row in rows]
-    assert max(lengths[:7]) < timedelta(minutes=10) and lengths[7:] == [timedelta(hours=1)] * 2
+    assert max(lengths[:7]) < timedelta(minutes=10)
+    assert lengths[7:] == [timedelta(hours=1)] * 2
     for _ in range(2):
         # A later call changes no record, and gets the same answer before and after the rows are moved.
         assert [web.try_refresh(login.refresh) for login in logins[:9]] == ["revoked"] * 7 + ["expired"] * 2
