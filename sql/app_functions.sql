@@ -28,7 +28,8 @@ BEGIN ATOMIC
          'VOLATILE'),
         ('claim_as', 'path jsonpath, otherwise anycompatible = NULL::text', ', $1, $2', 'anycompatible',
          'STABLE PARALLEL SAFE'),
-        ('claim_matches', 'predicate jsonpath', ', $1', 'boolean', 'STABLE PARALLEL SAFE');
+        ('claim_matches', 'predicate jsonpath', ', $1', 'boolean', 'STABLE PARALLEL SAFE'),
+        ('explain', 'token text = NULL', ', $1', 'TABLE (item text, ok boolean, detail text)', 'STABLE ROWS 12');
 END;
 COMMENT ON FUNCTION jwt._app_functions IS 'internal: the functions that an app''s schema gets';
 

@@ -85,6 +85,15 @@ CREATE FUNCTION jwt.decode_unverified(token text, OUT header jsonb, OUT claims j
     LANGUAGE c IMMUTABLE PARALLEL SAFE COST 100 AS 'MODULE_PATHNAME', 'pg_jwt_keys_decode_unverified';
 COMMENT ON FUNCTION jwt.decode_unverified IS 'what a token says, with no check at all';
 
+CREATE FUNCTION jwt.explain(app text, token text = NULL) RETURNS TABLE (item text, ok boolean, detail text)
+    LANGUAGE c STABLE ROWS 12 COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_explain';
+COMMENT ON FUNCTION jwt.explain IS 'each check of a token, or of this transaction, with its outcome in a sentence';
+
+CREATE FUNCTION jwt._unguarded_tables() RETURNS SETOF text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT c.oid::regclass::text FROM pg_class c WHERE c.relrowsecurity AND NOT row_security_active(c.oid) ORDER BY 1
+$$;
+COMMENT ON FUNCTION jwt._unguarded_tables IS 'internal: the tables whose row security does not bind the caller';
+
 -- Keys
 
 CREATE FUNCTION jwt.rotate(app text, force boolean = false)

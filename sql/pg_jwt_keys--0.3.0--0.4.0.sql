@@ -29,6 +29,80 @@ BEGIN
 END
 $$;
 
+-- The new functions come before the locks, because each app gets some of its own, and there may be many apps.
+
+CREATE FUNCTION jwt.reset_app(app text, settings jsonb = '{}') RETURNS void
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_reset_app';
+COMMENT ON FUNCTION jwt.reset_app IS 'replaces all of an app''s keys and deletes its sessions, as after a copy or a theft';
+
+CREATE FUNCTION jwt.explain(app text, token text = NULL) RETURNS TABLE (item text, ok boolean, detail text)
+    LANGUAGE c STABLE ROWS 12 COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_explain';
+COMMENT ON FUNCTION jwt.explain IS 'each check of a token, or of this transaction, with its outcome in a sentence';
+
+CREATE FUNCTION jwt.erase_subject(app text, subject text) RETURNS bigint
+    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_erase_subject';
+COMMENT ON FUNCTION jwt.erase_subject IS 'revokes a subject, deletes its sessions with their records, and gives their number';
+
+CREATE OR REPLACE FUNCTION jwt._app_functions(OUT name text, OUT parameters text, OUT arguments text, OUT result text, OUT traits text)
+RETURNS SETOF record LANGUAGE sql IMMUTABLE
+BEGIN ATOMIC
+    VALUES
+        ('sign', $$claims jsonb = '{}', expires_in interval = NULL, algorithm text = NULL, static_key boolean = false,
+                   headers jsonb = NULL$$, ', $1, $2, $3, $4, $5', 'text', 'VOLATILE PARALLEL SAFE'),
+        ('verify', 'token text, audience text = NULL, require jsonb = NULL, typ text = NULL', ', $1, $2, $3, $4',
+         'jsonb', 'STABLE PARALLEL SAFE'),
+        ('jwks', 'tenant text = NULL', ', $1', 'jsonb', 'STABLE PARALLEL SAFE'),
+        ('rotate', 'force boolean = false', ', $1',
+         'TABLE (app text, tenant text, algorithm text, kid text, action text)', 'VOLATILE'),
+        ('authenticate', 'token text', ', $1', 'jsonb', 'VOLATILE'),
+        ('claims', '', '', 'jsonb', 'STABLE PARALLEL SAFE'),
+        ('claim', 'name text', ', $1', 'text', 'STABLE PARALLEL SAFE'),
+        ('claim_uuid', 'name text', ', $1', 'uuid', 'STABLE PARALLEL SAFE'),
+        ('claim_bigint', 'name text', ', $1', 'bigint', 'STABLE PARALLEL SAFE'),
+        ('has_claim', 'name text, value text', ', $1, $2', 'boolean', 'STABLE PARALLEL SAFE'),
+        ('start_session', 'claims jsonb, device jsonb = NULL', ', $1, $2',
+         'TABLE (session_id uuid, access_token text, refresh_token text, expires_in integer)', 'VOLATILE ROWS 1'),
+        ('refresh', 'refresh_token text', ', $1',
+         'TABLE (valid boolean, reason text, session_id uuid, access_token text, refresh_token text, expires_in integer)',
+         'VOLATILE ROWS 1'),
+        ('logout', 'refresh_token text', ', $1', 'boolean', 'VOLATILE'),
+        ('try_authenticate', 'token text, OUT valid boolean, OUT reason text, OUT claims jsonb', ', $1', 'record',
+         'VOLATILE'),
+        ('claim_as', 'path jsonpath, otherwise anycompatible = NULL::text', ', $1, $2', 'anycompatible',
+         'STABLE PARALLEL SAFE'),
+        ('claim_matches', 'predicate jsonpath', ', $1', 'boolean', 'STABLE PARALLEL SAFE'),
+        ('explain', 'token text = NULL', ', $1', 'TABLE (item text, ok boolean, detail text)', 'STABLE ROWS 12');
+END;
+
+-- Each app's new functions belong to the owner of its old ones, who can then repair them, and not to the extension.
+CREATE PROCEDURE jwt._extend_apps(callees text[]) LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    app record;
+    callee text;
+    signature text;
+BEGIN
+    FOR app IN
+        SELECT a.name, n.oid AS schema, coalesce(p.proowner, n.nspowner)::regrole AS owner
+        FROM jwt._app a JOIN pg_namespace n ON n.nspname = a.name
+        LEFT JOIN pg_proc p ON p.oid = to_regprocedure(format('%I.jwt_claims()', a.name))
+    LOOP
+        FOREACH callee IN ARRAY callees LOOP
+            IF EXISTS (SELECT FROM pg_proc p WHERE p.proname = ('jwt_' || callee)::name AND p.pronamespace = app.schema) THEN
+                RAISE WARNING 'schema "%" already has a function jwt_%, which is left as it is', app.name, callee
+                    USING HINT = format('To get the extension''s, rename or drop it, and run: SELECT jwt.repair_app(%L);',
+                                        app.name);
+                CONTINUE;
+            END IF;
+            signature := jwt._create_function(app.name, callee, false);
+            EXECUTE format('ALTER EXTENSION pg_jwt_keys DROP FUNCTION %s', signature);
+            EXECUTE format('ALTER FUNCTION %s OWNER TO %s', signature, app.owner);
+        END LOOP;
+    END LOOP;
+END
+$$;
+CALL jwt._extend_apps('{explain}');
+DROP PROCEDURE jwt._extend_apps;
+
 -- Requests wait from here on, so all that follows is quick. With every table locked, no transaction is half way through
 -- a change by the rules of the old version.
 DO $$
@@ -56,6 +130,7 @@ $$;
 -- Every update must alter jwt._app, so that each connection looks at the catalog's version again.
 ALTER TABLE jwt._app ADD postdated_until timestamptz, ADD caches_dated_at timestamptz;
 
+ALTER TABLE jwt._revoked_token ADD revoked_at timestamptz, ADD consumed boolean;
 ALTER TABLE jwt._revoked_subject ADD redated_to timestamptz;
 ALTER TABLE jwt._rotation ADD committed_at timestamptz NOT NULL DEFAULT 'infinity', ADD earlier_run timestamptz,
     ADD left_postdated boolean NOT NULL DEFAULT false;
@@ -115,13 +190,10 @@ ALTER FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) PARALLEL UNSAF
 ALTER FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) PARALLEL UNSAFE;
 ALTER FUNCTION jwt.verify_with(text, bytea, text, text, text, timestamptz) PARALLEL UNSAFE;
 
-CREATE FUNCTION jwt.reset_app(app text, settings jsonb = '{}') RETURNS void
-    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_reset_app';
-COMMENT ON FUNCTION jwt.reset_app IS 'replaces all of an app''s keys and deletes its sessions, as after a copy or a theft';
-
-CREATE FUNCTION jwt.erase_subject(app text, subject text) RETURNS bigint
-    LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_erase_subject';
-COMMENT ON FUNCTION jwt.erase_subject IS 'revokes a subject, deletes its sessions with their records, and gives their number';
+CREATE FUNCTION jwt._unguarded_tables() RETURNS SETOF text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT c.oid::regclass::text FROM pg_class c WHERE c.relrowsecurity AND NOT row_security_active(c.oid) ORDER BY 1
+$$;
+COMMENT ON FUNCTION jwt._unguarded_tables IS 'internal: the tables whose row security does not bind the caller';
 
 CREATE FUNCTION jwt._longest_silence(schedule text) RETURNS interval LANGUAGE sql IMMUTABLE
 RETURN (
@@ -354,7 +426,7 @@ DO $$
 DECLARE
     functions CONSTANT pg_catalog.text :=
         'jwt.reset_app, jwt._guards_scans, jwt._may_alter_session, jwt._app_findings, jwt._shared_findings, '
-        'jwt.erase_subject, jwt._session_ending, jwt._on_record_since';
+        'jwt.explain, jwt._unguarded_tables, jwt.erase_subject, jwt._session_ending, jwt._on_record_since';
     owners_functions CONSTANT pg_catalog.text := 'jwt._installation_faults, jwt._longest_silence';
     grantee pg_catalog.text;
 BEGIN

@@ -136,6 +136,8 @@ CREATE TABLE jwt._revoked_token (
     app_id     bigint,
     id         uuid,
     expires_at timestamptz,
+    revoked_at timestamptz,  -- these two are for single tokens, and NULL for a session
+    consumed   boolean,
     PRIMARY KEY (app_id, id, expires_at)
 ) USING heap;
 COMMENT ON TABLE jwt._revoked_token IS 'internal: revoked and consumed tokens, by jti or by a hash';

@@ -1,12 +1,13 @@
 //! Minting and verifying.
 
+use crate::authority::explain;
 use crate::authority::tokens::signing;
 use crate::authority::tokens::verification::{self, Verified, VerifyOptions};
 use crate::jose::compact::{self, Unverified};
 use crate::jose::json::Object;
 use crate::jose::mint::Request;
 use crate::jose::{Algorithm, Interval, Rejection};
-use crate::pg::arguments::{RawText, argument_group};
+use crate::pg::arguments::{OptionalRawText, RawText, argument_group};
 use crate::pg::error::{Error, Result};
 use crate::pg::export::sql_functions;
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
@@ -18,6 +19,7 @@ sql_functions! {
     reads verify(app, token, options);
     reads try_verify(app, token, options);
     reads decode_unverified(token);
+    reads explain(app, token);
 }
 
 /// Builds a minting request from the SQL arguments. Fails unless `claims` and any `headers` are JSON objects.
@@ -64,4 +66,9 @@ fn decode_unverified(token: RawText) -> Result<(JsonbBuffer, JsonbBuffer)> {
     let token = Unverified::decode(compact::trim(token.0)?)?;
     let jsonb = |part: &Object| JsonbBuffer::build(part).map_err(Rejection::from);
     Ok((token.with_header_json(jsonb)?, jsonb(&token.claims_json()?)?))
+}
+
+fn explain(app: &str, token: OptionalRawText) -> Result<Vec<(&'static str, Option<bool>, String)>> {
+    let rows = explain::explain(&*App::get(app)?, token.0)?;
+    Ok(rows.into_iter().map(|row| (row.item, row.ok, row.detail)).collect())
 }

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 pub mod apps;
+pub mod explain;
 pub mod keys;
 pub mod sessions;
 pub mod tokens;

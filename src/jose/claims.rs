@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::rc::Rc;
 
-use super::compact::{Header, Signed};
+use super::compact::{Header, Signed, Unverified};
 use super::json::{Json, Object};
 use super::named::named_enum;
 use super::{Reason, Rejection, Timestamp};
@@ -116,12 +116,15 @@ pub struct Claims<'a>(Object<'a>);
 impl<'a> Claims<'a> {
     /// Parses the payload of a token whose signature has been verified. An integer `sub` is converted to a string.
     pub fn of(token: &'a Signed) -> Result<Self, Rejection> {
-        let mut claims = token.claims_json()?;
+        token.claims_json().map(Self::normalized)
+    }
+
+    fn normalized(mut claims: Object<'a>) -> Self {
         // Some older issuers write `sub` as a numeric user id.
         if let Some(digits) = claims.get("sub").and_then(integer_digits) {
             claims.set("sub", Json::string(digits.to_owned()));
         }
-        Ok(Self(claims))
+        Self(claims)
     }
 
     pub fn json(&self) -> &Object<'a> {
@@ -191,8 +194,26 @@ named_enum! {
 }
 
 impl Validity {
+    /// Reads what a token says of itself, whoever signed it. That is of use only to explain a refusal.
+    pub fn of_unverified(token: &Unverified, header: &Header) -> Result<Self, Rejection> {
+        Ok(Claims::normalized(token.claims_json()?).validity(header)?.0)
+    }
+
     pub fn expires_at(&self) -> Timestamp {
         self.exp
+    }
+
+    /// Returns the later of `nbf` and `iat`, if the token has either.
+    pub fn not_before(&self) -> Option<Timestamp> {
+        self.not_before
+    }
+
+    pub fn issuer(&self) -> Option<&str> {
+        self.iss.as_deref()
+    }
+
+    pub fn audiences(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.aud.iter().map(|one| &**one)
     }
 
     /// Estimates the bytes of heap that this value holds, as its weight in a cache.

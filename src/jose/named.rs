@@ -1,6 +1,6 @@
 //! Enums whose variants have names that are part of the SQL interface.
 
-/// Declares an enum from lines of `Variant = "name",`, with `name()`, `named()` and the list `ALL`, which therefore cannot miss one.
+/// Declares an enum from lines of `Variant = "name",`, with `name()` and the list `ALL`, which therefore cannot miss one.
 macro_rules! named_enum {
     ($(#[$doc:meta])* $enum:ident { $($(#[$variant_doc:meta])* $variant:ident = $name:literal,)* }) => {
         $(#[$doc])*
@@ -18,11 +18,6 @@ macro_rules! named_enum {
                 match self {
                     $(Self::$variant => $name,)*
                 }
-            }
-
-            /// Returns the variant that has exactly this name, if there is one.
-            pub fn named(name: &str) -> Option<Self> {
-                Self::ALL.iter().copied().find(|variant| variant.name() == name)
             }
         }
     };

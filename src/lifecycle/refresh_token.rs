@@ -17,7 +17,7 @@ use uuid::Uuid;
 use crate::jose::compact::trim_whitespace_and_bom;
 
 /// What every token starts with, so that secret scanners can find it and a later format can differ.
-const PREFIX: &str = "pgrt1_";
+pub const PREFIX: &str = "pgrt1_";
 const CHECKSUM_BYTES: usize = 4;
 /// How much of the shared secret is random. The rest is its tag.
 const RANDOM_BYTES: usize = 16;

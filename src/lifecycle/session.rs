@@ -75,6 +75,11 @@ named_enum! {
 }
 
 impl Cause {
+    /// Returns the cause that has this name, if there is one.
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|cause| cause.name() == name)
+    }
+
     /// Whether the session ran out by itself, so that no role ended it.
     pub fn is_timeout(self) -> bool {
         matches!(self, Self::IdleTimeout | Self::Lifetime)

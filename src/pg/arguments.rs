@@ -84,9 +84,25 @@ pub struct RawText<'a>(pub &'a [u8]);
 impl<'a> Parameter<'a> for RawText<'a> {
     #[inline]
     unsafe fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self> {
+        // SAFETY: both are declared as `text`.
+        Ok(Self(unsafe { OptionalRawText::take(arguments, name) }?.0.unwrap_or_default()))
+    }
+
+    fn declare(name: &'static str, declared: &mut Declared) {
+        OptionalRawText::declare(name, declared);
+    }
+}
+
+/// A [`RawText`] that tells NULL from an empty text.
+#[derive(Clone, Copy)]
+pub struct OptionalRawText<'a>(pub Option<&'a [u8]>);
+
+impl<'a> Parameter<'a> for OptionalRawText<'a> {
+    #[inline]
+    unsafe fn take(arguments: &mut Arguments<'a>, name: &str) -> Result<Self> {
         // SAFETY: a `text` is laid out like a `bytea`, whose only error is its size.
         let bytes = unsafe { <Option<&[u8]> as Parameter>::take(arguments, name) };
-        Ok(Self(bytes.map_or_else(|_| size_limit::oversized_token(), Option::unwrap_or_default)))
+        Ok(Self(bytes.unwrap_or_else(|_| Some(size_limit::oversized_token()))))
     }
 
     fn declare(name: &'static str, declared: &mut Declared) {

@@ -17,6 +17,16 @@ pub fn statement_start() -> Timestamp {
     timestamp(unguarded::GetCurrentStatementStartTimestamp().max(safe::GetCurrentTransactionStartTimestamp()))
 }
 
+/// Whether the client has sent `BEGIN`, so that the transaction outlasts this statement.
+pub fn is_in_transaction_block() -> bool {
+    safe::IsTransactionBlock()
+}
+
+/// Whether this process is a worker of a parallel query, and not its leader.
+pub fn is_parallel_worker() -> bool {
+    safe::ParallelWorkerNumber() >= 0
+}
+
 /// Unwinds if the query was cancelled or has timed out.
 pub fn check_for_interrupts() {
     pgrx::check_for_interrupts!();

@@ -31,6 +31,11 @@ pub fn is_superuser(role: Oid) -> bool {
     safe::superuser_arg(role)
 }
 
+/// Whether the role is a superuser or has `BYPASSRLS`.
+pub fn bypasses_row_security(role: Oid) -> bool {
+    safe::has_bypassrls_privilege(role)
+}
+
 /// Whether `test` is true of any non-superuser role in `pg_authid`, as last committed. The predefined roles are among
 /// them, so whatever PUBLIC may do counts.
 pub(super) fn any_but_superusers(test: impl Fn(Oid) -> bool) -> bool {

@@ -65,6 +65,7 @@ functions! {
     fn GetCurrentFullTransactionId() -> FullTransactionId;
     fn GetCurrentTransactionStartTimestamp() -> TimestampTz;
     fn GetTopTransactionIdIfAny() -> TransactionId;
+    fn IsTransactionBlock() -> bool;
     fn IsInParallelMode() -> bool;
     fn LockAcquire(tag: &LOCKTAG, mode: LOCKMODE, for_session: bool, dont_wait: bool) -> LockAcquireResult::Type;
     fn LockRelease(tag: &LOCKTAG, mode: LOCKMODE, for_session: bool) -> bool;
@@ -74,6 +75,7 @@ functions! {
     fn GetSessionUserId() -> Oid;
     fn GetUserId() -> Oid;
     fn GetUserIdAndSecContext(user: &mut Oid, context: &mut c_int);
+    fn has_bypassrls_privilege(role: Oid) -> bool;
     fn has_privs_of_role(member: Oid, role: Oid) -> bool;
     fn pg_class_aclcheck(table: Oid, role: Oid, mode: AclMode) -> AclResult::Type;
     fn SetUserIdAndSecContext(user: Oid, context: c_int);
@@ -135,6 +137,7 @@ globals! {
     CurrentExtensionObject: Oid;
     InitializingParallelWorker: bool;
     MyDatabaseId: Oid;
+    ParallelWorkerNumber: c_int;
     process_shared_preload_libraries_in_progress: bool;
     synchronous_commit: c_int;
     XactIsoLevel: c_int;

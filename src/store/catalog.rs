@@ -38,8 +38,8 @@ impl Catalog {
         Err(Error::wrong_state(format!("{what} needs version 0.4.0 of extension pg_jwt_keys")).hint(UPDATE_HINT))
     }
 
-    /// Whether there is a `jwt._ended_session`, and `jwt._session` and `jwt._session_change` have the columns that say
-    /// how a session ended.
+    /// Whether there is a `jwt._ended_session`, and `jwt._session`, `jwt._session_change` and `jwt._revoked_token`
+    /// have the columns that say how a session or a token ended.
     pub fn has_endings(self) -> bool {
         self >= Self::V0_4
     }

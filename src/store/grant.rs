@@ -41,7 +41,7 @@ impl Privilege {
 
     /// Parses a privilege's name, ignoring ASCII case.
     pub fn from_name(name: &str) -> Result<Self> {
-        Self::named(&name.to_ascii_lowercase()).ok_or_else(|| {
+        Self::ALL.iter().copied().find(|privilege| privilege.name().eq_ignore_ascii_case(name)).ok_or_else(|| {
             Error::bad_argument(format!("unknown privilege {}", quoted(name)))
                 .hint("The privileges are sign, revoke, rotate, inspect, monitor and admin.")
         })

@@ -18,6 +18,7 @@ pub mod permitted;
 pub mod recurring;
 pub mod revocation;
 pub mod revoked_subject;
+pub mod revoked_token;
 pub mod rotation;
 pub mod schema;
 pub mod seal;

@@ -135,20 +135,10 @@ impl List {
         self.0.require_none_since_snapshot(&[Int(app_id), Condition::Uuid(id)])
     }
 
-    /// Adds an entry for the id, unless it already has one with this time or a later one.
-    pub fn extend(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<()> {
-        self.add_unless(app_id, id, time, NotBefore(time), &[]).map(drop)
-    }
-
     /// Adds an entry with exactly this id and time, unless it exists. It ignores the id's other entries, and so waits
     /// for no transaction that has added one of those.
     pub fn add(&self, app_id: i64, id: &Uuid, time: Timestamp) -> Result<()> {
-        self.add_with(app_id, id, time, &[])
-    }
-
-    /// Adds an entry as [`Self::add`] does, with values for `more` of its table's columns.
-    pub(super) fn add_with(&self, app_id: i64, id: &Uuid, time: Timestamp, more: Values) -> Result<()> {
-        self.add_unless(app_id, id, time, At(time), more).map(drop)
+        self.add_unless(app_id, id, time, At(time), &[]).map(drop)
     }
 
     /// Deletes the entry with exactly this id and time, and returns whether it existed. The caller holds the app's
@@ -168,7 +158,16 @@ impl List {
         self.add_unless(app_id, id, time, Any, &[])
     }
 
-    fn add_unless(&self, app_id: i64, id: &Uuid, time: Timestamp, rival: Condition, more: Values) -> Result<bool> {
+    /// Adds an entry, with values for `more` of its table's columns, unless the id has one whose time meets the `rival`
+    /// condition. Returns whether it did.
+    pub(super) fn add_unless(
+        &self,
+        app_id: i64,
+        id: &Uuid,
+        time: Timestamp,
+        rival: Condition,
+        more: Values,
+    ) -> Result<bool> {
         let conditions = [Int(app_id), Condition::Uuid(id), rival];
         let key: Values = &[("app_id", &app_id), ("id", id), (self.0.columns[2], &time)];
         let row = [key, more].concat();

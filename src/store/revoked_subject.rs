@@ -17,8 +17,8 @@ use crate::jose::Timestamp;
 use crate::jose::identity::access_tokens_revocation_id;
 use crate::pg::backend;
 use crate::pg::error::Result;
-use crate::pg::table::Condition::{self, Any, Int, NotBefore};
-use crate::pg::table::Row;
+use crate::pg::table::Condition::{self, Any, At, Int, NotBefore};
+use crate::pg::table::{Row, Values};
 
 /// The tokens of a subject that a revocation covers. Each variant holds the subject's revocation id.
 #[derive(Clone, Copy)]
@@ -61,6 +61,13 @@ pub fn last_since(app_id: i64, tokens: TokensOf, since: Timestamp) -> Result<Opt
     Ok(last)
 }
 
+/// Returns when these tokens were first revoked at `since` or later, as far as entries are kept.
+pub fn first_since(app_id: i64, tokens: TokensOf, since: Timestamp) -> Result<Option<Timestamp>> {
+    REVOKED_SUBJECT_BY_ID.first(&[Int(app_id), Condition::Uuid(&tokens.id()), NotBefore(since)], |row| {
+        redated_to(row)?.map_or_else(|| row.get("revoked_at"), Ok)
+    })
+}
+
 /// A revocation of a subject's tokens that is dated, and not yet written.
 pub struct Revocation {
     app_id: i64,
@@ -89,10 +96,8 @@ impl Revocation {
 
     /// Inserts the revocation's entry.
     pub fn write(&self) -> Result<()> {
-        match &self.redated_to {
-            None => REVOKED_SUBJECTS.add(self.app_id, &self.id, self.revoked_at),
-            Some(time) => REVOKED_SUBJECTS.add_with(self.app_id, &self.id, self.revoked_at, &[("redated_to", time)]),
-        }
+        let redated: Values = if self.redated_to.is_some() { &[("redated_to", &self.redated_to)] } else { &[] };
+        REVOKED_SUBJECTS.add_unless(self.app_id, &self.id, self.revoked_at, At(self.revoked_at), redated).map(drop)
     }
 }
 

@@ -26,17 +26,18 @@ REQUIRED_ARGUMENTS = """
     FROM pg_proc WHERE pronamespace::regnamespace::text IN ('jwt', 'shop')
       AND NOT proargtypes::regtype[] && '{cstring,internal}'"""
 PUBLIC = {
-    "verifying": "verify try_verify decode_unverified authenticate try_authenticate deauthenticate",
+    "verifying": "verify try_verify decode_unverified authenticate try_authenticate deauthenticate explain",
     "reading one's own claims": "claims claim claim_as claim_bigint claim_matches claim_uuid has_claim",
     "publishing": "jwks jwks_response discovery version",
     "the key or refresh token is the authority": "sign_with verify_with refresh logout",
     "they leave out the apps on which the caller has no privilege": """
-        rotate_all _app_findings _findings _shared_findings _is_visible _sees_sessions _session_end _session_ending _on_record_since
-        _settings""",
+        rotate_all _app_findings _findings _shared_findings _is_visible _sees_sessions
+        _session_end _session_ending _on_record_since _settings""",
     "it tells only of an app whose secret id the caller has": "_may_alter_session",
     "they convert their arguments, or use no more than the caller's own rights": """
-        _app_functions _create_function _cron_database _functions_of _guard_truncate _guards_scans _has_cron _is_overwritten
-        _job_command _job_name _public_jwk _public_pem _role_out _role_send _stray_members""",
+        _app_functions _create_function _cron_database _functions_of _guard_truncate _guards_scans _has_cron
+        _is_overwritten _job_command _job_name _public_jwk _public_pem _role_out _role_send _stray_members
+        _unguarded_tables""",
 }
 
 

@@ -263,12 +263,14 @@ def test_a_dump_of_each_release_restores_and_its_tokens_and_sessions_go_on(
             # A dump names a function by all its arguments, and this one gained some in 0.2.0.
             output = own_cluster.run("psql", "-XAtq", db.name, stdin=dump_of(release))
             assert re.findall(r"ERROR: +(function \S+)\(|ERROR", output) == ["function jwt.create_app"]
-            assert "lacks some of its functions" in db.problems()
-            db.call("repair_app", "shop")
         else:
             own_cluster.psql(db.name, dump_of(release, into_its_own_version=route != "directly"))
             db.run(UPDATE)
             db.another(user="login_service").fails("22023", "create_app", "")
+        if route == "directly":
+            assert "lacks some of its functions" in db.problems()
+            db.call("repair_app", "shop")
+        assert db.rows("SELECT FROM shop.jwt_explain()")
         assert db.one("SELECT extversion FROM pg_extension WHERE extname = 'pg_jwt_keys'") == "0.4.0"
         tokens, web = db.rows("SELECT * FROM tokens"), db.another(user="web")
         assert len(tokens) == token_count

@@ -7,11 +7,11 @@ use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::ended_session::{self, EndedSession};
 use crate::store::permitted::{Inspect, Permitted};
-use crate::store::session;
+use crate::store::session::{self, Session};
 
 /// A session that the app has a row or a record of.
 pub enum Found {
-    Live,
+    Live(Box<Session>),
     Ended(EndedSession),
 }
 
@@ -22,7 +22,7 @@ pub fn find(app: &Permitted<Inspect>, id: &Uuid) -> Result<Option<Found>> {
         return Ok(ended_session::find(app.id, id)?.map(Found::Ended));
     };
     Ok(Some(match session.ending(app, backend::now())? {
-        None => Found::Live,
+        None => Found::Live(session.into()),
         Some(ending) => {
             Found::Ended(EndedSession { ending, ended_by: session.ended_by, shared_hash: session.chain.shared_hash })
         }

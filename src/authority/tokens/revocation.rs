@@ -9,13 +9,13 @@ use crate::jose::identity::token_revocation_id;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::store::permitted::{Permitted, Revoke};
-use crate::store::revocation::REVOKED_TOKENS;
+use crate::store::revoked_token;
 
 /// Revokes a token until it expires. It need not be valid now, but its signature and issuer must be the app's.
 pub fn revoke_token(app: &Permitted<Revoke>, token: &[u8]) -> Result<()> {
     begin(app)?;
     let token = verification::signed_by(app, token)?;
-    REVOKED_TOKENS.extend(app.id, &token.identity.token, token.validity.expires_at())
+    revoked_token::revoke(app.id, &token.identity.token, token.validity.expires_at())
 }
 
 /// Revokes the token with this `jti` until `expires_at`. Fails if `jti` is a whole token.
@@ -26,7 +26,7 @@ pub fn revoke_jti(app: &Permitted<Revoke>, jti: &str, expires_at: Timestamp) -> 
         return Err(Error::bad_argument("argument jti is a whole token, not a token id")
             .hint("To revoke a token by itself, leave out expires_at."));
     }
-    REVOKED_TOKENS.extend(app.id, &token_revocation_id(jti), expires_at)
+    revoked_token::revoke(app.id, &token_revocation_id(jti), expires_at)
 }
 
 /// Verifies a token and revokes it, for single use. Of concurrent callers one gets the claims, and the others wait to
@@ -34,7 +34,7 @@ pub fn revoke_jti(app: &Permitted<Revoke>, jti: &str, expires_at: Timestamp) -> 
 pub fn consume(app: &Permitted<Revoke>, token: &[u8], options: &VerifyOptions) -> Result<Verified> {
     begin(app)?;
     let token = verification::verify(app, token, options)?;
-    if REVOKED_TOKENS.add_first(app.id, &token.identity.token, token.validity.expires_at())? {
+    if revoked_token::consume(app.id, &token.identity.token, token.validity.expires_at())? {
         Ok(token)
     } else {
         Err(token_revoked())

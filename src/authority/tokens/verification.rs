@@ -172,6 +172,11 @@ pub(in crate::authority) fn token_revoked() -> Error {
 }
 
 impl SignedToken {
+    /// Returns the claims of a token that may fail the other checks, to explain why it does.
+    pub(in crate::authority) fn unchecked_claims(&self) -> Jsonb<'_> {
+        self.claims.get()
+    }
+
     /// Runs one check.
     #[inline]
     pub(in crate::authority) fn check_one(&self, check: AppCheck, occasion: &Occasion) -> Result<()> {

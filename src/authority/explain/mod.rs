@@ -1,0 +1,24 @@
+//! `jwt.explain`, which says in sentences why a token or a transaction is refused. Nothing here writes or locks.
+
+mod access_token;
+mod pasted;
+mod refresh_token;
+mod revocation;
+mod row;
+mod transaction;
+mod wording;
+
+pub use self::row::Row;
+use crate::authority::tokens::verification::Purpose;
+use crate::lifecycle::refresh_token::RefreshToken;
+use crate::pg::error::Result;
+use crate::store::app::App;
+
+/// Explains an access token, a refresh token or what was pasted for one. With no text, it explains the transaction.
+pub fn explain(app: &App, text: Option<&[u8]>) -> Result<Vec<Row>> {
+    let Some(text) = text else { return transaction::explain(app) };
+    match RefreshToken::parse(text) {
+        Some(token) => refresh_token::explain(app, &token),
+        None => access_token::explain(app, text, Purpose::Presented),
+    }
+}
