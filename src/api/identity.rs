@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use super::tokens::{VerificationRow, verification_row};
+use crate::authority::tokens::missing;
 use crate::authority::tokens::verification::{self, Verified};
 use crate::jose::claims::has;
 use crate::jose::json::Json;
@@ -81,7 +82,12 @@ fn identity(app: &str) -> Result<Option<Verified>> {
     if catalog::is_being_updated() {
         return Ok(None);
     }
-    verification::identity(&*App::get(app)?)
+    let app = App::get(app)?;
+    let identity = verification::identity(&app)?;
+    if identity.is_none() {
+        missing::report_if_no_token(&app)?;
+    }
+    Ok(identity)
 }
 
 fn read<T>(app: &str, name: Option<&str>, get: impl FnOnce(Jsonb, &str) -> Result<Option<T>>) -> Result<Option<T>> {

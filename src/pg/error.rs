@@ -35,6 +35,8 @@ pub enum Kind {
     InParallel,
     Cancelled,
     Conflict,
+    /// No token is set. Programs see this as a rejection with the reason `missing`.
+    NoToken,
 }
 
 macro_rules! constructors {
@@ -50,7 +52,8 @@ impl Error {
     constructors!(
         denied => Denied, unknown => Unknown, exists => Exists,
         bad_argument => BadArgument, limit => Limit, wrong_state => WrongState,
-        read_only => ReadOnly, in_parallel => InParallel, cancelled => Cancelled, conflict => Conflict
+        read_only => ReadOnly, in_parallel => InParallel, cancelled => Cancelled, conflict => Conflict,
+        no_token => NoToken
     );
 
     /// Makes the error for text that cannot be converted to UTF-8.

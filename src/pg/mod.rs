@@ -33,6 +33,7 @@ mod safe;
 mod session_caches;
 mod session_settings;
 pub mod setting;
+pub mod severity;
 pub mod shared_memory;
 pub mod signature;
 mod size_limit;

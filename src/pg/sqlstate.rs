@@ -2,6 +2,7 @@
 
 use super::error::{Error, Failure, Kind};
 use super::report::Report;
+use crate::jose::Reason;
 
 const TOKEN_REJECTED: &[u8; 5] = b"28000";
 
@@ -16,6 +17,7 @@ fn sqlstate(kind: Kind) -> &'static [u8; 5] {
         Kind::ReadOnly => b"25006",
         Kind::InParallel => b"25000",
         Kind::Conflict => b"40001",
+        Kind::NoToken => TOKEN_REJECTED,
         Kind::Cancelled => b"57014",
     }
 }
@@ -30,7 +32,8 @@ impl From<Error> for Report {
             },
             Error::Failed(failure) => {
                 let Failure { kind, message, detail, hint } = *failure;
-                Self { sqlstate: sqlstate(kind), message, detail, hint, constraint: None }
+                let constraint = matches!(kind, Kind::NoToken).then(|| Reason::Missing.name());
+                Self { sqlstate: sqlstate(kind), message, detail, hint, constraint }
             }
         }
     }

@@ -10,16 +10,19 @@ use super::cache::KEYS;
 use crate::pg::epoch::ANYTHING;
 use crate::pg::error::{Error, Result};
 use crate::pg::setting::{self, Listener, Scope, Setting};
+use crate::pg::severity::{Severity, SeveritySetting};
 use crate::pg::shared_memory;
 
 const TOKEN_NAME: &CStr = c"pg_jwt_keys.token";
-/// The GUC name and value that leave a transaction with no identity: an empty `pg_jwt_keys.token`.
-pub const NO_IDENTITY: (&CStr, &CStr) = (TOKEN_NAME, c"");
+const ON_MISSING_TOKEN_NAME: &CStr = c"pg_jwt_keys.on_missing_token";
+/// The GUC names and values for code that is meant to run with no identity.
+pub const NO_IDENTITY: [(&CStr, &CStr); 2] = [(TOKEN_NAME, c""), (ON_MISSING_TOKEN_NAME, c"ignore")];
 
 static TOKEN: Setting = Setting::new(TOKEN_NAME);
 /// A GUC, so that it follows savepoints and reaches parallel workers. Whoever sets it by hand only hides their own
 /// uncommitted revocations from themselves.
 static KEPT_IDENTITY: Setting = Setting::new(c"pg_jwt_keys.kept_identity");
+static ON_MISSING_TOKEN: SeveritySetting = SeveritySetting::new(ON_MISSING_TOKEN_NAME);
 static MASTER_KEY_FILE: Setting = Setting::new(c"pg_jwt_keys.master_key_file");
 
 /// Defines the extension's GUCs, and reserves the prefix `pg_jwt_keys`. Call it once, when the library is loaded.
@@ -27,6 +30,7 @@ pub fn define() {
     TOKEN.define::<NewIdentity>(c"The signed token whose claims the accessors give.", Scope::Connection);
     KEPT_IDENTITY
         .define::<NewIdentity>(c"Internal: the token that outlives this transaction's revocations.", Scope::Connection);
+    ON_MISSING_TOKEN.define(c"What an accessor does when no token is set.");
     MASTER_KEY_FILE.define::<Reload>(c"The file with the master keys that seal private keys.", Scope::Server);
     shared_memory::define_size(
         c"pg_jwt_keys.signature_cache_size",
@@ -60,6 +64,11 @@ pub fn token() -> Vec<u8> {
 /// Sets `pg_jwt_keys.token` until the transaction ends. An empty token clears the identity.
 pub fn set_token(token: &[u8]) {
     TOKEN.set_local(token);
+}
+
+/// Returns the value of `pg_jwt_keys.on_missing_token`.
+pub fn on_missing_token() -> Severity {
+    ON_MISSING_TOKEN.get()
 }
 
 /// Makes the claim accessors ignore this transaction's own revocations for the token with this id, until the

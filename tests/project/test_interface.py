@@ -22,7 +22,8 @@ INTERFACE = r"""
     FROM pg_class c JOIN pg_attribute ON attrelid = c.oid WHERE relnamespace = 'jwt'::regnamespace AND relkind = 'v'
     UNION ALL
     SELECT format('setting %s', name)
-    FROM unnest('{token,master_key_file,signature_cache_size}'::text[]) short, concat('pg_jwt_keys.', short) name
+    FROM unnest('{token,master_key_file,on_missing_token,signature_cache_size}'::text[]) short,
+         concat('pg_jwt_keys.', short) name
     WHERE pg_settings_get_flags(name) IS NOT NULL"""
 FROZEN = sorted({path.name for path in (ROOT / "tests/released").iterdir()} - {"0.1.0"})
 # All that goes by each name, internal functions included, because a dump's grants name those too.

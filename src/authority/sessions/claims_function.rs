@@ -70,7 +70,7 @@ pub(super) fn claims_for(app: &App, session: &Session) -> Result<Option<TokenCla
     given.set("sid", Json::string(session.id.to_string()));
     let subject = given.get("sub").and_then(Json::as_str).unwrap_or_default();
     access_tokens::require_fresh_snapshot(app, subject_revocation_id(subject))?;
-    let result = function.call(JsonbBuffer::of(&given)?.get(), &[config::NO_IDENTITY])?;
+    let result = function.call(JsonbBuffer::of(&given)?.get(), &config::NO_IDENTITY)?;
     let Some(claims) = result.filter(|claims| !claims.get().is_null()) else { return Ok(None) };
     check_result(claims.get().object("the result of claims_function")?, &given)?;
     Ok(Some(TokenClaims::FromFunction(claims)))

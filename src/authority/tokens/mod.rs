@@ -2,6 +2,7 @@
 
 pub mod given_key;
 pub mod key_choice;
+pub mod missing;
 pub mod revocation;
 pub mod signing;
 pub mod verification;
