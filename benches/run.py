@@ -16,6 +16,7 @@ SECTIONS: dict[str, Callable[[Cluster, Database], Iterator[Result]]] = {
     "pgbench": policies.transactions,
     "sessions": lambda cluster, _: sessions.measure(cluster),
     "extras": lambda cluster, _: sessions.extras(cluster),
+    "ended": lambda cluster, _: sessions.on_record(cluster),
     "connections": lambda _, db: scale.new_connections(db),
     "memory": lambda cluster, _: scale.memory(cluster),
     "revocations": lambda cluster, _: scale.revocations(cluster),

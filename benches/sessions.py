@@ -1,9 +1,9 @@
 """Refreshing and pruning sessions."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
-from benches.common import CLAIMS, Result, at_most, create_app, medians, milliseconds, ratio
+from benches.common import CLAIMS, Result, at_most, create_app, medians, milliseconds, per_row, ratio
 from tests.support.cluster import Cluster
 from tests.support.database import Database
 from tests.support.users import CLAIMS_OF_USER, add_users, define
@@ -97,6 +97,53 @@ def extras(cluster: Cluster) -> Iterator[Result]:
             yield at_most(work, times["both"], times["refresh"] + times["alone"], "µs", 1.3)
         reading.run("UPDATE users SET role = 'guest'")
         yield at_most("look-ups to verify a session's token", look_ups(reading, reading.login().access), 3, "", 1)
+
+
+def end_many(db: Database, count: int) -> None:
+    """As if they had logged out yesterday: their revocations are gone, and only their records are left."""
+    claims = "jsonb_build_object('sub', 'gone-' || n %% 100000)"
+    db.run(
+        f"""SELECT count(jwt.logout('shop', refresh_token))
+        FROM generate_series(1, %s) n, jwt.start_session('shop', {claims}, '{{"os": "Linux"}}')""",
+        count,
+    )
+    db.run("DELETE FROM jwt._revoked_token WHERE revoked_at IS NULL")
+    db.table("rotate", "shop")
+
+
+def on_record(cluster: Cluster) -> Iterator[Result]:
+    """What a million ended sessions cost a thousand live ones."""
+    with cluster.new_database() as none, cluster.new_database() as million:
+        pair = {"none": none, "million": million}
+        for db in pair.values():
+            start(db, "HS256", ACTIVE)
+        end_many(million, 1_000_000)
+        assert million.one("SELECT count(*) FROM jwt.ended_sessions") == 1_000_000
+        for db in pair.values():
+            db.run("VACUUM ANALYZE")
+            db.run("CREATE TABLE tokens AS SELECT %s::text AS value FROM generate_series(1, 2000)", db.login().access)
+        works: dict[str, tuple[str, Callable[[Database], float]]] = {
+            "listing the live sessions": ("ms", partial(milliseconds, sql="SELECT count(s.*) FROM jwt.sessions s")),
+            "listing one subject's": (
+                "ms",
+                partial(milliseconds, sql="SELECT * FROM jwt.sessions WHERE subject = 'user-7'"),
+            ),
+            "verify": ("µs", partial(per_row, call="jwt.verify('shop', value)", table="tokens")),
+            "refresh": ("µs", partial(each_client, work=REFRESH)),
+            "rotate": ("ms", partial(milliseconds, sql="SELECT jwt.rotate('shop')")),
+            "login": (
+                "µs",
+                partial(
+                    each_client,
+                    work="PERFORM jwt.start_session('shop', claims || jsonb_build_object('sub', random()::text))",
+                ),
+            ),
+        }
+        for work, (unit, measure_in) in works.items():
+            times = medians(21, {name: partial(measure_in, db) for name, db in pair.items()})
+            yield at_most(
+                f"{work}, beside a million ended sessions against none", times["million"], times["none"], unit, 1.2
+            )
 
 
 def prune(db: Database) -> float:
