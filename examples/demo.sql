@@ -62,4 +62,8 @@ SELECT valid, claims ->> 'sub' AS sub FROM jwt.try_verify('shop', :'ann');
 \echo '== 9. Log out. Both tokens are refused at once.'
 SELECT shop.jwt_logout(:'ann_refresh') AS logged_out;
 SELECT (jwt.try_verify('shop', :'ann')).reason AS access_token, reason AS refresh_token FROM shop.jwt_refresh(:'ann_refresh');
+
+\echo '== 10. Ask why. Support staff get this with the privilege "inspect".'
+RESET ROLE;
+SELECT item, detail FROM shop.jwt_explain(:'ann') WHERE NOT ok;
 \echo 'Run `make psql` to try it yourself.'

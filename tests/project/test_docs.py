@@ -58,6 +58,7 @@ def sealed_shop(cluster: Cluster) -> str:
 
 PRELUDES: dict[str, Callable[[Cluster], str]] = {
     "bad-days.md": sealed_shop,
+    "troubleshooting.md": lambda _: BLOCK.findall((ROOT / "docs/applications.md").read_text())[0][1].partition("\n")[2],
     "other-keys.md": other_issuer,
     "migrating.md": old_systems,
     "providers.md": supabase,
