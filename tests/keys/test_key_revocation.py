@@ -51,7 +51,8 @@ def test_a_key_is_revoked_under_every_id_and_cannot_come_back(shop: Database) ->
 
 
 def test_the_manuals_answer_to_a_leaked_backup_revokes_every_secret_of_every_app(db: Database) -> None:
-    (statement,) = re.findall(r"^SELECT .*'backup leaked'.*", (ROOT / "docs/keys.md").read_text(), re.MULTILINE)
+    procedure = (ROOT / "docs/bad-days.md").read_text().split("## A backup or the server was stolen")[1]
+    statement = re.findall(r"^SELECT jwt\..*", procedure, re.MULTILINE)[0]
     secret, theirs = b"a shared secret of at least 32 bytes", new_key()
     db.create_app()
     db.call("create_app", "legacy", algorithms="{}")

@@ -19,6 +19,7 @@ HUGE_VALUES = f"""CREATE TABLE huge AS SELECT x AS text, x::bytea AS bytea, json
     FROM repeat('x', {HUGE}) x"""
 ORDINARY = {
     "text": "'ES256'::text",
+    "text[]": "'{}'::text[]",
     "bytea": "'x'::bytea",
     "jsonb": "'{}'::jsonb",
     "uuid": "gen_random_uuid()",

@@ -71,7 +71,8 @@ def test_every_setting_that_a_plain_role_may_change_is_undone(shop: Database, we
         elif way == "SET":
             web.run("SELECT set_config(%s, %s, false)", name, value)
     web = web.another() if way == "ALTER ROLE" else web
-    web.run("DO $$ BEGIN END $$")
+    # A library's settings are listed only once it is loaded.
+    web.run("DO $$ BEGIN PERFORM jwt.version(); END $$")
     callers = "SELECT name, setting FROM pg_settings WHERE context = 'user' ORDER BY 1"
     before = web.rows(callers)
     seen = {name: value.replace('"', "") for name, value in seen_by(web, shop).items()}

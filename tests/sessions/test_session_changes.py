@@ -84,11 +84,12 @@ def test_a_change_waits_for_no_refresh_and_still_ends_its_session(shop: Database
         CHANGES[change](admin)
     for db in (admin, user):
         db.run("COMMIT")
-    for _ in range(2):
+    # Once the session is only on record, its cause decides the reason.
+    for refusal in (ENDS[change], "revoked" if change == "drop_tenant" else "expired"):
         assert shop.rows("SELECT * FROM jwt.sessions") == []
         assert shop.reason(login.access) == "revoked"
         assert shop.reason(raced.access) == ("unknown_key" if change == "drop_tenant" else "revoked")
-        assert shop.try_refresh(raced.refresh) in (ENDS[change], "unknown_session")
+        assert shop.try_refresh(raced.refresh) == refusal
         shop.table("rotate", "shop")
     assert shop.one("SELECT count(*) FROM jwt._session") == 0
     assert shop.one("SELECT max(expires_at) < now() + '1 hour' FROM jwt._revoked_token")

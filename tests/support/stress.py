@@ -83,8 +83,9 @@ class Oracle:
             assert self.about(sid), f"a live session was refused as {reason}: {sid}"
             assert reason in ("revoked", "unknown_session")
 
-    def judge(self, token: Token, began: float, reason: str | None) -> None:
-        """Fails unless a check that began then, and has just ended, may have had this result."""
+    def judge(self, token: Token, began: float, reason: str | None, transaction_began: float = math.inf) -> None:
+        """Fails unless a check that began then, and has just ended, may have had this result. For an accessor, the
+        clock is never behind its transaction's start."""
         of_key, of_subject = self.about(token.kid), self.about(token.subject)
         of_token = self.about(token.jti) + self.about(token.sid)
         if reason is None:
@@ -94,7 +95,7 @@ class Oracle:
             possible = {
                 "key_revoked": of_key,
                 "revoked": of_token + [each for each in of_subject if each.committed > token.minting[0]],
-                "expired": [each for each in self.about(CLOCK_AHEAD) if each.committed > began],
+                "expired": [each for each in self.about(CLOCK_AHEAD) if each.committed > min(began, transaction_began)],
             }
             assert possible.get(reason), f"a valid token was refused as {reason}: {token}"
 
@@ -136,10 +137,10 @@ class Stress:
         """Mostly one of the few that every connection has in its cache."""
         return rng.choice(self.all if rng.random() < 0.1 else self.recent)
 
-    def judge(self, token: Token, check: Callable[[], str | None]) -> str | None:
+    def judge(self, token: Token, check: Callable[[], str | None], transaction_began: float = math.inf) -> str | None:
         began = now()
         reason = check()
-        self.oracle.judge(token, began, reason)
+        self.oracle.judge(token, began, reason, transaction_began)
         self.counts[reason or "accepted"] += 1
         return reason
 
@@ -308,11 +309,11 @@ class Stress:
         def read_claim() -> None:
             assert db.one("SELECT shop.jwt_claim('jti')") == token.jti
 
-        token = self.pick(rng)
+        token, began = self.pick(rng), now()
         with self.transaction(db, rng):
             reason = self.judge(token, lambda: refusal(lambda: db.call("authenticate", "shop", token.text)))
             for _ in range(3):
-                reason = reason or self.judge(token, lambda: refusal(read_claim))
+                reason = reason or self.judge(token, lambda: refusal(read_claim), began)
 
     def consume(self, db: Database, rng: random.Random) -> None:
         token, began = self.pick(rng), now()

@@ -112,8 +112,7 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
     Ok(Ok(tokens))
 }
 
-/// Returns why a token is refused whose session has no row. While the session is on record, that is the same reason as
-/// before `rotate` deleted the row.
+/// Returns why a token is refused whose session has no row. While the session is on record, its cause decides.
 fn refusal_by_record(app: &App, token: &RefreshToken) -> Result<Refusal> {
     let record = ended_session::find(app.id, &token.session())?;
     Ok(match record.filter(|record| token.has_shared_hash(&record.shared_hash)) {
