@@ -5,6 +5,7 @@
 
 use uuid::Uuid;
 
+use super::cache::Cache;
 use super::catalog;
 use super::schema::{REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use crate::jose::Timestamp;
@@ -12,6 +13,14 @@ use crate::jose::identity::{Identity, access_tokens_revocation_id};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::{self, Any, At, Before, Int, NotBefore};
 use crate::pg::table::{Index, LockMode, Lockable, Row, Values, Writers};
+
+/// How many of a subject's entries are quicker to read than to skip.
+const FEW_ENTRIES: usize = 8;
+
+thread_local! {
+    /// The subjects for which one probe was not enough. This only chooses how to look.
+    static PROBED_BY_EACH_ID: Cache<Uuid, ()> = Cache::new(256);
+}
 
 /// A revocation list, accessed through the primary key of its table.
 pub struct List(&'static Index);
@@ -70,8 +79,15 @@ fn find_by_subject(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Optio
     if token.session.is_none() {
         return REVOKED_SUBJECTS.first_cause(&[&whole], &[(&whole, Revoked::Subject)], by);
     }
-    // Two probes, because one over the range of both ids would have to read all the subject's older entries.
+    // The two ids are neighbours, so one probe mostly does for both. It cannot skip to a time, as one for each id can.
     let sessions = &access_tokens_revocation_id(*subject);
+    if PROBED_BY_EACH_ID.with(|subjects| subjects.get(subject)).is_none() {
+        let both = [Int(app_id), Condition::UuidBetween(subject.min(sessions), subject.max(sessions))];
+        if REVOKED_SUBJECT_BY_ID.has_only_a_few_before(&both, FEW_ENTRIES, token.issued_at)? {
+            return Ok(None);
+        }
+        PROBED_BY_EACH_ID.with(|subjects| subjects.get_or_load(subject, || Ok(((), 1))))?;
+    }
     let sessions = reaching(app_id, sessions, token.issued_at);
     let causes: [(&[_], _); 2] = [(&whole, Revoked::Subject), (&sessions, Revoked::AccessTokens)];
     REVOKED_SUBJECTS.first_cause(&[&whole, &sessions], &causes, by)

@@ -120,7 +120,13 @@ impl Index {
         Ok(Some(keys))
     }
 
-    fn check_column(&self, table: &OpenRelation, index: &OpenRelation, position: usize, sql_type: Oid) -> Result<()> {
+    pub(super) fn check_column(
+        &self,
+        table: &OpenRelation,
+        index: &OpenRelation,
+        position: usize,
+        sql_type: Oid,
+    ) -> Result<()> {
         // SAFETY: `open` saw that the index has this many columns.
         let (indexed, collation) = unsafe {
             (

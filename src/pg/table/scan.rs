@@ -7,6 +7,8 @@ use pgrx::pg_sys::{self, ScanDirection, SnapshotData, SnapshotType, TransactionI
 
 use super::relation::OpenRelation;
 use super::{Condition, Index, Row};
+use crate::jose::Timestamp;
+use crate::pg::datum::timestamp;
 use crate::pg::error::Result;
 use crate::pg::{backend, unguarded};
 
@@ -117,6 +119,40 @@ impl Index {
             }
         }
         Ok(found)
+    }
+
+    /// Whether at most `few` entries match, and each has a time before `limit` in the index's last column. It reads only
+    /// the index, so dead and uncommitted rows count too. True is always exact.
+    pub fn has_only_a_few_before(&self, conditions: &[Condition], few: usize, limit: Timestamp) -> Result<bool> {
+        if !unguarded::ActiveSnapshotSet() {
+            return Ok(false);
+        }
+        let table = self.table.open(pg_sys::AccessShareLock)?;
+        let (index, last) = (self.open(&table)?, self.columns.len() - 1);
+        self.check_column(&table, &index, last, pg_sys::TIMESTAMPTZOID)?;
+        let Some(mut keys) = self.keys(&table, &index, conditions)? else { return Ok(true) };
+        const MAX_COLUMNS: usize = pg_sys::INDEX_MAX_KEYS as usize;
+        let (mut values, mut nulls) = ([pg_sys::Datum::null(); MAX_COLUMNS], [false; MAX_COLUMNS]);
+        // SAFETY: both relations are open, the snapshot is a constant, and the arrays have room for any index's columns.
+        // After an error, the abort ends the scan.
+        unsafe {
+            let scan = begin(&table, &index, &raw mut pg_sys::SnapshotAnyData, keys.count);
+            (*scan).xs_want_itup = true;
+            pg_sys::index_rescan(scan, keys.keys.as_mut_ptr(), keys.count as i32, std::ptr::null_mut(), 0);
+            let times = std::iter::from_fn(|| {
+                pg_sys::index_getnext_tid(scan, ScanDirection::ForwardScanDirection).as_ref()?;
+                pg_sys::index_deform_tuple(
+                    (*scan).xs_itup,
+                    (*scan).xs_itupdesc,
+                    values.as_mut_ptr(),
+                    nulls.as_mut_ptr(),
+                );
+                Some(timestamp(values[last].value() as i64))
+            });
+            let holds = times.enumerate().all(|(number, time)| number < few && time < limit);
+            pg_sys::index_endscan(scan);
+            Ok(holds)
+        }
     }
 
     /// Scans the matching rows under the given snapshot, and returns the first `Some` that `read` gives.
