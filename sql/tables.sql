@@ -136,7 +136,7 @@ CREATE TABLE jwt._revoked_token (
     app_id     bigint,
     id         uuid,
     expires_at timestamptz,
-    revoked_at timestamptz,  -- these two are for single tokens, and NULL for a session
+    revoked_at timestamptz,  -- these two say when and how; see src/store/revoked_token.rs
     consumed   boolean,
     PRIMARY KEY (app_id, id, expires_at)
 ) USING heap;

@@ -10,7 +10,7 @@ use super::schema::{ENDED_SESSION, ENDED_SESSION_BY_ID, ENDED_SESSION_BY_SUBJECT
 use super::session::{self, Session};
 use crate::jose::Timestamp;
 use crate::lifecycle::refresh_token::Bytes;
-use crate::lifecycle::session::{Cause, Ending};
+use crate::lifecycle::session::{Cause, Ending, Refusal};
 use crate::pg::error::Result;
 use crate::pg::table::Condition::{self, Before, Int, Text};
 
@@ -20,6 +20,8 @@ pub struct EndedSession {
     /// The role that ended the session, if one did and that was recorded.
     pub ended_by: Option<String>,
     pub shared_hash: Bytes,
+    /// What `refresh` answers to its tokens.
+    pub refusal: Refusal,
 }
 
 /// Reads the record of a session, if it has one.
@@ -29,7 +31,8 @@ pub fn find(app_id: i64, id: &Uuid) -> Result<Option<EndedSession>> {
     }
     ENDED_SESSION_BY_ID.first(&[Int(app_id), Condition::Uuid(id)], |row| {
         let (ending, ended_by) = (session::read_ending(row)?, row.get("ended_by")?);
-        Ok(EndedSession { ending, ended_by, shared_hash: session::read_bytes(row, "shared_hash")? })
+        let refusal = if ending.cause.is_some_and(Cause::is_timeout) { Refusal::Expired } else { Refusal::Revoked };
+        Ok(EndedSession { ending, ended_by, shared_hash: session::read_bytes(row, "shared_hash")?, refusal })
     })
 }
 

@@ -7,7 +7,7 @@
 use super::app::App;
 use super::revocation::{REVOKED_TOKENS, RevokedBy};
 use super::session::{ChangesSeen, Session};
-use super::{client, session_change};
+use super::{client, revoked_token, session_change};
 use crate::jose::Timestamp;
 use crate::jose::identity::session_revocation_id;
 use crate::lifecycle::session::{Ending, SessionState, Timeouts};
@@ -41,6 +41,11 @@ impl Session {
             let timeouts = Timeouts::of(&*client::settings_for(app, self.claims.get())?);
             ending.cause = self.timeline.under(timeouts).expires_by;
         }
+        if app.session_changes > 0
+            && let Some(marked_at) = revoked_token::revoked_for_ever_at(self.app_id, &session_revocation_id(self.id))?
+        {
+            ending.at = Some(ending.at.map_or(marked_at, |at| at.min(marked_at)));
+        }
         Ok(Some(ending))
     }
 
@@ -72,8 +77,8 @@ impl Session {
 
     /// Marks the session as ended by a session change, without locking its row. The mark is an entry in the list of
     /// revoked tokens that never expires, so the session's access tokens are refused from then on.
-    pub fn mark_as_ended(&self) -> Result<()> {
-        REVOKED_TOKENS.add(self.app_id, &session_revocation_id(self.id), MARK_EXPIRES_AT)
+    pub fn mark_as_ended(&self, at: Timestamp) -> Result<()> {
+        revoked_token::revoke_for_ever(self.app_id, &session_revocation_id(self.id), at)
     }
 
     /// Deletes the mark of [`Self::mark_as_ended`], and returns whether there was one.

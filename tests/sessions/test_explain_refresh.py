@@ -54,7 +54,8 @@ def test_without_inspect_every_refresh_token_gets_the_same_answer(shop: Database
     for role in (shop.new_role(), shop.new_role("monitor", "rotate"), shop.new_role("admin", app="blog")):
         answers = {str(role.table("explain", "shop", login.refresh)) for login in (current, used, ended, of_blog)}
         assert answers == {
-            "[('format', None, 'this is a refresh token; only a role with the inspect privilege is told more')]"
+            "[('format', None, 'this is a refresh token, which cannot serve as an access token; "
+            "only a role with the inspect privilege is told more')]"
         }
 
 

@@ -84,11 +84,15 @@ def test_a_change_waits_for_no_refresh_and_still_ends_its_session(shop: Database
         CHANGES[change](admin)
     for db in (admin, user):
         db.run("COMMIT")
+    ended_at = shop.one("SELECT ended_at FROM jwt.ended_sessions")
+    shop.call("alter_app", "shop", session_lifetime="9 years")
     # Once the session is only on record, its cause decides the reason.
     for refusal in (ENDS[change], "revoked" if change == "drop_tenant" else "expired"):
         assert shop.rows("SELECT * FROM jwt.sessions") == []
         assert shop.reason(login.access) == "revoked"
         assert shop.reason(raced.access) == ("unknown_key" if change == "drop_tenant" else "revoked")
+        assert f"(reason: {refusal})" in shop.one("SELECT detail FROM shop.jwt_explain(%s) WHERE NOT ok", raced.refresh)
+        assert shop.one("SELECT ended_at FROM jwt.ended_sessions") == ended_at
         assert shop.try_refresh(raced.refresh) == refusal
         shop.table("rotate", "shop")
     assert shop.one("SELECT count(*) FROM jwt._session") == 0

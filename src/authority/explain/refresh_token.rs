@@ -4,7 +4,7 @@ use super::row::Row;
 use super::wording::{ending, quote, when};
 use crate::authority::sessions::inspection::{self, Found};
 use crate::lifecycle::refresh_token::{Generation, RefreshToken};
-use crate::lifecycle::session::{Cause, RefreshVerdict, Refusal};
+use crate::lifecycle::session::{RefreshVerdict, Refusal};
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::app::App;
@@ -15,6 +15,7 @@ use crate::store::{client, session_secret};
 const FORMAT: &str = "format";
 const SESSION: &str = "session";
 const REUSE: &str = "reuse";
+const WHAT_IT_IS: &str = "this is a refresh token, which cannot serve as an access token";
 
 /// Says what `refresh` would make of the token, short of calling the claims function. Without `inspect` it says only
 /// what the text is, or a thief could try a stolen token unnoticed.
@@ -22,7 +23,7 @@ pub fn explain(app: &App, token: &RefreshToken) -> Result<Vec<Row>> {
     let Some(app) = Permitted::<Inspect>::if_held(&app.name)? else {
         return Ok(vec![Row::undecided(
             FORMAT,
-            "this is a refresh token; only a role with the inspect privilege is told more",
+            format!("{WHAT_IT_IS}; only a role with the inspect privilege is told more"),
         )]);
     };
     let not_checked = || Row::undecided(REUSE, "not checked, because the token has no live session");
@@ -32,14 +33,10 @@ pub fn explain(app: &App, token: &RefreshToken) -> Result<Vec<Row>> {
             let detail = format!("its session is live, for subject {subject}, and runs out {expiry}");
             (Row::passed(SESSION, detail), reuse(&app, &session, token)?)
         }
-        Some(Found::Ended(ended)) => {
-            let refusal =
-                if ended.ending.cause.is_some_and(Cause::is_timeout) { Refusal::Expired } else { Refusal::Revoked };
-            (Row::refused(SESSION, &ending(&ended), refusal.name()), not_checked())
-        }
+        Some(Found::Ended(ended)) => (Row::refused(SESSION, &ending(&ended), ended.refusal.name()), not_checked()),
         None => (Row::refused(SESSION, &unknown(&app, token)?, Refusal::UnknownSession.name()), not_checked()),
     };
-    Ok(vec![Row::passed(FORMAT, "this is a refresh token"), session, reuse])
+    Ok(vec![Row::passed(FORMAT, WHAT_IT_IS), session, reuse])
 }
 
 fn session_of(app: &Permitted<Inspect>, token: &RefreshToken) -> Result<Option<Found>> {

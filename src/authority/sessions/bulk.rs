@@ -24,7 +24,7 @@ pub(in crate::authority) fn change(edit: &mut Edit, effect: Effect) -> Result<()
     if !matches!(change.effect, Effect::EarlierWindows(_)) {
         session::each(app.id, |session| {
             if is_cut_short(app, &session, &change)? {
-                session.mark_as_ended()?;
+                session.mark_as_ended(change.made_at)?;
             }
             Ok(())
         })?;

@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use crate::jose::Timestamp;
+use crate::lifecycle::session::Refusal;
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::ended_session::{self, EndedSession};
@@ -23,9 +24,12 @@ pub fn find(app: &Permitted<Inspect>, id: &Uuid) -> Result<Option<Found>> {
     };
     Ok(Some(match session.ending(app, backend::now())? {
         None => Found::Live(session.into()),
-        Some(ending) => {
-            Found::Ended(EndedSession { ending, ended_by: session.ended_by, shared_hash: session.chain.shared_hash })
-        }
+        Some(ending) => Found::Ended(EndedSession {
+            ending,
+            refusal: if session.timeline.ended.is_some() { Refusal::Revoked } else { Refusal::Expired },
+            ended_by: session.ended_by,
+            shared_hash: session.chain.shared_hash,
+        }),
     }))
 }
 

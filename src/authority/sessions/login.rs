@@ -115,11 +115,8 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
 /// Returns why a token is refused whose session has no row. While the session is on record, its cause decides.
 fn refusal_by_record(app: &App, token: &RefreshToken) -> Result<Refusal> {
     let record = ended_session::find(app.id, &token.session())?;
-    Ok(match record.filter(|record| token.has_shared_hash(&record.shared_hash)) {
-        None => Refusal::UnknownSession,
-        Some(record) if record.ending.cause.is_some_and(Cause::is_timeout) => Refusal::Expired,
-        Some(_) => Refusal::Revoked,
-    })
+    let record = record.filter(|record| token.has_shared_hash(&record.shared_hash));
+    Ok(record.map_or(Refusal::UnknownSession, |record| record.refusal))
 }
 
 /// Persists the refusal, so that a later change of settings cannot revive the session.
