@@ -22,9 +22,9 @@ pub fn is_in_transaction_block() -> bool {
     safe::IsTransactionBlock()
 }
 
-/// Whether this process is a worker of a parallel query, and not its leader.
-pub fn is_parallel_worker() -> bool {
-    safe::ParallelWorkerNumber() >= 0
+/// Whether a client's statement is being executed. That is false while it is planned, and in a parallel worker.
+pub fn is_executing_statement() -> bool {
+    !safe::ActivePortal().is_null()
 }
 
 /// Unwinds if the query was cancelled or has timed out.

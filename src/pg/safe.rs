@@ -97,6 +97,7 @@ functions! {
     fn getBaseTypeAndTypmod(sql_type: Oid, modifier: &mut i32) -> Oid;
     fn GetDatabaseEncoding() -> c_int;
     fn IsBinaryCoercible(from: Oid, to: Oid) -> bool;
+    fn pg_get_client_encoding() -> c_int;
     fn ResetPlanCache();
     fn RI_FKey_trigger_type(function: Oid) -> c_int;
 
@@ -135,9 +136,9 @@ macro_rules! globals {
 globals! {
     creating_extension: bool;
     CurrentExtensionObject: Oid;
+    ActivePortal: pg_sys::Portal;
     InitializingParallelWorker: bool;
     MyDatabaseId: Oid;
-    ParallelWorkerNumber: c_int;
     process_shared_preload_libraries_in_progress: bool;
     synchronous_commit: c_int;
     XactIsoLevel: c_int;

@@ -29,9 +29,9 @@ pub fn report_if_no_token(app: &App) -> Result<()> {
         let detail = format!("A claim of app {app} was read, and this transaction has no token.");
         return Err(Error::no_token("token rejected: missing").detail(detail).hint(HINT));
     }
-    // Each worker would repeat its leader's warning.
+    // The planner calls accessors too, and with bound parameters it does so under a statement start of its own.
     let statement = backend::statement_start();
-    if WARNED.replace(statement) != statement && !backend::is_parallel_worker() {
+    if backend::is_executing_statement() && WARNED.replace(statement) != statement {
         Report::warning(format!("no token is set, so the claims of app {app} are empty")).hint(HINT).warn();
     }
     Ok(())
