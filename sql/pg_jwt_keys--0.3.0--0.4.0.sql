@@ -190,10 +190,25 @@ ALTER FUNCTION jwt.sign_with(jsonb, bytea, text, interval, jsonb) PARALLEL UNSAF
 ALTER FUNCTION jwt.verify_with(text, text, text, text, text, timestamptz) PARALLEL UNSAFE;
 ALTER FUNCTION jwt.verify_with(text, bytea, text, text, text, timestamptz) PARALLEL UNSAFE;
 
-CREATE FUNCTION jwt._unguarded_tables() RETURNS SETOF text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-    SELECT c.oid::regclass::text FROM pg_class c WHERE c.relrowsecurity AND NOT row_security_active(c.oid) ORDER BY 1
+CREATE FUNCTION jwt._unguarded_tables() RETURNS TABLE (name text, why text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT c.oid::regclass::text, 'owner' FROM pg_class c WHERE c.relrowsecurity AND NOT row_security_active(c.oid)
+    UNION
+    SELECT c.oid::regclass::text, 'disabled' FROM pg_policy p JOIN pg_class c ON c.oid = p.polrelid
+    WHERE NOT c.relrowsecurity AND has_any_column_privilege(c.oid, 'SELECT')
+    UNION
+    SELECT v.oid::regclass::text, 'view' FROM pg_class v
+    JOIN pg_roles owner ON owner.oid = v.relowner
+    JOIN pg_rewrite r ON r.ev_class = v.oid
+    JOIN pg_depend d ON (d.classid, d.objid, d.refclassid) = ('pg_rewrite'::regclass, r.oid, 'pg_class'::regclass)
+    JOIN pg_class t ON t.oid = d.refobjid AND t.relrowsecurity
+    WHERE v.relkind IN ('v', 'm') AND v.relnamespace <> 'jwt'::regnamespace AND has_any_column_privilege(v.oid, 'SELECT')
+      AND 'true' <> ALL (SELECT o.option_value::boolean FROM pg_options_to_table(v.reloptions) o
+                         WHERE o.option_name = 'security_invoker')
+      AND (owner.rolsuper OR owner.rolbypassrls OR NOT t.relforcerowsecurity AND pg_has_role(owner.oid, t.relowner, 'USAGE'))
+    ORDER BY 1
 $$;
-COMMENT ON FUNCTION jwt._unguarded_tables IS 'internal: the tables whose row security does not bind the caller';
+COMMENT ON FUNCTION jwt._unguarded_tables IS 'internal: the tables and views through which the caller gets past policies';
 
 CREATE FUNCTION jwt._longest_silence(schedule text) RETURNS interval LANGUAGE sql IMMUTABLE
 RETURN (

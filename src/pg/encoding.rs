@@ -42,6 +42,13 @@ pub fn to_database(text: &str) -> Option<Cow<'_, [u8]>> {
     convert(text, |database| (UTF8, database)).filter(|_| !text.contains(&0))
 }
 
+/// Whether text is sure to reach the client, which it does not if the database's or the client's encoding lacks one of
+/// its characters.
+pub fn is_sure_to_reach_client(text: &str) -> bool {
+    let is_converted_again = ![UTF8, safe::GetDatabaseEncoding()].contains(&safe::pg_get_client_encoding());
+    to_database(text).is_some() && (text.is_ascii() || !is_converted_again)
+}
+
 #[cold]
 fn convert(text: &[u8], direction: fn(i32) -> (i32, i32)) -> Option<Cow<'_, [u8]>> {
     let database = safe::GetDatabaseEncoding();

@@ -66,6 +66,18 @@ def test_it_says_how_a_role_bypasses_row_security(shop: Database, web: Database)
         assert (phrase or "") in (found or "")
 
 
+def test_it_names_a_view_or_a_disabled_table_that_gets_past_the_policies(shop: Database, web: Database) -> None:
+    for change, phrase in (
+        ("CREATE VIEW all_orders AS TABLE orders; GRANT SELECT ON all_orders TO PUBLIC", 'view "public.all_orders"'),
+        ("ALTER VIEW all_orders SET (security_invoker = on)", None),
+        ("ALTER TABLE orders DISABLE ROW LEVEL SECURITY", 'not enabled on "public.orders"'),
+    ):
+        shop.run(change)
+        found = failures(web).get("row_security")
+        assert (found is None) == (phrase is None) == (web.one("SELECT count(*) FROM all_orders") == 0)
+        assert (phrase or "") in (found or "")
+
+
 ACCESSORS = ["claims()", "claim('a')", "claim_uuid('a')", "claim_bigint('a')", "has_claim('a', 'b')"]
 ACCESSORS += ["claim_as('$.a')", "claim_matches('$.a == 1')"]
 
@@ -95,8 +107,8 @@ def test_a_warning_comes_once_for_each_statement(web: Database, is_parallel: boo
     assert (web.one("SELECT count(*) FROM orders"), web.notices) == (0, [])
     web.run("SET pg_jwt_keys.on_missing_token = warning")
     with web.connection.transaction():
-        for count in (1, 2):
-            assert web.one("SELECT count(*) FROM orders") == 0
+        for count, org, parameters in ((1, "'z'", []), (2, "%s", ["z"])):
+            assert web.one(f"SELECT count(*) FROM orders WHERE org <> {org}", *parameters) == 0
             assert web.notices == ['no token is set, so the claims of app "shop" are empty'] * count
 
 

@@ -248,3 +248,8 @@ def test_no_row_is_false_exactly_when_try_verify_accepts_and_the_first_has_its_r
         seen.add(reason)
     every_reason = set(re.findall(r"^reason (\w+)", (ROOT / "tests/interface.txt").read_text(), re.M))
     assert every_reason - seen <= {"missing", "wrong_type", "denied", "reused", "unknown_session"}
+
+
+def test_a_value_that_the_clients_encoding_lacks_is_escaped(shop: Database) -> None:
+    token, client = shop.sign({"aud": "日本"}), shop.another(client_encoding="LATIN1")
+    assert "u{65e5}" in client.one("SELECT detail FROM shop.jwt_explain(%s) WHERE item = 'audience'", token)

@@ -118,7 +118,10 @@ impl Attempt<'_> {
         let Error::Rejected(rejection) = error else { return Ok(None) };
         let cut_short = || pasted::cut_short(self.token, self.header.as_ref()?.algorithm);
         let said = match (self.reached, rejection.reason) {
-            (Step::Format, Reason::Malformed) => return Ok(pasted::mistake(self.text).or_else(cut_short)),
+            (Step::Format, Reason::Malformed) => {
+                let said = pasted::mistake(self.text).or_else(cut_short);
+                return Ok(said.or_else(|| Some(format!("this is not a well-formed JWT: {}", as_clause(rejection)))));
+            }
             (Step::Signature, Reason::BadSignature) if cut_short().is_some() => return Ok(cut_short()),
             (Step::Key, Reason::UnknownKey) if let Some(kid) = self.kid() => format!("this app has no key {kid}"),
             (Step::Key | Step::Signature, _) => as_clause(rejection),
@@ -188,7 +191,7 @@ fn claim_row(check: ClaimCheck, token: &Validity, occasion: &Occasion) -> Row {
         },
         ClaimCheck::NotBefore => match token.not_before() {
             None => "the token has no time before which it is not valid".into(),
-            Some(start) if outcome.is_ok() => format!("the token's start is {}", when(start, now)),
+            Some(start) if outcome.is_ok() => format!("the token became valid {}", when(start, now)),
             Some(start) => format!("the token becomes valid only {}, so a clock may be wrong", when(start, now)),
         },
         ClaimCheck::Issuer => {

@@ -23,8 +23,8 @@ pub fn explain(app: &App) -> Result<Vec<Row>> {
         ));
         rows.extend(access_token::explain(app, &token, Purpose::Identity)?);
     } else if backend::is_in_transaction_block() {
-        let detail =
-            "no token is set, so policies get no claims: call authenticate in this transaction, on this connection";
+        let detail = "no token is set, so policies get no claims: call authenticate in this transaction, on this \
+            connection; if try_authenticate was called, it refused its token";
         rows.push(Row::failed(IDENTITY, detail));
     } else {
         let detail = "no token is set, so policies get no claims; this statement is a transaction of its own (autocommit), \
@@ -45,16 +45,21 @@ fn row_security() -> Result<Row> {
             format!("role {name} {why}, so it bypasses row security and sees every row"),
         ));
     }
-    let tables = spi::query(c"SELECT * FROM jwt._unguarded_tables()", &[])?;
-    if tables.is_empty() {
-        return Ok(Row::passed(
+    let unguarded = spi::query(c"SELECT * FROM jwt._unguarded_tables()", &[])?;
+    let ways = [
+        ("owner", "as the owner of", "use another role, or FORCE ROW LEVEL SECURITY"),
+        ("disabled", "because it is not enabled on", "use ENABLE ROW LEVEL SECURITY"),
+        ("view", "through the view", "give that security_invoker, or an owner whom policies bind"),
+    ];
+    let found = ways.into_iter().filter_map(|(why, how, remedy)| {
+        let names = quote_all(unguarded.iter().filter(|row| row[1] == why).map(|row| row[0].as_str()), "and");
+        (!names.is_empty()).then(|| format!("{how} {names}: {remedy}"))
+    });
+    Ok(match found.collect::<Vec<_>>().join("; and ") {
+        ways if ways.is_empty() => Row::passed(
             ROW_SECURITY,
-            format!("role {name} is bound by the policies of every table that has row security"),
-        ));
-    }
-    let tables = quote_all(tables.iter().map(|row| row[0].as_str()), "and");
-    let detail = format!(
-        "role {name} bypasses row security as the owner of {tables}: use another role, or FORCE ROW LEVEL SECURITY"
-    );
-    Ok(Row::failed(ROW_SECURITY, detail))
+            format!("role {name} is bound by every table's policies, but not inside a SECURITY DEFINER function"),
+        ),
+        ways => Row::failed(ROW_SECURITY, format!("role {name} bypasses row security {ways}")),
+    })
 }

@@ -21,7 +21,7 @@ pub fn quote(value: &str) -> String {
     let start: String = value.chars().take(MAX_VALUE_CHARS).collect();
     let escaped = format!("{start:?}");
     let quoted =
-        if encoding::to_database(&escaped).is_some() { escaped } else { format!("\"{}\"", start.escape_default()) };
+        if encoding::is_sure_to_reach_client(&escaped) { escaped } else { format!("\"{}\"", start.escape_default()) };
     if start.len() < value.len() { quoted + "..." } else { quoted }
 }
 
@@ -44,6 +44,9 @@ pub fn quote_all<'a>(values: impl IntoIterator<Item = &'a str>, conjunction: &st
 
 /// Says how far a time is from now, and what it is: "42 minutes ago, at ..." or "in 2 days, at ...".
 pub fn when(time: Timestamp, now: Timestamp) -> String {
+    if time >= Timestamp::YEAR_10000 {
+        return "after the year 9999".into();
+    }
     let (distance, time_shown) = (span(time.0.abs_diff(now.0)), at(time));
     if time <= now { format!("{distance} ago, {time_shown}") } else { format!("in {distance}, {time_shown}") }
 }
