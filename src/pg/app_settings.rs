@@ -23,6 +23,7 @@ impl Parameter<'_> for Changes {
                     Type::Text => <Option<_> as Parameter>::take(arguments, name)?.map(|text| Value::Text(Some(text))),
                     Type::Texts => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Texts),
                     Type::Algorithms => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Algorithms),
+                    Type::Boolean => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Boolean),
                     Type::Integer => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Integer),
                     Type::Interval => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Interval),
                     Type::Time => <Option<_> as Parameter>::take(arguments, name)?.map(Value::Time),
@@ -44,6 +45,7 @@ fn sql_type(value_type: Type) -> Oid {
     match value_type {
         Type::Text => pg_sys::TEXTOID,
         Type::Texts | Type::Algorithms => pg_sys::TEXTARRAYOID,
+        Type::Boolean => pg_sys::BOOLOID,
         Type::Integer => pg_sys::INT4OID,
         Type::Interval => pg_sys::INTERVALOID,
         Type::Time => pg_sys::TIMESTAMPTZOID,
@@ -57,6 +59,7 @@ pub fn from_column(row: &Row, setting: &Setting) -> Result<Value> {
         Type::Text => row.get(setting.name).map(Value::Text),
         Type::Texts => row.get(setting.name).map(Value::Texts),
         Type::Algorithms => row.get(setting.name).map(Value::Algorithms),
+        Type::Boolean => row.get(setting.name).map(Value::Boolean),
         Type::Integer => row.get(setting.name).map(Value::Integer),
         Type::Interval => row.get(setting.name).map(Value::Interval),
         Type::Time => row.get(setting.name).map(Value::Time),
@@ -70,6 +73,7 @@ pub fn to_column(value: Value) -> Box<dyn datum::Value> {
         Value::Text(text) => Box::new(text),
         Value::Texts(texts) => Box::new(texts),
         Value::Algorithms(algorithms) => Box::new(algorithms.iter().map(ToString::to_string).collect::<Vec<_>>()),
+        Value::Boolean(truth) => Box::new(truth),
         Value::Integer(number) => Box::new(number),
         Value::Interval(interval) => Box::new(interval),
         Value::Time(time) => Box::new(time),
@@ -102,6 +106,10 @@ fn value_in(json: &Json, setting: &Setting) -> Result<Value> {
             let algorithms: Result<_> = names.iter().map(|name| datum::algorithm(name)).collect();
             algorithms.map(Value::Algorithms).map_err(|error| error.about(setting.name))
         }
+        Type::Boolean => match json {
+            Json::Bool(truth) => Ok(Value::Boolean(*truth)),
+            _ => Err(unfit("true or false")),
+        },
         Type::Integer => integer(json).map(Value::Integer).ok_or_else(|| unfit("an integer")),
         Type::Interval => {
             parsed(json)?.map(Value::Interval).ok_or_else(|| unfit("an interval in a string, such as \"5 minutes\""))

@@ -100,6 +100,7 @@ mod tests {
             Value::Text(_) => Value::Text(Some("other".into())),
             Value::Texts(_) => Value::Texts(vec!["other".into()]),
             Value::Algorithms(_) => Value::Algorithms(vec![Algorithm::ES512]),
+            Value::Boolean(truth) => Value::Boolean(!truth),
             Value::Integer(number) => Value::Integer(number + 1),
             Value::Interval(span) => Value::Interval(Interval { micros: span.micros + 1, ..span }),
             Value::Time(time) => Value::Time(time.plus(1)),

@@ -35,6 +35,8 @@ declare_settings! {
         session_token_type: Option<String> = Some("JWT".into()), limits::media_type, per_client;
         claims_function: Option<String> = None, limits::short_text;
         ended_session_retention: Interval = Interval::days(7), limits::up_to_a_century;
+        self_service: bool = false, limits::none;
+        exchange_audiences: Vec<String> = vec![], limits::audiences;
         // Add new settings here, at the end.
     }
 }

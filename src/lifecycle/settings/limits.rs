@@ -9,6 +9,7 @@ const CENTURY: Interval = Interval { months: 1200, micros: 0 };
 const MAX_TEXT_BYTES: usize = 1024;
 const MAX_RULE_BYTES: usize = 8192;
 const MAX_ALIASES: usize = 32;
+const MAX_AUDIENCES: usize = 1000;
 const YEAR_1: Timestamp = Timestamp(-62_135_596_800 * SECOND);
 
 /// The result of validating one setting. The error completes a sentence that starts with the setting's name.
@@ -90,6 +91,17 @@ pub fn aliases(names: &[String]) -> Checked {
 pub fn aliases_or_empty(names: &[String]) -> Checked {
     let holds = names.len() <= MAX_ALIASES && names.iter().all(|name| name.len() <= MAX_TEXT_BYTES);
     require(holds, "must be at most 32 names of at most 1024 bytes")
+}
+
+/// Requires at most 1000 names, each of 1 to 1024 bytes.
+pub fn audiences(names: &[String]) -> Checked {
+    let holds = names.len() <= MAX_AUDIENCES && names.iter().all(|name| (1..=MAX_TEXT_BYTES).contains(&name.len()));
+    require(holds, "must be at most 1000 names of 1 to 1024 bytes")
+}
+
+/// Takes any value.
+pub fn none<T>(_: &T) -> Checked {
+    Ok(())
 }
 
 /// Requires that no algorithm is listed twice.

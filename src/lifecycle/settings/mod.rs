@@ -11,6 +11,6 @@ mod value;
 pub use changes::Changes;
 pub use declaration::Storage;
 pub use declared::{History, Setting, Settings};
-pub use limits::{InvalidSetting, MAX_LEEWAY};
+pub use limits::{InvalidSetting, MAX_LEEWAY, a_second_to_a_century};
 pub use overrides::Overrides;
 pub use value::{Type, Value};

@@ -50,6 +50,8 @@ types! {
     Texts(Vec<String>),
     /// A `text[]` setting that holds the names of algorithms.
     Algorithms(Vec<Algorithm>),
+    /// A `boolean` setting.
+    Boolean(bool),
     /// An `integer` setting.
     Integer(i32),
     /// An `interval` setting.
@@ -81,6 +83,7 @@ impl Value {
             Self::Algorithms(algorithms) => {
                 Json::Array(algorithms.iter().map(|one| Json::string(one.name())).collect())
             }
+            Self::Boolean(truth) => Json::Bool(*truth),
             Self::Integer(number) => Json::integer((*number).into()),
             Self::Interval(interval) => Json::string(interval.to_string()),
             Self::Time(time) => Json::string(time.to_string()),
