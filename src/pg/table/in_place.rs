@@ -1,4 +1,4 @@
-//! The one write that runs no user's code: PostgreSQL's in-place update, which overwrites a row's bytes.
+//! A write that runs no user's code: PostgreSQL's in-place update, which overwrites a row's bytes.
 //!
 //! It is in the WAL, so standbys get it. But no index, trigger or subscriber hears of it, and a rollback does not undo
 //! it. So it suits only a value that is safe to lose, in a row that this transaction has inserted.

@@ -13,6 +13,7 @@ mod lock;
 mod relation;
 mod row;
 mod scan;
+mod stamp;
 mod triggers;
 mod value_lock;
 mod write;

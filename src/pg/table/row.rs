@@ -34,8 +34,8 @@ impl RowId {
 
 /// The current row of an index scan.
 pub struct Row<'a> {
-    table: &'a OpenRelation,
-    slot: *mut pg_sys::TupleTableSlot,
+    pub(super) table: &'a OpenRelation,
+    pub(super) slot: *mut pg_sys::TupleTableSlot,
     /// Columns are mostly read in the table's order.
     likely_next: Cell<usize>,
 }

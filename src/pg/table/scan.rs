@@ -53,6 +53,18 @@ impl Index {
         self.scan(conditions, Snapshot::Forward, &mut |row| visit(row).map(ControlFlow::Continue))
     }
 
+    /// Visits the matching rows as [`Self::each`] does, and also those that open transactions are inserting. Of a row
+    /// that one is updating, it visits both versions.
+    pub fn each_with_uncommitted(
+        &self,
+        conditions: &[Condition],
+        mut visit: impl FnMut(&Row) -> Result<()>,
+    ) -> Result<()> {
+        self.scan(conditions, Snapshot::Undecided(&DirtySnapshot::new()), &mut |row| {
+            visit(row).map(ControlFlow::Continue)
+        })
+    }
+
     /// Reads every matching row, in index order.
     pub fn all<T>(&self, conditions: &[Condition], read: impl Fn(&Row) -> Result<T>) -> Result<Vec<T>> {
         let mut rows = vec![];
