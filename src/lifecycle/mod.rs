@@ -1,5 +1,6 @@
 //! Settings, key states, the rotation plan and the rules of sessions. Nothing here knows PostgreSQL or reads a clock.
 
+pub mod api_key;
 mod claim_rule;
 pub mod clock;
 pub mod health;

@@ -1,6 +1,7 @@
 //! The extension's error type. No error holds a key, a secret or a token.
 
 use crate::jose::Rejection;
+use crate::lifecycle::api_key;
 
 /// A result whose error is meant for the caller of a SQL function.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -106,12 +107,12 @@ impl From<Rejection> for Error {
 }
 
 /// Double-quotes a name for a message. Over 63 characters, only its length is shown, because it may be a token or key
-/// in the wrong argument.
+/// in the wrong argument. So too for an API key, which is shorter.
 pub fn quoted(name: &str) -> String {
-    match name.chars().nth(63) {
-        None => format!("\"{name}\""),
-        Some(_) => format!("(of {} bytes)", name.len()),
+    if name.chars().nth(63).is_some() || name.contains(api_key::PREFIX) {
+        return format!("(of {} bytes)", name.len());
     }
+    format!("\"{name}\"")
 }
 
 /// Quotes text as a SQL string literal, for the command in a hint.
