@@ -29,7 +29,20 @@ BEGIN ATOMIC
         ('claim_as', 'path jsonpath, otherwise anycompatible = NULL::text', ', $1, $2', 'anycompatible',
          'STABLE PARALLEL SAFE'),
         ('claim_matches', 'predicate jsonpath', ', $1', 'boolean', 'STABLE PARALLEL SAFE'),
-        ('explain', 'token text = NULL', ', $1', 'TABLE (item text, ok boolean, detail text)', 'STABLE ROWS 12');
+        ('explain', 'token text = NULL', ', $1', 'TABLE (item text, ok boolean, detail text)', 'STABLE ROWS 12'),
+        ('create_api_key', 'claims jsonb, name text, expires_in interval = NULL', ', $1, $2, $3',
+         'TABLE (id uuid, api_key text, expires_at timestamptz)', 'VOLATILE ROWS 1'),
+        ('revoke_api_key', 'id uuid', ', $1', 'boolean', 'VOLATILE'),
+        ('my_sessions', '', '', $$TABLE (id uuid, device jsonb, created_at timestamptz, refreshed_at timestamptz,
+                                         expires_at timestamptz, is_current boolean)$$, 'STABLE ROWS 5'),
+        ('end_my_session', 'session_id uuid', ', $1', 'boolean', 'VOLATILE'),
+        ('my_api_keys', '', '', $$TABLE (id uuid, name text, hint text, scope text, created_at timestamptz,
+                                         expires_at timestamptz, last_used_at timestamptz)$$, 'STABLE ROWS 5'),
+        ('create_my_api_key', 'name text, scopes text[], expires_in interval = NULL', ', $1, $2, $3',
+         'TABLE (id uuid, api_key text, expires_at timestamptz)', 'VOLATILE ROWS 1'),
+        ('revoke_my_api_key', 'id uuid', ', $1', 'boolean', 'VOLATILE'),
+        ('exchange', 'token text, audience text, scopes text[] = NULL, expires_in interval = NULL', ', $1, $2, $3, $4',
+         'TABLE (access_token text, expires_in integer, scope text)', 'VOLATILE ROWS 1');
 END;
 COMMENT ON FUNCTION jwt._app_functions IS 'internal: the functions that an app''s schema gets';
 

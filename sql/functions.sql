@@ -256,6 +256,47 @@ CREATE FUNCTION jwt.erase_subject(app text, subject text) RETURNS bigint
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_erase_subject';
 COMMENT ON FUNCTION jwt.erase_subject IS 'revokes a subject, deletes its sessions with their records, and gives their number';
 
+-- API keys
+
+CREATE FUNCTION jwt.create_api_key(app text, claims jsonb, name text, expires_in interval = NULL)
+    RETURNS TABLE (id uuid, api_key text, expires_at timestamptz)
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_api_key';
+COMMENT ON FUNCTION jwt.create_api_key IS 'makes an API key for a subject, and gives its only copy';
+
+CREATE FUNCTION jwt.revoke_api_key(app text, id uuid) RETURNS boolean
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_api_key';
+COMMENT ON FUNCTION jwt.revoke_api_key IS 'revokes an API key with its tokens, and says whether it was live';
+
+-- Self-service and exchange
+
+CREATE FUNCTION jwt.my_sessions(app text) RETURNS TABLE (
+    id uuid, device jsonb, created_at timestamptz, refreshed_at timestamptz, expires_at timestamptz, is_current boolean
+) LANGUAGE c STABLE ROWS 5 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_my_sessions';
+COMMENT ON FUNCTION jwt.my_sessions IS 'the live sessions of this transaction''s user';
+
+CREATE FUNCTION jwt.end_my_session(app text, session_id uuid) RETURNS boolean
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_my_session';
+COMMENT ON FUNCTION jwt.end_my_session IS 'ends a session of this transaction''s user, and says whether it was live';
+
+CREATE FUNCTION jwt.my_api_keys(app text) RETURNS TABLE (
+    id uuid, name text, hint text, scope text, created_at timestamptz, expires_at timestamptz, last_used_at timestamptz
+) LANGUAGE c STABLE ROWS 5 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_my_api_keys';
+COMMENT ON FUNCTION jwt.my_api_keys IS 'the live API keys of this transaction''s user';
+
+CREATE FUNCTION jwt.create_my_api_key(app text, name text, scopes text[], expires_in interval = NULL)
+    RETURNS TABLE (id uuid, api_key text, expires_at timestamptz)
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_my_api_key';
+COMMENT ON FUNCTION jwt.create_my_api_key IS 'makes an API key for this transaction''s user, with some of their scopes';
+
+CREATE FUNCTION jwt.revoke_my_api_key(app text, id uuid) RETURNS boolean
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_my_api_key';
+COMMENT ON FUNCTION jwt.revoke_my_api_key IS 'revokes an API key of this transaction''s user, and says whether it was live';
+
+CREATE FUNCTION jwt.exchange(app text, token text, audience text, scopes text[] = NULL, expires_in interval = NULL)
+    RETURNS TABLE (access_token text, expires_in integer, scope text)
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_exchange';
+COMMENT ON FUNCTION jwt.exchange IS 'trades a token or an API key for a token for another audience, with no more rights';
+
 -- Keys from elsewhere
 
 CREATE FUNCTION jwt.import_key(

@@ -43,6 +43,43 @@ CREATE FUNCTION jwt.erase_subject(app text, subject text) RETURNS bigint
     LANGUAGE c VOLATILE COST 10000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_erase_subject';
 COMMENT ON FUNCTION jwt.erase_subject IS 'revokes a subject, deletes its sessions with their records, and gives their number';
 
+CREATE FUNCTION jwt.create_api_key(app text, claims jsonb, name text, expires_in interval = NULL)
+    RETURNS TABLE (id uuid, api_key text, expires_at timestamptz)
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_api_key';
+COMMENT ON FUNCTION jwt.create_api_key IS 'makes an API key for a subject, and gives its only copy';
+
+CREATE FUNCTION jwt.revoke_api_key(app text, id uuid) RETURNS boolean
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_api_key';
+COMMENT ON FUNCTION jwt.revoke_api_key IS 'revokes an API key with its tokens, and says whether it was live';
+
+CREATE FUNCTION jwt.my_sessions(app text) RETURNS TABLE (
+    id uuid, device jsonb, created_at timestamptz, refreshed_at timestamptz, expires_at timestamptz, is_current boolean
+) LANGUAGE c STABLE ROWS 5 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_my_sessions';
+COMMENT ON FUNCTION jwt.my_sessions IS 'the live sessions of this transaction''s user';
+
+CREATE FUNCTION jwt.end_my_session(app text, session_id uuid) RETURNS boolean
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_end_my_session';
+COMMENT ON FUNCTION jwt.end_my_session IS 'ends a session of this transaction''s user, and says whether it was live';
+
+CREATE FUNCTION jwt.my_api_keys(app text) RETURNS TABLE (
+    id uuid, name text, hint text, scope text, created_at timestamptz, expires_at timestamptz, last_used_at timestamptz
+) LANGUAGE c STABLE ROWS 5 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_my_api_keys';
+COMMENT ON FUNCTION jwt.my_api_keys IS 'the live API keys of this transaction''s user';
+
+CREATE FUNCTION jwt.create_my_api_key(app text, name text, scopes text[], expires_in interval = NULL)
+    RETURNS TABLE (id uuid, api_key text, expires_at timestamptz)
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_create_my_api_key';
+COMMENT ON FUNCTION jwt.create_my_api_key IS 'makes an API key for this transaction''s user, with some of their scopes';
+
+CREATE FUNCTION jwt.revoke_my_api_key(app text, id uuid) RETURNS boolean
+    LANGUAGE c VOLATILE COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_revoke_my_api_key';
+COMMENT ON FUNCTION jwt.revoke_my_api_key IS 'revokes an API key of this transaction''s user, and says whether it was live';
+
+CREATE FUNCTION jwt.exchange(app text, token text, audience text, scopes text[] = NULL, expires_in interval = NULL)
+    RETURNS TABLE (access_token text, expires_in integer, scope text)
+    LANGUAGE c VOLATILE ROWS 1 COST 1000 AS 'MODULE_PATHNAME', 'pg_jwt_keys_exchange';
+COMMENT ON FUNCTION jwt.exchange IS 'trades a token or an API key for a token for another audience, with no more rights';
+
 CREATE OR REPLACE FUNCTION jwt._app_functions(OUT name text, OUT parameters text, OUT arguments text, OUT result text, OUT traits text)
 RETURNS SETOF record LANGUAGE sql IMMUTABLE
 BEGIN ATOMIC
@@ -71,7 +108,20 @@ BEGIN ATOMIC
         ('claim_as', 'path jsonpath, otherwise anycompatible = NULL::text', ', $1, $2', 'anycompatible',
          'STABLE PARALLEL SAFE'),
         ('claim_matches', 'predicate jsonpath', ', $1', 'boolean', 'STABLE PARALLEL SAFE'),
-        ('explain', 'token text = NULL', ', $1', 'TABLE (item text, ok boolean, detail text)', 'STABLE ROWS 12');
+        ('explain', 'token text = NULL', ', $1', 'TABLE (item text, ok boolean, detail text)', 'STABLE ROWS 12'),
+        ('create_api_key', 'claims jsonb, name text, expires_in interval = NULL', ', $1, $2, $3',
+         'TABLE (id uuid, api_key text, expires_at timestamptz)', 'VOLATILE ROWS 1'),
+        ('revoke_api_key', 'id uuid', ', $1', 'boolean', 'VOLATILE'),
+        ('my_sessions', '', '', $$TABLE (id uuid, device jsonb, created_at timestamptz, refreshed_at timestamptz,
+                                         expires_at timestamptz, is_current boolean)$$, 'STABLE ROWS 5'),
+        ('end_my_session', 'session_id uuid', ', $1', 'boolean', 'VOLATILE'),
+        ('my_api_keys', '', '', $$TABLE (id uuid, name text, hint text, scope text, created_at timestamptz,
+                                         expires_at timestamptz, last_used_at timestamptz)$$, 'STABLE ROWS 5'),
+        ('create_my_api_key', 'name text, scopes text[], expires_in interval = NULL', ', $1, $2, $3',
+         'TABLE (id uuid, api_key text, expires_at timestamptz)', 'VOLATILE ROWS 1'),
+        ('revoke_my_api_key', 'id uuid', ', $1', 'boolean', 'VOLATILE'),
+        ('exchange', 'token text, audience text, scopes text[] = NULL, expires_in interval = NULL', ', $1, $2, $3, $4',
+         'TABLE (access_token text, expires_in integer, scope text)', 'VOLATILE ROWS 1');
 END;
 
 -- Each app's new functions belong to the owner of its old ones, who can then repair them, and not to the extension.
@@ -100,7 +150,8 @@ BEGIN
     END LOOP;
 END
 $$;
-CALL jwt._extend_apps('{explain}');
+CALL jwt._extend_apps('{explain, create_api_key, revoke_api_key, my_sessions, end_my_session, my_api_keys,
+    create_my_api_key, revoke_my_api_key, exchange}');
 DROP PROCEDURE jwt._extend_apps;
 
 -- Requests wait from here on, so all that follows is quick. With every table locked, no transaction is half way through
@@ -171,6 +222,33 @@ COMMENT ON TABLE jwt._ended_session IS 'internal: the records of ended sessions;
 SELECT pg_catalog.pg_extension_config_dump('jwt._ended_session', '');
 ALTER TABLE jwt._ended_session SET (vacuum_truncate = off, toast.vacuum_truncate = off), ENABLE ROW LEVEL SECURITY;
 CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt._ended_session EXECUTE FUNCTION jwt._guard_truncate();
+
+-- last_used_at comes first, because it is overwritten in place: see src/pg/table/stamp.rs.
+CREATE TABLE jwt._api_key (
+    last_used_at timestamptz NOT NULL,  -- -infinity for never
+    app_id       bigint,
+    id           uuid,
+    hash         uuid NOT NULL,         -- see src/lifecycle/api_key.rs
+    created_at   timestamptz NOT NULL,
+    ends_at      timestamptz NOT NULL,  -- the earlier of expires_at and revoked_at, or infinity
+    expires_at   timestamptz,
+    subject      text COLLATE "C" NOT NULL,
+    name         text NOT NULL,
+    hint         text NOT NULL,
+    claims       jsonb NOT NULL,
+    revoked_at   timestamptz,
+    cause        text,
+    revoked_by   text,
+    PRIMARY KEY (app_id, id)
+) USING heap;
+CREATE INDEX _api_key_by_hash ON jwt._api_key (app_id, hash);
+CREATE INDEX _api_key_by_subject ON jwt._api_key (app_id, subject, ends_at);
+CREATE INDEX _api_key_by_end ON jwt._api_key (app_id, ends_at);
+ALTER TABLE jwt._api_key ALTER hash SET STATISTICS 0, ALTER name SET STATISTICS 0, ALTER claims SET STATISTICS 0;
+COMMENT ON TABLE jwt._api_key IS 'internal: API keys, by their hashes; see the view jwt.api_keys';
+SELECT pg_catalog.pg_extension_config_dump('jwt._api_key', '');
+ALTER TABLE jwt._api_key SET (vacuum_truncate = off, toast.vacuum_truncate = off), ENABLE ROW LEVEL SECURITY;
+CREATE TRIGGER guard_truncate BEFORE TRUNCATE ON jwt._api_key EXECUTE FUNCTION jwt._guard_truncate();
 
 -- 0.3.0 stored these two defaults as if they had been chosen.
 DO $$
@@ -343,6 +421,14 @@ SELECT app COLLATE "default" AS app, id, subject, device, created_at, ended_at, 
       AND NOT EXISTS (SELECT FROM jwt._ended_session moved WHERE (moved.app_id, moved.id) = (s.app_id, s.id))) ended;
 COMMENT ON VIEW jwt.ended_sessions IS 'when and why each session ended, for as long as its app keeps that';
 
+CREATE VIEW jwt.api_keys WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, k.id, k.subject, k.name, k.hint, k.claims, k.created_at, k.expires_at,
+       NULLIF(k.last_used_at, '-infinity') AS last_used_at, k.revoked_at
+FROM jwt._app a JOIN jwt._api_key k ON k.app_id = a.id, jwt._on_record_since(a.name) since
+WHERE jwt._sees_sessions(a.id) AND k.ends_at > since
+  AND NOT jwt._is_overwritten('_app', a.ctid) AND NOT jwt._is_overwritten('_api_key', k.ctid);
+COMMENT ON VIEW jwt.api_keys IS 'API keys without their secrets: the live ones, and ended ones for as long as their app keeps those';
+
 CREATE OR REPLACE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
        CASE WHEN e.app_id >= 0 THEN e.detail
@@ -441,7 +527,9 @@ DO $$
 DECLARE
     functions CONSTANT pg_catalog.text :=
         'jwt.reset_app, jwt._guards_scans, jwt._may_alter_session, jwt._app_findings, jwt._shared_findings, '
-        'jwt.explain, jwt._unguarded_tables, jwt.erase_subject, jwt._session_ending, jwt._on_record_since';
+        'jwt.explain, jwt._unguarded_tables, jwt.erase_subject, jwt._session_ending, jwt._on_record_since, '
+        'jwt.create_api_key, jwt.revoke_api_key, jwt.my_sessions, jwt.end_my_session, jwt.my_api_keys, '
+        'jwt.create_my_api_key, jwt.revoke_my_api_key, jwt.exchange';
     owners_functions CONSTANT pg_catalog.text := 'jwt._installation_faults, jwt._longest_silence';
     grantee pg_catalog.text;
 BEGIN
@@ -453,9 +541,10 @@ BEGIN
         WHERE e.extname = 'pg_jwt_keys' AND a.grantee NOT IN (0, e.extowner)
     LOOP
         EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s, %s FROM %s', functions, owners_functions, grantee);
-        EXECUTE pg_catalog.format('REVOKE ALL ON jwt._session_secret, jwt._ended_session, jwt.ended_sessions FROM %s', grantee);
+        EXECUTE pg_catalog.format(
+            'REVOKE ALL ON jwt._session_secret, jwt._ended_session, jwt._api_key, jwt.ended_sessions, jwt.api_keys FROM %s', grantee);
     END LOOP;
     EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', functions);
-    GRANT SELECT ON jwt.ended_sessions TO PUBLIC;
+    GRANT SELECT ON jwt.ended_sessions, jwt.api_keys TO PUBLIC;
 END
 $$;

@@ -21,8 +21,8 @@ $$;
 
 GRANT USAGE ON SCHEMA jwt TO PUBLIC;
 -- The views show only the caller's apps, and the functions check jwt.grant.
-GRANT SELECT ON jwt.apps, jwt.settings, jwt.keys, jwt.grants, jwt.tenants, jwt.sessions, jwt.ended_sessions, jwt.events,
-    jwt.health TO PUBLIC;
+GRANT SELECT ON jwt.apps, jwt.settings, jwt.keys, jwt.grants, jwt.tenants, jwt.sessions, jwt.ended_sessions, jwt.api_keys,
+    jwt.events, jwt.health TO PUBLIC;
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA jwt TO PUBLIC;
 
 -- There is no app yet to hold a grant, so EXECUTE is the privilege.

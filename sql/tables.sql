@@ -209,6 +209,30 @@ CREATE TABLE jwt._session_secret (
 ALTER TABLE jwt._session_secret ALTER hmac_key SET STATISTICS 0;
 COMMENT ON TABLE jwt._session_secret IS 'internal: the key by which each app knows a refresh token whose session it has lost';
 
+-- last_used_at comes first, because it is overwritten in place: see src/pg/table/stamp.rs.
+CREATE TABLE jwt._api_key (
+    last_used_at timestamptz NOT NULL,  -- -infinity for never
+    app_id       bigint,
+    id           uuid,
+    hash         uuid NOT NULL,         -- see src/lifecycle/api_key.rs
+    created_at   timestamptz NOT NULL,
+    ends_at      timestamptz NOT NULL,  -- the earlier of expires_at and revoked_at, or infinity
+    expires_at   timestamptz,
+    subject      text COLLATE "C" NOT NULL,
+    name         text NOT NULL,
+    hint         text NOT NULL,
+    claims       jsonb NOT NULL,
+    revoked_at   timestamptz,
+    cause        text,
+    revoked_by   text,
+    PRIMARY KEY (app_id, id)
+) USING heap;
+CREATE INDEX _api_key_by_hash ON jwt._api_key (app_id, hash);
+CREATE INDEX _api_key_by_subject ON jwt._api_key (app_id, subject, ends_at);
+CREATE INDEX _api_key_by_end ON jwt._api_key (app_id, ends_at);
+ALTER TABLE jwt._api_key ALTER hash SET STATISTICS 0, ALTER name SET STATISTICS 0, ALTER claims SET STATISTICS 0;
+COMMENT ON TABLE jwt._api_key IS 'internal: API keys, by their hashes; see the view jwt.api_keys';
+
 -- A row has the timeouts, the tenant or the window. See src/lifecycle/session_change.rs.
 CREATE TABLE jwt._session_change (
     app_id       bigint,
@@ -253,7 +277,7 @@ DECLARE
     name pg_catalog.text;
 BEGIN
     FOREACH name IN ARRAY '{_app, _key, _grant, _tenant, _event, _revoked_token, _revoked_subject, _session, _rotation,
-        _session_change, _client, _session_secret, _ended_session}'::pg_catalog.text[]
+        _session_change, _client, _session_secret, _ended_session, _api_key}'::pg_catalog.text[]
     LOOP
         PERFORM pg_catalog.pg_extension_config_dump(pg_catalog.format('jwt.%I', name)::pg_catalog.regclass, '');
         -- With no policy, row security closes a table to pg_read_all_data and pg_write_all_data too.

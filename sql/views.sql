@@ -117,6 +117,14 @@ SELECT app COLLATE "default" AS app, id, subject, device, created_at, ended_at, 
       AND NOT EXISTS (SELECT FROM jwt._ended_session moved WHERE (moved.app_id, moved.id) = (s.app_id, s.id))) ended;
 COMMENT ON VIEW jwt.ended_sessions IS 'when and why each session ended, for as long as its app keeps that';
 
+CREATE VIEW jwt.api_keys WITH (security_barrier) AS
+SELECT a.name COLLATE "default" AS app, k.id, k.subject, k.name, k.hint, k.claims, k.created_at, k.expires_at,
+       NULLIF(k.last_used_at, '-infinity') AS last_used_at, k.revoked_at
+FROM jwt._app a JOIN jwt._api_key k ON k.app_id = a.id, jwt._on_record_since(a.name) since
+WHERE jwt._sees_sessions(a.id) AND k.ends_at > since
+  AND NOT jwt._is_overwritten('_app', a.ctid) AND NOT jwt._is_overwritten('_api_key', k.ctid);
+COMMENT ON VIEW jwt.api_keys IS 'API keys without their secrets: the live ones, and ended ones for as long as their app keeps those';
+
 CREATE VIEW jwt.events WITH (security_barrier) AS
 SELECT e.app, e.id, e.at, e.actor, e.login, e.action, e.tenant, e.kid,
        CASE WHEN e.app_id >= 0 THEN e.detail

@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use super::tokens::{VerificationRow, verification_row};
+use crate::authority::api_keys::identity::verify_token_or_key;
 use crate::authority::tokens::missing;
 use crate::authority::tokens::verification::{self, Verified};
 use crate::jose::claims::has;
@@ -28,7 +29,9 @@ sql_functions! {
 }
 
 fn authenticate(app: &str, token: RawText) -> Result<JsonbBuffer> {
-    verification::authenticate(&*App::get(app)?, token.0).map(Verified::into_claims)
+    let token = verify_token_or_key(&*App::get(app)?, token.0)?;
+    token.make_identity();
+    Ok(token.into_claims())
 }
 
 fn try_authenticate(app: &str, token: RawText) -> Result<VerificationRow> {

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::{apps, foreign, identity, keys, revocation, sessions, tables, tokens, views};
+use super::{api_keys, apps, bearer, foreign, identity, keys, revocation, sessions, tables, tokens, views};
 use crate::jose::Reason;
 use crate::lifecycle::session::Refusal;
 use crate::pg::error::Result;
@@ -29,7 +29,9 @@ type Row = (&'static str, Vec<String>, Vec<String>, Vec<String>, bool);
 /// Lists every SQL function's Rust signature, to compare with the declarations in `sql/`.
 fn signatures() -> Result<Vec<Row>> {
     let modules = [
+        api_keys::signatures,
         apps::signatures,
+        bearer::signatures,
         foreign::signatures,
         identity::signatures,
         keys::signatures,

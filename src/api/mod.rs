@@ -1,6 +1,8 @@
 //! The SQL functions. Each converts, calls and returns; `sql/functions.sql` declares them.
 
+mod api_keys;
 mod apps;
+mod bearer;
 mod foreign;
 mod identity;
 mod inspection;

@@ -18,7 +18,7 @@ use crate::pg::jsonb::Jsonb;
 use crate::pg::table::Ctid;
 use crate::store::grant::{self, Privilege};
 use crate::store::permitted::{Inspect, Permitted};
-use crate::store::schema::{APP, KEY, SESSION};
+use crate::store::schema::{API_KEY, APP, KEY, SESSION};
 use crate::store::session::Affiliation;
 use crate::store::session_change;
 
@@ -82,8 +82,9 @@ fn settings(app: &str) -> Result<Vec<(Option<String>, Object<'static>)>> {
 }
 
 fn is_overwritten(relation: &str, ctid: Ctid) -> Result<bool> {
-    let table = [&APP, &KEY, &SESSION].into_iter().find(|table| table.name.text.to_bytes() == relation.as_bytes());
-    table.ok_or_else(|| Error::bad_argument("relation must be _app, _key or _session"))?.is_overwritten(ctid)
+    let table =
+        [&APP, &KEY, &SESSION, &API_KEY].into_iter().find(|table| table.name.text.to_bytes() == relation.as_bytes());
+    table.ok_or_else(|| Error::bad_argument("relation must be _app, _key, _session or _api_key"))?.is_overwritten(ctid)
 }
 
 fn public_jwk(public_key: &[u8], algorithm: Algorithm, kid: &str) -> Result<Option<Object<'static>>> {

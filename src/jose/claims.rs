@@ -15,6 +15,8 @@ pub struct Registered<'a> {
     pub jti: Option<&'a str>,
     /// The session id. RFC 7519 does not register `sid`, so a value that is not a string is ignored.
     pub sid: Option<&'a str>,
+    /// The id of an API key. It is not registered either.
+    pub api_key: Option<&'a str>,
     /// The tenant id of Microsoft Entra. RFC 7519 does not register `tid`, so a value that is not a string is ignored.
     pub tid: Option<&'a str>,
     /// The audiences. A single string is read as a list of one, and a null `aud` as an empty list.
@@ -61,6 +63,7 @@ impl<'a> Registered<'a> {
             sub: text("sub")?,
             jti: text("jti")?,
             sid: text("sid").unwrap_or(None),
+            api_key: text("api_key").unwrap_or(None),
             tid: text("tid").unwrap_or(None),
             aud: aud.map(|aud| aud.ok_or(WrongType::AUD)).transpose()?,
             exp: time("exp")?,
@@ -210,6 +213,11 @@ impl Validity {
 
     pub fn issuer(&self) -> Option<&str> {
         self.iss.as_deref()
+    }
+
+    /// Returns the header's `typ`.
+    pub fn typ(&self) -> Option<&str> {
+        self.typ.as_deref()
     }
 
     pub fn audiences(&self) -> impl ExactSizeIterator<Item = &str> {

@@ -8,6 +8,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use super::engine::{Signer, Verifier};
 use super::json::{Json, JsonError, Object};
 use super::keys::{KeyError, stated_thumbprints};
+use super::lineage::{EXCHANGED_FROM, Lineage};
 use super::shared::SharedSignatures;
 use super::{Algorithm, Reason, Rejection};
 
@@ -74,8 +75,10 @@ pub struct Header {
     pub algorithm: Algorithm,
     pub kid: Option<Rc<str>>,
     pub typ: Option<Rc<str>>,
-    /// The value of [`IAT_MICROS`], if it is an integer that is not negative.
+    /// The value of [`IAT_MICROS`], if it is an integer.
     pub iat_micros: Option<i64>,
+    /// The value of [`EXCHANGED_FROM`], if it has that shape.
+    pub exchanged_from: Option<Lineage>,
     /// The certificate thumbprints in `x5t` and `x5t#S256`, with base64 padding removed.
     pub thumbprints: Vec<String>,
 }
@@ -97,11 +100,12 @@ impl Header {
             return Err(Reason::Malformed.because("Header extensions (\"crit\", \"b64\") are not supported."));
         }
         let iat_micros = match header.get(IAT_MICROS) {
-            Some(Json::Number(micros)) => micros.parse().ok().filter(|&micros| micros >= 0),
+            Some(Json::Number(micros)) => micros.parse().ok(),
             _ => None,
         };
         let (kid, typ) = (text("kid")?.map(Into::into), text("typ")?.map(Into::into));
-        Ok(Self { algorithm, kid, typ, iat_micros, thumbprints: stated_thumbprints(header) })
+        let exchanged_from = header.get(EXCHANGED_FROM).and_then(Lineage::read);
+        Ok(Self { algorithm, kid, typ, iat_micros, exchanged_from, thumbprints: stated_thumbprints(header) })
     }
 }
 

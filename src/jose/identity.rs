@@ -5,10 +5,12 @@
 //! and the order matters, the microsecond goes into the header instead.
 //!
 //! The header can also put a token's issue later than the clock says. That is for a subject whose last revocation is
-//! dated ahead of the clock, because the clock has gone back since.
+//! dated ahead of the clock, because the clock has gone back since. And it can put it earlier: an exchanged token has
+//! the date of the first, and an API key's token is dated just after the last revocation that its minting saw.
 //!
 //! A `sid` alone does not tie a token to a session, because callers and other issuers have their own uses for that
-//! claim. A session's tokens also have a `jti` whose last 48 bits are derived from the random end of their `sid`.
+//! claim. A session's tokens also have a `jti` whose last 48 bits are derived from the random end of their `sid`. In
+//! the same way, a token is bound to its `api_key`, and an exchanged token to the last id in its header.
 
 use sha2::{Digest, Sha256};
 use uuid::{Uuid, Variant};
@@ -16,6 +18,10 @@ use uuid::{Uuid, Variant};
 use super::Timestamp;
 use super::claims::Registered;
 use super::compact::{Header, Signed};
+use super::lineage::{Credential, Lineage};
+
+/// The earliest date that a header gives a token. Every revocation is later.
+pub(super) const UNIX_EPOCH: Timestamp = Timestamp(0);
 
 /// The ids under which a token can be revoked, and when it was issued.
 pub struct Identity {
@@ -23,38 +29,49 @@ pub struct Identity {
     pub token: Uuid,
     /// The revocation id of the token's `sub`, if it has one.
     pub subject: Option<Uuid>,
-    /// The revocation id of the token's session, if it is an access token of one of our sessions.
-    pub session: Option<Uuid>,
+    /// The session, API key and other tokens of ours that the token stems from.
+    pub lineage: Lineage,
     /// The earliest moment at which the token can have been minted.
     pub issued_at: Timestamp,
+    /// Whether the `jti` gave that moment. It never does if a caller of `sign` chose it.
+    pub is_dated_by_jti: bool,
     /// Whether another issuer minted the token, and so dated it by another clock.
     pub is_foreign: bool,
 }
 
 impl Identity {
     /// Derives a token's identity. `foreign` means that its key is another issuer's, so we did not mint it: it is then
-    /// given no session, and any fraction of a second in its header or `jti` is ignored.
+    /// given no lineage, and any fraction of a second in its header or `jti` is ignored.
     pub fn of(token: &Signed, header: &Header, claims: &Registered, foreign: bool) -> Self {
         let uuid = claims.jti.and_then(canonical_uuid);
-        let issued_at = claims.iat.map_or(Timestamp::MIN, |iat| {
-            let second = iat.start_of_second();
-            let from_header = header.iat_micros.map(|micros| second.plus(micros));
-            let exact = from_header.or_else(|| time_in_uuid(uuid?, second));
-            exact.filter(|_| !foreign).unwrap_or(second)
-        });
+        let second = claims.iat.map(Timestamp::start_of_second);
+        let our_second = second.filter(|_| !foreign);
+        let by_header = our_second.zip(header.iat_micros).map(|(second, micros)| second.plus(micros).max(UNIX_EPOCH));
+        let by_jti = our_second.zip(uuid).and_then(|(second, uuid)| time_in_uuid(uuid, second));
         // Never the signature: an ECDSA signature has a twin that anyone can compute.
         let token = uuid
             .or_else(|| claims.jti.map(token_revocation_id))
             .unwrap_or_else(|| digest(b"jws", token.signing_input()));
-        let sid = claims.sid.and_then(canonical_uuid).filter(|&sid| !foreign && for_session(token, sid) == token);
         Self {
             token,
             subject: claims.sub.map(subject_revocation_id),
-            session: sid.map(session_revocation_id),
-            issued_at,
+            lineage: if foreign { Lineage::default() } else { lineage_of(token, header, claims) },
+            issued_at: by_header.or(by_jti).or(second).unwrap_or(Timestamp::MIN),
+            is_dated_by_jti: by_header.is_none() && by_jti.is_some(),
             is_foreign: foreign,
         }
     }
+}
+
+fn lineage_of(token: Uuid, header: &Header, claims: &Registered) -> Lineage {
+    let is_bound = |&id: &Uuid| bound_to(token, id) == token;
+    if let Some(lineage) = header.exchanged_from.as_ref().filter(|it| it.tokens.last().is_some_and(is_bound)) {
+        return lineage.clone();
+    }
+    let bound = |claim: Option<&str>| claim.and_then(canonical_uuid).filter(is_bound);
+    let session = bound(claims.sid).map(|id| Credential::Session(session_revocation_id(id)));
+    let api_key = || bound(claims.api_key).map(|id| Credential::ApiKey(api_key_revocation_id(id)));
+    Lineage { tokens: vec![], credential: session.or_else(api_key) }
 }
 
 /// Returns the id under which the token with this `jti` is revoked. A canonical UUID is used as it is, which keeps
@@ -79,11 +96,16 @@ pub fn session_revocation_id(sid: Uuid) -> Uuid {
     digest(b"sid", sid.as_bytes())
 }
 
-/// Binds a `jti` to a session, by replacing its last 48 bits with those of `sid`. The bits are inverted, so that a
-/// `jti` never equals its `sid`.
-pub(super) fn for_session(jti: Uuid, sid: Uuid) -> Uuid {
+/// Returns the id that, in the list of revoked tokens, revokes all the tokens of an API key: a hash of its id.
+pub fn api_key_revocation_id(id: Uuid) -> Uuid {
+    digest(b"key", id.as_bytes())
+}
+
+/// Binds a `jti` to another id, by replacing its last 48 bits with that id's. The bits are inverted, so that the two
+/// are never equal.
+pub(super) fn bound_to(jti: Uuid, id: Uuid) -> Uuid {
     const SHARED: u128 = (1 << 48) - 1;
-    Uuid::from_u128(jti.as_u128() & !SHARED | !sid.as_u128() & SHARED)
+    Uuid::from_u128(jti.as_u128() & !SHARED | !id.as_u128() & SHARED)
 }
 
 /// Generates a version 7 UUID that holds `now` to the microsecond, so that ids sort by time.

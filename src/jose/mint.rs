@@ -5,9 +5,10 @@ use uuid::Uuid;
 use super::claims::{Registered, WrongType, accepts_issuer, issuer_for};
 use super::compact::{self, IAT_MICROS, MAX_TOKEN_BYTES};
 use super::engine::Signer;
-use super::identity::{for_session, new_id, time_within};
+use super::identity::{Identity, UNIX_EPOCH, bound_to, new_id, time_within};
 use super::json::{Json, Object};
 use super::keys::KeyError;
+use super::lineage::EXCHANGED_FROM;
 use super::{Interval, Timestamp};
 
 /// The caller's input to [`mint()`]: claims, extra header parameters and an optional lifetime.
@@ -32,13 +33,25 @@ pub struct Issuer<'a> {
     pub lifetime: Interval,
     /// The latest `exp` allowed. A later one is clamped to it.
     pub latest_expiry: Timestamp,
-    /// The time of the subject's last revocation, if that is in this second or later. The token counts as issued after
+    /// The time of the subject's last revocation, if that is in this second or later or the token is for an API key. The token counts as issued after
     /// it, by the header [`IAT_MICROS`] where its `jti` cannot show that.
     pub subject_revoked_at: Option<Timestamp>,
     /// Whether a caller's `iat` is kept. False for an app, whose `revoke_subject` depends on the true time.
     pub keeps_iat: bool,
-    /// The id of the session, if the token is a session's access token.
-    pub session: Option<Uuid>,
+    pub source: Source<'a>,
+}
+
+/// What a token is minted for.
+#[derive(Clone, Copy)]
+pub enum Source<'a> {
+    /// A caller who chose its claims.
+    Caller,
+    /// The session with this id.
+    Session(Uuid),
+    /// The API key with this id.
+    ApiKey(Uuid),
+    /// The token that is exchanged for it.
+    Exchange(&'a Identity),
 }
 
 /// A signed token, and when it expires.
@@ -50,6 +63,11 @@ pub struct Minted {
 }
 
 impl Minted {
+    /// Returns the seconds until the token expires, for OAuth's `expires_in`.
+    pub fn seconds_left(&self, now: Timestamp) -> i32 {
+        i32::try_from((self.expires_at.whole_seconds() - now.whole_seconds()).max(0)).unwrap_or(i32::MAX)
+    }
+
     /// Whether `exp` looks like milliseconds given in place of seconds. No one means a time 30,000 years ahead, but the
     /// present in milliseconds reads as one.
     pub fn seems_to_expire_in_milliseconds(&self) -> bool {
@@ -104,18 +122,30 @@ pub fn mint<'a>(request: Request<'a>, issuer: &Issuer<'a>, now: Timestamp) -> Re
     if !keeps_exp && exp.0.saturating_abs() > Timestamp::YEAR_10000.0 {
         return Err(MintError::ExpiryOutOfRange);
     }
-    let header = header(headers, issuer, iat_micros(given.jti, issuer.subject_revoked_at, now))?;
+    let backdated = |issued_at: Timestamp| Some(issued_at.max(UNIX_EPOCH).0.saturating_sub(iat.0));
+    let iat_micros = match issuer.source {
+        Source::Caller | Source::Session(_) => iat_micros(given.jti, issuer.subject_revoked_at, now),
+        Source::ApiKey(_) => backdated(issuer.subject_revoked_at.map_or(UNIX_EPOCH, |revoked_at| revoked_at.plus(1))),
+        Source::Exchange(first) => backdated(first.issued_at),
+    };
+    let header = header(headers, issuer, iat_micros)?;
 
-    let new_jti = || issuer.session.into_iter().fold(new_id(now), for_session);
+    let (bound_id, id_claim) = match issuer.source {
+        Source::Caller => (None, None),
+        Source::Session(id) => (Some(id), Some("sid")),
+        Source::ApiKey(id) => (Some(id), Some("api_key")),
+        Source::Exchange(first) => (Some(first.token), None),
+    };
+    let new_jti = || bound_id.into_iter().fold(new_id(now), bound_to);
     let defaults = [
         ("iss", iss.map(Json::String)),
         ("aud", issuer.audience.filter(|_| given.aud.is_none()).map(Json::string)),
         ("jti", given.jti.is_none().then(|| Json::string(new_jti().to_string()))),
-        ("sid", issuer.session.map(|sid| Json::string(sid.to_string()))),
         ("iat", (given.iat.is_none() || !issuer.keeps_iat).then(|| Json::integer(iat.whole_seconds()))),
         ("exp", (!keeps_exp).then(|| Json::integer(exp.whole_seconds()))),
     ];
-    for (name, value) in defaults {
+    let id_claim = id_claim.map(|name| (name, bound_id.map(|id| Json::string(id.to_string()))));
+    for (name, value) in defaults.into_iter().chain(id_claim) {
         if let Some(value) = value {
             claims.set(name, value);
         }
@@ -167,6 +197,9 @@ fn header<'a>(extra: Object<'a>, issuer: &Issuer<'a>, iat_micros: Option<i64>) -
     if let Some(micros) = iat_micros {
         header.set(IAT_MICROS, Json::integer(micros));
     }
+    if let Source::Exchange(first) = issuer.source {
+        header.set(EXCHANGED_FROM, first.lineage.parameter_after(first.token));
+    }
     header.0.extend(extra.0);
     let mut text = Vec::with_capacity(128);
     header.write(&mut text);
@@ -195,7 +228,7 @@ mod tests {
             latest_expiry: Timestamp(5000 * SECOND),
             subject_revoked_at: None,
             keeps_iat: false,
-            session: None,
+            source: Source::Caller,
         };
         let [claims, headers] = [claims, headers].map(|text| Object::parse(text.as_bytes()).unwrap());
         mint(Request { claims, headers, expires_in }, &issuer, NOW)

@@ -8,10 +8,12 @@ pub mod engine;
 pub mod identity;
 pub mod json;
 pub mod keys;
+pub mod lineage;
 pub mod mint;
 pub(crate) mod named;
 mod rejection;
 mod scheme;
+pub mod scope;
 pub mod shared;
 mod time;
 

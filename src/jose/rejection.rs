@@ -24,8 +24,9 @@ named_enum! {
         WrongTenant = "wrong_tenant",
         ClaimMismatch = "claim_mismatch",
         Revoked = "revoked",
-        /// The app's `claims_function` denied a login by returning no claims.
+        /// The app's `claims_function` denied a login or an API key by returning no claims.
         Denied = "denied",
+        UnknownApiKey = "unknown_api_key",
     }
 }
 

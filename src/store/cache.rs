@@ -65,6 +65,14 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
         Ok(Some(value))
     }
 
+    /// Loads a value, and caches it in place of any that the key has. `load` gives the value and its weight.
+    pub fn reload(&self, key: K, load: impl FnOnce() -> Result<(V, usize)>) -> Result<V> {
+        let before = KEYS.get();
+        let (value, weight) = load()?;
+        self.insert(key, value.clone(), weight, before);
+        Ok(value)
+    }
+
     /// `before` is the epoch of [`KEYS`] from before the value was loaded. A value that is heavier than the whole cache
     /// is kept too, alone, so that the next call finds it.
     pub(super) fn insert(&self, key: K, value: V, weight: usize, before: u64) {

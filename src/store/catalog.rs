@@ -44,6 +44,11 @@ impl Catalog {
         self >= Self::V0_4
     }
 
+    /// Whether there is a `jwt._api_key`.
+    pub fn has_api_keys(self) -> bool {
+        self >= Self::V0_4
+    }
+
     /// Whether there is a `jwt._session_secret`.
     pub fn has_session_secrets(self) -> bool {
         self >= Self::V0_4

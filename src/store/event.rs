@@ -1,6 +1,6 @@
 //! The audit trail: for each app, ring buffers of its latest events.
 //!
-//! Any user can cause a session's event, so those have a ring of their own, under the negative of the app's id, and
+//! Any user can cause an event of a session or an API key, so those have a ring of their own, under the negative of the app's id, and
 //! cannot evict what an admin did. An event's id counts through both rings, and its ring position (the column `place`)
 //! through its own.
 
@@ -109,7 +109,7 @@ pub fn prune_of_sessions(app: &App, cutoff: Timestamp) -> Result<()> {
     })?;
     // Ids count on from the last event, and programs that copy the trail rely on never seeing one twice.
     if last_deleted > last_numbers(app.id)?.0 && !EVENT_BY_NUMBER.has(&[Int(ring), AtLeast(last_deleted)])? {
-        let detail = "deleted the reuses of refresh tokens that were over 30 days old";
+        let detail = "deleted the events of sessions and API keys that were over 30 days old";
         Event { app, action: "rotate", tenant: None, kid: None, detail }.record()?;
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod api_key;
 pub mod app;
 pub mod cache;
 pub mod catalog;

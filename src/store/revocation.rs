@@ -10,6 +10,7 @@ use super::catalog;
 use super::schema::{REVOKED_SUBJECT_BY_ID, REVOKED_TOKEN_BY_ID};
 use crate::jose::Timestamp;
 use crate::jose::identity::{Identity, access_tokens_revocation_id};
+use crate::jose::lineage::Credential;
 use crate::pg::error::Result;
 use crate::pg::table::Condition::{self, Any, At, Before, Int, NotBefore};
 use crate::pg::table::{Index, LockMode, Lockable, Row, Values, Writers};
@@ -42,13 +43,16 @@ pub enum RevokedBy {
 #[derive(Clone, Copy)]
 pub enum Revoked {
     Token,
+    /// A token that was exchanged for it.
+    EarlierToken,
     Session,
+    ApiKey,
     Subject,
-    /// The access tokens that the subject's sessions had issued.
+    /// The access tokens that the subject's sessions and API keys had issued.
     AccessTokens,
 }
 
-/// Returns which revocation applies to a token, if any: that of the token itself, its session, its subject, or its
+/// Returns which revocation applies to a token, if any: that of the token itself, its lineage, its subject, or its
 /// subject's access tokens.
 pub fn find(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revoked>> {
     if let Some(revoked) = find_by_id(app_id, token, by)? {
@@ -59,13 +63,22 @@ pub fn find(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revok
 
 fn find_by_id(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revoked>> {
     let own = [Int(app_id), Condition::Uuid(&token.token)];
-    match &token.session {
-        None => REVOKED_TOKENS.first_cause(&[&own], &[(&own, Revoked::Token)], by),
-        Some(session) => {
-            let session = [Int(app_id), Condition::Uuid(session)];
-            REVOKED_TOKENS.first_cause(&[&own, &session], &[(&own, Revoked::Token), (&session, Revoked::Session)], by)
+    let credential = token.lineage.credential.as_ref().map(|credential| match credential {
+        Credential::Session(id) => ([Int(app_id), Condition::Uuid(id)], Revoked::Session),
+        Credential::ApiKey(id) => ([Int(app_id), Condition::Uuid(id)], Revoked::ApiKey),
+    });
+    let found = match &credential {
+        None => REVOKED_TOKENS.first_cause(&[&own], &[(&own, Revoked::Token)], by)?,
+        Some((other, cause)) => {
+            REVOKED_TOKENS.first_cause(&[&own, other], &[(&own, Revoked::Token), (other, *cause)], by)?
+        }
+    };
+    for id in token.lineage.tokens.iter().filter(|_| found.is_none()) {
+        if REVOKED_TOKENS.has(&[Int(app_id), Condition::Uuid(id)], by)? {
+            return Ok(Some(Revoked::EarlierToken));
         }
     }
+    Ok(found)
 }
 
 fn find_by_subject(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revoked>> {
@@ -76,7 +89,7 @@ fn find_by_subject(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Optio
         let is_revoked = REVOKED_SUBJECT_BY_ID.may_have_any(&[&whole])? && REVOKED_SUBJECTS.any(&whole, by, refuses)?;
         return Ok(is_revoked.then_some(Revoked::Subject));
     }
-    if token.session.is_none() {
+    if token.lineage.credential.is_none() {
         return REVOKED_SUBJECTS.first_cause(&[&whole], &[(&whole, Revoked::Subject)], by);
     }
     // The two ids are neighbours, so one probe mostly does for both. It cannot skip to a time, as one for each id can.

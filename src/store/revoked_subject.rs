@@ -17,7 +17,7 @@ use crate::jose::Timestamp;
 use crate::jose::identity::access_tokens_revocation_id;
 use crate::pg::backend;
 use crate::pg::error::Result;
-use crate::pg::table::Condition::{self, Any, At, Int, NotBefore};
+use crate::pg::table::Condition::{self, Any, At, Before, Int, NotBefore};
 use crate::pg::table::{Row, Values};
 
 /// The tokens of a subject that a revocation covers. Each variant holds the subject's revocation id.
@@ -25,7 +25,7 @@ use crate::pg::table::{Row, Values};
 pub enum TokensOf {
     /// Every token with that `sub`.
     Subject(Uuid),
-    /// The access tokens of the subject's sessions.
+    /// The access tokens of the subject's sessions and API keys.
     Sessions(Uuid),
 }
 
@@ -59,6 +59,16 @@ pub fn last_since(app_id: i64, tokens: TokensOf, since: Timestamp) -> Result<Opt
         }
     }
     Ok(last)
+}
+
+/// Whether a revocation that covers these tokens has exactly this date.
+pub fn has_entry_at(app_id: i64, tokens: TokensOf, date: Timestamp) -> Result<bool> {
+    for id in tokens.covering_ids() {
+        if REVOKED_SUBJECT_BY_ID.has(&[Int(app_id), Condition::Uuid(&id), At(date)])? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Returns when these tokens were first revoked at `since` or later, as far as entries are kept.
@@ -123,4 +133,16 @@ pub fn redate(app_id: i64, limit: Timestamp, now: Timestamp) -> Result<bool> {
 fn each_postdated(app_id: i64, limit: Timestamp, mut visit: impl FnMut(&Row) -> Result<()>) -> Result<()> {
     let later = [Int(app_id), Any, NotBefore(limit.plus(1))];
     REVOKED_SUBJECT_BY_ID.each(&later, |row| if redated_to(row)?.is_none() { visit(row) } else { Ok(()) })
+}
+
+/// Returns the date of the last committed revocation of the subject's access tokens, once every earlier one has
+/// committed or rolled back. So a snapshot that is taken next shows what the revoking transactions changed, and every
+/// revocation that it may miss has a later date.
+pub fn last_settled(app_id: i64, subject: Uuid) -> Result<Option<Timestamp>> {
+    let tokens = TokensOf::Sessions(subject);
+    let last = last_since(app_id, tokens, Timestamp::MIN)?;
+    if let Some(last) = last {
+        REVOKED_SUBJECT_BY_ID.open_writers(&[Int(app_id), Condition::Uuid(&tokens.id()), Before(last.plus(1))])?.wait();
+    }
+    Ok(last)
 }

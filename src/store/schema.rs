@@ -28,11 +28,12 @@ pub static ROTATION: Table = uncached(c"_rotation");
 pub static SESSION: Table = uncached(c"_session");
 pub static SESSION_SECRET: Table = uncached(c"_session_secret");
 pub static ENDED_SESSION: Table = uncached(c"_ended_session");
+pub static API_KEY: Table = uncached(c"_api_key");
 pub static REVOKED_TOKEN: Table = uncached(c"_revoked_token");
 pub static REVOKED_SUBJECT: Table = uncached(c"_revoked_subject");
 
 /// The tables that the older catalog lacks.
-pub static NEW_TABLES: [&Table; 2] = [&SESSION_SECRET, &ENDED_SESSION];
+pub static NEW_TABLES: [&Table; 3] = [&SESSION_SECRET, &ENDED_SESSION, &API_KEY];
 /// The tables that both catalogs have.
 pub static OLD_TABLES: [&Table; 11] = [
     &APP,
@@ -64,6 +65,10 @@ pub static ENDED_SESSION_BY_ID: Index = index(&ENDED_SESSION, c"_ended_session_p
 pub static ENDED_SESSION_BY_SUBJECT: Index =
     index(&ENDED_SESSION, c"_ended_session_by_subject", &["app_id", "subject"]);
 pub static ENDED_SESSION_BY_TIME: Index = index(&ENDED_SESSION, c"_ended_session_by_time", &["app_id", "kept_from"]);
+pub static API_KEY_BY_ID: Index = index(&API_KEY, c"_api_key_pkey", &["app_id", "id"]);
+pub static API_KEY_BY_HASH: Index = index(&API_KEY, c"_api_key_by_hash", &["app_id", "hash"]);
+pub static API_KEY_BY_SUBJECT: Index = index(&API_KEY, c"_api_key_by_subject", &["app_id", "subject", "ends_at"]);
+pub static API_KEY_BY_END: Index = index(&API_KEY, c"_api_key_by_end", &["app_id", "ends_at"]);
 pub static SESSION_CHANGE_BY_NUMBER: Index = index(&SESSION_CHANGE, c"_session_change_pkey", &["app_id", "number"]);
 pub static EVENT_BY_NUMBER: Index = index(&EVENT, c"_event_pkey", &["app_id", "id"]);
 pub static REVOKED_TOKEN_BY_ID: Index = index(&REVOKED_TOKEN, c"_revoked_token_pkey", &["app_id", "id", "expires_at"]);

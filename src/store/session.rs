@@ -226,6 +226,11 @@ impl Session {
         Ok(self.claims.get().member("sub")?.as_ref().and_then(Json::as_str).unwrap_or_default().into())
     }
 
+    /// Whether another transaction has committed this version of the session's row.
+    pub fn is_committed(&self, row: RowId) -> Result<bool> {
+        SESSION_BY_ID.is_committed(&[Int(self.app_id), Condition::Uuid(&self.id)], row)
+    }
+
     /// Inserts the row of a new session.
     pub fn insert(&self, subject: &str, device: Option<Jsonb>) -> Result<()> {
         let fixed: Values = &[

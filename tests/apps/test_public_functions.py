@@ -29,7 +29,7 @@ PUBLIC = {
     "verifying": "verify try_verify decode_unverified authenticate try_authenticate deauthenticate explain",
     "reading one's own claims": "claims claim claim_as claim_bigint claim_matches claim_uuid has_claim",
     "publishing": "jwks jwks_response discovery version",
-    "the key or refresh token is the authority": "sign_with verify_with refresh logout",
+    "the key or token is the authority": "sign_with verify_with refresh logout exchange",
     "they leave out the apps on which the caller has no privilege": """
         rotate_all _app_findings _findings _shared_findings _is_visible _sees_sessions
         _session_end _session_ending _on_record_since _settings""",

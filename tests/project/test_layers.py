@@ -8,7 +8,7 @@ from pathlib import Path
 from tests.support.cluster import ROOT
 
 SOURCE = ROOT / "src"
-FEATURES = [f"authority/{name}" for name in ("explain", "apps", "sessions", "tokens", "keys")]
+FEATURES = [f"authority/{name}" for name in ("explain", "apps", "bearer", "api_keys", "sessions", "tokens", "keys")]
 LAYERS = ["api", *FEATURES, "authority", "store", "pg", "lifecycle", "jsonb", "jose"]
 FILES = [path for path in SOURCE.rglob("*.rs") if path.parent != SOURCE]
 

@@ -8,7 +8,8 @@ use pg_jwt_keys::jose::engine::{Signer, Verifier};
 use pg_jwt_keys::jose::identity::{Identity, new_id, session_revocation_id, token_revocation_id};
 use pg_jwt_keys::jose::json::{Json, JsonError, Object};
 use pg_jwt_keys::jose::keys::{Key, read_key};
-use pg_jwt_keys::jose::mint::{Issuer, Request, mint};
+use pg_jwt_keys::jose::lineage::Credential;
+use pg_jwt_keys::jose::mint::{Issuer, Request, Source, mint};
 use pg_jwt_keys::jose::{Algorithm, Interval, SECOND, Timestamp};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -30,7 +31,7 @@ fn issuer(signer: &Signer) -> Issuer<'_> {
         latest_expiry: Timestamp::MAX,
         subject_revoked_at: None,
         keeps_iat: false,
-        session: None,
+        source: Source::Caller,
     }
 }
 
@@ -140,9 +141,9 @@ fn every_access_token_is_tied_to_its_session() {
     for _ in 0..200_000 {
         let sid = new_id(NOW);
         let request = Request { claims: Object::default(), headers: Object::default(), expires_in: None };
-        let token = mint(request, &Issuer { session: Some(sid), ..issuer(&signer) }, NOW).unwrap().token;
+        let token = mint(request, &Issuer { source: Source::Session(sid), ..issuer(&signer) }, NOW).unwrap().token;
         let identity = identity(token.as_bytes(), &verifier, false).unwrap();
-        assert_eq!(identity.session, Some(session_revocation_id(sid)));
+        assert_eq!(identity.lineage.credential, Some(Credential::Session(session_revocation_id(sid))));
         assert_ne!(identity.token, token_revocation_id(&sid.to_string()));
     }
 }

@@ -186,7 +186,7 @@ def test_every_function_that_may_write_is_refused_inside_a_change(db: Database) 
         SELECT format('jwt.%I(%s)', proname, string_agg('NULL::' || argument, ', ' ORDER BY n) FILTER (WHERE n > 0))
         FROM pg_proc p LEFT JOIN unnest(proargtypes::regtype[]) WITH ORDINALITY a (argument, n) ON true
         WHERE pronamespace = 'jwt'::regnamespace AND probin IS NOT NULL AND proparallel = 'u' AND provolatile = 'v'
-          AND proname !~ '^_|authenticate|_with$' GROUP BY p.oid, proname""")
+          AND proname !~ '^_|authenticate|exchange|_with$' GROUP BY p.oid, proname""")
     for write in writers:
         db.run("SELECT set_config('my.write', %s, false)", write)
         db.call("consume", "shop", db.sign())

@@ -15,7 +15,7 @@ use crate::store::grant::{self, Privilege};
 use crate::store::key::KeyRow;
 use crate::store::schema::APP;
 use crate::store::seal::MasterKeys;
-use crate::store::{catalog, rotation};
+use crate::store::{api_key, catalog, rotation};
 
 /// One row of `jwt.health`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,6 +51,7 @@ pub fn app_findings(name: &str) -> Result<BTreeSet<Finding>> {
     findings.extend(of_postdated(&app)?);
     findings.extend(of_rule(&app));
     findings.extend(of_claims_function(&app)?);
+    findings.extend(of_api_keys(&app)?);
     findings.extend(of_query(c"SELECT * FROM jwt._surroundings($1)", &[&app.name])?);
     Ok(findings)
 }
@@ -126,8 +127,17 @@ fn of_rule(app: &App) -> Option<Finding> {
 fn of_claims_function(app: &App) -> Result<Option<Finding>> {
     let Some(name) = &app.settings.claims_function else { return Ok(None) };
     let fault = claims_function::find(app, name)?.err();
-    Ok(fault
-        .map(|fault| finding("critical", format!("{}, so nobody can log in or refresh", fault.problem), fault.hint)))
+    Ok(fault.map(|fault| {
+        finding("critical", format!("{}, so nobody can log in, refresh or use an API key", fault.problem), fault.hint)
+    }))
+}
+
+fn of_api_keys(app: &App) -> Result<Option<Finding>> {
+    let are_stranded = app.settings.algorithms.is_empty() && api_key::any_live(app.id, backend::now())?;
+    Ok(are_stranded.then(|| {
+        let problem = "the app has API keys, and no algorithms to sign their tokens with";
+        finding("critical", problem, "Give it an algorithm with jwt.configure(), or revoke the keys.")
+    }))
 }
 
 fn of_postdated(app: &App) -> Result<Vec<Finding>> {

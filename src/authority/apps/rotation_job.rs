@@ -18,10 +18,10 @@ use crate::store::grant::{self, Privilege};
 use crate::store::permitted::{Permitted, Rotate};
 use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
 use crate::store::schema::APP;
-use crate::store::{event, rotation, session_secret};
+use crate::store::{api_key, event, rotation, session_secret};
 
-/// Rotates the app's keys that are due, prunes its sessions, revocations, events and grants, and returns the changes to
-/// keys. With `force` it rotates whether or not a rotation is due, but fails if a next key is not ready.
+/// Rotates the app's keys that are due, prunes its sessions, API keys, revocations, events and grants, and returns the
+/// changes to keys. With `force` it rotates whether or not a rotation is due, but fails if a next key is not ready.
 pub fn rotate(app: &Permitted<Rotate>, force: bool) -> Result<Vec<Change>> {
     Rotation::prepare(app, force)?.run(app)
 }
@@ -60,6 +60,7 @@ impl Rotation {
         let rotated = edit
             .update_all_keys(goal(force, cutoff), |key| subjects = subjects.min(retention::key_horizon(key, cutoff)))?;
         sessions.prune(&edit, cutoff)?;
+        api_key::prune(&edit.app, retention::ended_session_horizon(&edit.app.settings, cutoff))?;
         REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(cutoff))?;
         REVOKED_SUBJECTS.prune(edit.app.id, subjects)?;
         REVOKED_SUBJECTS.delete_superseded(edit.app.id)?;

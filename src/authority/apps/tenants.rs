@@ -3,14 +3,17 @@
 use crate::authority::keys::edit::Edit;
 use crate::authority::keys::stock::KeyStock;
 use crate::authority::sessions::bulk;
+use crate::authority::tokens::verification;
 use crate::lifecycle::State;
 use crate::lifecycle::plan::Goal;
-use crate::lifecycle::session_change::{Effect, Tenant};
+use crate::lifecycle::session_change::{Effect, Membership, Tenant};
 use crate::pg::error::{Error, Result, quoted};
+use crate::pg::jsonb::JsonbBuffer;
 use crate::pg::role;
 use crate::store::key::KeyRow;
 use crate::store::permitted::{Admin, Permitted};
-use crate::store::tenant;
+use crate::store::session::Affiliation;
+use crate::store::{api_key, tenant};
 
 const MAX_NAME_BYTES: usize = 255;
 
@@ -33,13 +36,17 @@ pub fn add_tenant(app: &Permitted<Admin>, tenant: &str) -> Result<()> {
     edit.log(Some(tenant), None, "")
 }
 
-/// Drops a tenant: ends its sessions, and deletes its keys except the revoked ones.
+/// Drops a tenant: ends its sessions and API keys, and deletes its keys except the revoked ones.
 pub fn drop_tenant(app: &Permitted<Admin>, tenant: &str) -> Result<()> {
     let mut edit = Edit::begin(app, "drop_tenant")?;
     edit.app.require_tenant(tenant)?;
     let claim = edit.app.settings.tenant_claim.clone().unwrap_or_default();
     let dropped_by = Some(role::name(role::current_user()));
-    bulk::change(&mut edit, Effect::TenantDropped(Tenant { name: tenant.into(), claim, dropped_by }))?;
+    let dropped = Tenant { name: tenant.into(), claim, dropped_by };
+    verification::keep_identity(&edit.app);
+    let names_it = |claims: &JsonbBuffer| Affiliation { claims: claims.get(), tenants: &[] }.belongs_to(&dropped);
+    api_key::revoke_matching(edit.app.id, "drop_tenant", names_it)?;
+    bulk::change(&mut edit, Effect::TenantDropped(dropped))?;
     edit.app.write(Some(edit.row))?;
     // Revoked keys stay on record, so that they can never be imported.
     let keys = KeyRow::of_tenant(&edit.app, tenant)?;

@@ -3,6 +3,7 @@
 use super::wording::JWT_START;
 use crate::jose::Algorithm;
 use crate::jose::compact::{self, trim_whitespace_and_bom};
+use crate::lifecycle::api_key;
 use crate::lifecycle::refresh_token::{self, RefreshToken};
 
 const MAX_SCHEME_BYTES: usize = 16;
@@ -27,7 +28,7 @@ pub fn mistake(text: &[u8]) -> Option<String> {
 }
 
 fn wrapping(text: &str) -> Option<&'static str> {
-    let start = [JWT_START, refresh_token::PREFIX].iter().filter_map(|start| text.find(start)).min();
+    let start = [JWT_START, refresh_token::PREFIX, api_key::PREFIX].iter().filter_map(|start| text.find(start)).min();
     let before = start.map_or("", |start| &text[..start]).to_ascii_lowercase();
     Some(if text.starts_with('{') {
         "the text is a JSON object: pass only the token in it"
@@ -45,6 +46,8 @@ fn wrapping(text: &str) -> Option<&'static str> {
         return None;
     } else if text.contains(char::is_whitespace) {
         "the token has a space or a line break in it"
+    } else if text.starts_with(api_key::PREFIX) {
+        "this is an API key, which only authenticate can make a transaction's identity"
     } else if text.starts_with(refresh_token::PREFIX) {
         "this starts as a refresh token does, but it is damaged or cut short"
     } else if text.ends_with("...") || text.ends_with('\u{2026}') || text.matches('.').count() < 2 {

@@ -6,6 +6,7 @@ use super::wording::{at, ending, when};
 use crate::authority::sessions::inspection::{self, Found};
 use crate::authority::tokens::verification::{Purpose, SignedToken};
 use crate::jose::json::Json;
+use crate::jose::lineage::Credential;
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::app::App;
@@ -42,6 +43,9 @@ pub fn describe(app: &App, token: &SignedToken, purpose: Purpose, has_passed: bo
             format!("the token was {what} {}", at(how.at))
         }),
         (Some(Revoked::Session), Some(Found::Ended(ended))) => Some(ending(&ended)),
+        (Some(Revoked::Session), _) if !identity.lineage.tokens.is_empty() => {
+            Some("the token was exchanged for one whose session has ended".into())
+        }
         (Some(Revoked::Session), _) => Some("its session has ended, and is not on record".into()),
         (Some(Revoked::Subject), _) => subjects_revocation(TokensOf::Subject)?
             .map(|time| format!("jwt.revoke_subject revoked all the earlier tokens of its subject {}", at(time))),
@@ -51,12 +55,15 @@ pub fn describe(app: &App, token: &SignedToken, purpose: Purpose, has_passed: bo
                 at(time)
             )
         }),
-        (None, _) => None,
+        (Some(Revoked::EarlierToken | Revoked::ApiKey) | None, _) => None,
     })
 }
 
 fn session_of(app: &Permitted<Inspect>, token: &SignedToken) -> Result<Option<Found>> {
-    let sid = token.unchecked_claims().member("sid")?.filter(|_| token.identity.session.is_some());
+    let sid = token
+        .unchecked_claims()
+        .member("sid")?
+        .filter(|_| matches!(token.identity.lineage.credential, Some(Credential::Session(_))));
     match sid.as_ref().and_then(Json::as_str).and_then(|sid| Uuid::try_parse(sid).ok()) {
         Some(id) => inspection::find(app, &id),
         None => Ok(None),

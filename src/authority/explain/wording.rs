@@ -1,8 +1,8 @@
 //! Values, times and endings, as an explanation says them.
 
 use crate::jose::{DAY, SECOND, Timestamp};
-use crate::lifecycle::refresh_token;
 use crate::lifecycle::session::Cause;
+use crate::lifecycle::{api_key, refresh_token};
 use crate::pg::encoding;
 use crate::store::ended_session::EndedSession;
 
@@ -28,7 +28,8 @@ pub fn quote(value: &str) -> String {
 fn holds_token(value: &str) -> bool {
     // A name such as HarveyJones has the start of a JWT too, but no header and dot after it.
     let is_header = |part: &str| part.split_once(JWT_START).is_some_and(|(_, rest)| rest.len() >= MIN_HEADER_REST);
-    value.contains(refresh_token::PREFIX) || value.split('.').rev().skip(1).any(is_header)
+    [refresh_token::PREFIX, api_key::PREFIX].iter().any(|prefix| value.contains(prefix))
+        || value.split('.').rev().skip(1).any(is_header)
 }
 
 /// Quotes the first few values, joined by a word such as "or".

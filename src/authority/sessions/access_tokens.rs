@@ -2,7 +2,8 @@
 //!
 //! One entry in the list of revoked subjects refuses those that were minted before it. The caller is changing what the
 //! claims function reads, so no token may be minted between that entry and the caller's commit. Refreshes wait for
-//! their session's row, and logins wait for the entry's transaction.
+//! their session's row, and logins wait for the entry's transaction. An API key's token waits for neither: it is dated
+//! before every entry that has yet to commit.
 
 use uuid::Uuid;
 
@@ -20,8 +21,8 @@ use crate::store::revocation::REVOKED_SUBJECTS;
 use crate::store::revoked_subject::{Revocation, TokensOf};
 use crate::store::session;
 
-/// Revokes the access tokens that the subject's sessions have issued so far, without ending the sessions. Returns the
-/// number of live sessions.
+/// Revokes the access tokens that the subject's sessions and API keys have issued so far, without ending those. Returns
+/// the number of live sessions.
 pub fn revoke_access_tokens(app: Permitted<Revoke>, subject: &str) -> Result<i64> {
     let app = app_for_sessions(app)?;
     verification::keep_identity(&app);

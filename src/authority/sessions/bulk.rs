@@ -12,7 +12,7 @@ use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::app::App;
 use crate::store::session::{self, Session};
-use crate::store::{ended_session, session_change, session_secret};
+use crate::store::{api_key, ended_session, session_change, session_secret};
 
 /// Persists a change to the app's sessions, and marks those that it ends. It increments [`App::session_changes`] in
 /// memory, so the caller must then write the app's row.
@@ -47,8 +47,8 @@ fn is_cut_short(app: &App, session: &Session, change: &SessionChange) -> Result<
     Ok(before == SessionState::Live && after != SessionState::Live)
 }
 
-/// Deletes all the app's sessions with their records, its session changes, and the secret that knows their tokens. It waits for every transaction that is writing those sessions,
-/// and blocks new ones until this transaction ends.
+/// Deletes all the app's sessions with their records, its session changes, the secret that knows their tokens, and its
+/// API keys. It waits for every transaction that is writing those, and blocks new ones until this transaction ends.
 pub(in crate::authority) fn delete(edit: &Edit) -> Result<()> {
     session::lock_app_exclusive(edit.app.id)?;
     if edit.app.session_changes > 0 {
@@ -57,6 +57,7 @@ pub(in crate::authority) fn delete(edit: &Edit) -> Result<()> {
     }
     session::delete_all(edit.app.id)?;
     ended_session::delete_all(edit.app.id)?;
+    api_key::delete_all(&edit.app)?;
     session_secret::delete(edit.app.id)?;
     session_change::delete_all(edit.app.id)
 }

@@ -1,8 +1,10 @@
-//! The application's own function that gives each access token of a session its claims.
+//! The application's own function that gives each access token of a session or an API key its claims.
 //!
 //! Whoever writes it can mint any claims. So it must run as its owner, and that owner must have `sign`.
 
 use super::access_tokens;
+use super::stored_claims::SET_BY_SIGNING;
+use crate::jose::Reason;
 use crate::jose::identity::subject_revocation_id;
 use crate::jose::json::{Json, Object};
 use crate::pg::error::{Error, Result, quoted};
@@ -12,10 +14,7 @@ use crate::pg::role;
 use crate::store::app::App;
 use crate::store::config;
 use crate::store::grant::{self, Privilege};
-use crate::store::session::Session;
-
-/// The claims that only signing sets, besides `sid`.
-pub(in crate::authority) const SET_BY_SIGNING: [&str; 4] = ["exp", "nbf", "iat", "jti"];
+use uuid::Uuid;
 
 /// Why an app's `claims_function` cannot be called, and a hint on how to fix it.
 pub(in crate::authority) struct Fault {
@@ -54,34 +53,61 @@ pub(in crate::authority) fn check_choice(app: &App, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// The claims for a session's next access token.
-pub(super) enum TokenClaims {
-    /// The session's stored claims, because the app has no claims function.
+/// The claims for the next access token of a session or an API key.
+#[derive(PartialEq, Eq)]
+pub(in crate::authority) enum TokenClaims {
+    /// The stored claims, because the app has no claims function.
     Stored,
     FromFunction(JsonbBuffer),
 }
 
-/// Returns the claims for the session's next access token, calling the app's `claims_function` if it has one. Returns
-/// `None` if that function denies the token by returning null.
-pub(super) fn claims_for(app: &App, session: &Session) -> Result<Option<TokenClaims>> {
+impl TokenClaims {
+    /// Returns the bytes allocated, as the weight in a cache.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Stored => 0,
+            Self::FromFunction(claims) => claims.weight(),
+        }
+    }
+
+    /// Reads the claims into the JSON tree.
+    pub fn to_object<'a>(&'a self, stored: Jsonb<'a>) -> Result<Object<'a>> {
+        match self {
+            Self::Stored => stored.to_object("claims"),
+            Self::FromFunction(claims) => claims.get().to_object("claims"),
+        }
+    }
+}
+
+/// Returns the claims for the next access token, calling the app's `claims_function` if it has one. That gets the
+/// `stored` claims with the session's or key's `id` as the claim `id_claim`. Returns `None` if it denies the token by
+/// returning null.
+pub(in crate::authority) fn claims_for(
+    app: &App,
+    stored: Jsonb,
+    id_claim: &str,
+    id: Uuid,
+) -> Result<Option<TokenClaims>> {
     let Some(name) = &app.settings.claims_function else { return Ok(Some(TokenClaims::Stored)) };
     let function = find(app, name)?.map_err(|fault| Error::wrong_state(fault.problem).hint(fault.hint))?;
-    let mut given = session.claims.get().to_object("claims")?;
-    given.set("sid", Json::string(session.id.to_string()));
+    let mut given = stored.to_object("claims")?;
+    given.set(id_claim, Json::string(id.to_string()));
     let subject = given.get("sub").and_then(Json::as_str).unwrap_or_default();
     access_tokens::require_fresh_snapshot(app, subject_revocation_id(subject))?;
     let result = function.call(JsonbBuffer::of(&given)?.get(), &config::NO_IDENTITY)?;
     let Some(claims) = result.filter(|claims| !claims.get().is_null()) else { return Ok(None) };
-    check_result(claims.get().object("the result of claims_function")?, &given)?;
+    check_result(claims.get().object("the result of claims_function")?, &given, id_claim)?;
     Ok(Some(TokenClaims::FromFunction(claims)))
 }
 
-fn check_result(result: Jsonb, given: &Object) -> Result<()> {
+fn check_result(result: Jsonb, given: &Object, id_claim: &str) -> Result<()> {
     if result.member("sub")?.as_ref() != given.get("sub") {
         return Err(Error::bad_argument("claims_function must keep the claim \"sub\" as it is"));
     }
-    if result.member("sid")?.is_some_and(|sid| Some(&sid) != given.get("sid")) {
-        return Err(Error::bad_argument("claims_function must not change the claim \"sid\""));
+    for name in ["sid", id_claim] {
+        if result.member(name)?.is_some_and(|id| Some(&id) != given.get(name)) {
+            return Err(Error::bad_argument(format!("claims_function must not change the claim \"{name}\"")));
+        }
     }
     for name in SET_BY_SIGNING {
         if result.member(name)?.is_some() {
@@ -89,4 +115,9 @@ fn check_result(result: Jsonb, given: &Object) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Makes the refusal for a login or an API key to which the claims function gave no claims.
+pub(in crate::authority) fn denied() -> Error {
+    Reason::Denied.because("The app's claims_function gave no claims.").into()
 }

@@ -18,7 +18,7 @@ use crate::store::permitted::{Permitted, Revoke};
 use crate::store::revocation::REVOKED_TOKENS;
 use crate::store::revoked_subject::{Revocation, TokensOf};
 use crate::store::session::{self, ChangesSeen, Session};
-use crate::store::{ended_session, session_secret};
+use crate::store::{api_key, ended_session, session_secret};
 
 /// Ends the session that a refresh token belongs to, even an old token, and returns whether the session was live.
 pub fn logout(app: &str, token: &[u8]) -> Result<bool> {
@@ -78,20 +78,22 @@ fn end_subjects_sessions(app: &App, subject: &str, keep: Option<Uuid>, cause: Ca
     }
 }
 
-/// Revokes every token issued to the subject until now, and ends all its sessions.
+/// Revokes every token issued to the subject until now, and ends all its sessions and API keys.
 pub fn revoke_subject(app: Permitted<Revoke>, subject: &str) -> Result<()> {
     let (app, id) = (app_for_sessions(app)?, subject_revocation_id(subject));
     let starting = session::lock_subject(&id)?;
-    // The sessions' tokens are refused by session, whatever their dates.
+    // The tokens of sessions and API keys are refused by those, whatever their dates.
     let revocation = Revocation::dated_now(app.id, TokensOf::Subject(id), Timestamp::MIN)?;
     starting.release();
     end_subjects_sessions(&app, subject, None, Cause::RevokeSubject)?;
+    // After the sessions, because a user who is making a key holds their session's row.
+    api_key::revoke_of_subject(app.id, subject)?;
     revocation.write()
 }
 
 /// Ends a locked session, and returns whether it was live. The current transaction keeps its identity, even if its
 /// token belongs to that session.
-pub(super) fn end_keeping_identity(locked: LockedSession, cause: Cause) -> Result<bool> {
+pub(in crate::authority) fn end_keeping_identity(locked: LockedSession, cause: Cause) -> Result<bool> {
     verification::keep_identity(&locked.app);
     end(locked, cause)
 }

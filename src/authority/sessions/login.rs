@@ -3,14 +3,15 @@
 use uuid::Uuid;
 
 use super::access_tokens;
-use super::claims_function::{self, SET_BY_SIGNING, TokenClaims};
+use super::claims_function::{self, TokenClaims};
 use super::ending::end_keeping_identity;
 use super::lookup::{self, Access, LockedSession, app_for_sessions, app_for_token_holder};
+use super::stored_claims::{checked_subject, fails_rule};
 use crate::authority::tokens::signing::{self, AccessToken};
+use crate::jose::Timestamp;
 use crate::jose::compact::trim_whitespace_and_bom;
 use crate::jose::identity::{new_id, subject_revocation_id};
-use crate::jose::json::{Json, Object};
-use crate::jose::{Reason, Timestamp};
+use crate::jose::json::Json;
 use crate::lifecycle::Settings;
 use crate::lifecycle::refresh_token::{Chain, RefreshToken};
 use crate::lifecycle::session::{Cause, RefreshVerdict, Refusal, SessionState, Timeline};
@@ -24,8 +25,6 @@ use crate::store::session::{ChangesSeen, Session};
 use crate::store::{client, ended_session, session_secret};
 
 const MAX_DEVICE_BYTES: usize = 8 * 1024;
-/// The subject has to fit in an index entry.
-const MAX_SUBJECT_BYTES: usize = 1024;
 
 /// The access token and refresh token that a login or a refresh returns.
 pub struct Tokens {
@@ -41,7 +40,7 @@ pub struct Tokens {
 pub fn start(app: Permitted<Sign>, claims: Jsonb, device: Option<Jsonb>) -> Result<Tokens> {
     let app = app_for_sessions(app)?;
     let json = claims.to_object("claims")?;
-    let subject = checked_subject(&json)?;
+    let subject = checked_subject(&json, "a session")?;
     if device.is_some_and(|device| !device.fits_in(MAX_DEVICE_BYTES)) {
         return Err(Error::limit("device must have at most 8 KiB, and nest at most 64 levels deep"));
     }
@@ -62,9 +61,7 @@ pub fn start(app: Permitted<Sign>, claims: Jsonb, device: Option<Jsonb>) -> Resu
         chain,
         ended_by: None,
     };
-    let Some(token_claims) = claims_function::claims_for(&app, &session)? else {
-        return Err(Reason::Denied.because("The app's claims_function gave no claims.").into());
-    };
+    let token_claims = claims_function::claims_for(&app, claims, "sid", id)?.ok_or_else(claims_function::denied)?;
     let tokens = issue(&app, &settings, &mut session, &token_claims, &token, now)?.ok_or_else(|| fails_rule(&app))?;
     session.insert(subject, device)?;
     starting.release();
@@ -91,7 +88,7 @@ pub fn refresh(name: &str, token: &[u8]) -> Result<Result<Tokens, Refusal>> {
         record_refusal(locked, refusal)?;
         return Ok(Err(refusal));
     }
-    let Some(claims) = claims_function::claims_for(&app, &locked.session)? else {
+    let Some(claims) = claims_function::claims_for(&app, locked.session.claims.get(), "sid", locked.session.id)? else {
         record_refusal(locked, Refusal::Denied)?;
         return Ok(Err(Refusal::Denied));
     };
@@ -144,7 +141,7 @@ fn record_refusal(mut locked: LockedSession, refusal: Refusal) -> Result<()> {
 pub fn update(app: Permitted<Sign>, id: &Uuid, claims: Jsonb) -> Result<()> {
     let app = app_for_sessions(app)?;
     let json = claims.to_object("claims")?;
-    let subject = checked_subject(&json)?;
+    let subject = checked_subject(&json, "a session")?;
     let locked = lookup::lock(&app, id, |_| true)?.filter(|locked| locked.state == SessionState::Live);
     let Some(LockedSession { session, access: Access::Locked(row), now, app, .. }) = locked else {
         return Err(Error::unknown(format!("app {} has no live session {id}", quoted(&app.name))));
@@ -185,36 +182,17 @@ fn issue(
     refresh: &RefreshToken,
     now: Timestamp,
 ) -> Result<Option<Tokens>> {
-    let claims = match claims {
-        TokenClaims::Stored => session.claims.get().to_object("claims")?,
-        TokenClaims::FromFunction(claims) => claims.get().to_object("claims")?,
-    };
+    let claims = claims.to_object(session.claims.get())?;
     let Some(AccessToken { minted, tenant }) = signing::access_token(app, settings, claims, session, now)? else {
         return Ok(None);
     };
     session.access_until = session.access_until.max(minted.expires_at);
     session.tenants.extend(tenant.filter(|tenant| !session.tenants.contains(tenant)));
-    let expires_in = i32::try_from(minted.expires_at.whole_seconds() - now.whole_seconds()).unwrap_or(i32::MAX);
+    let expires_in = minted.seconds_left(now);
     Ok(Some(Tokens { session_id: session.id, access: minted.token, refresh: refresh.encode(), expires_in }))
-}
-
-fn fails_rule(app: &App) -> Error {
-    Error::bad_argument(format!("claims do not meet the claim_rule of app {}", quoted(&app.name)))
-        .detail("The session's access tokens would never verify.")
 }
 
 fn log_reuse(app: &App, session: &Session) -> Result<()> {
     let detail = format!("a refresh token was reused: ended session {}", session.id);
     Event { app, action: "refresh", tenant: None, kid: None, detail: &detail }.record_of_session(&session.subject()?)
-}
-
-fn checked_subject<'a>(claims: &'a Object) -> Result<&'a str> {
-    if let Some(name) = ["sid"].into_iter().chain(SET_BY_SIGNING).find(|name| claims.get(name).is_some()) {
-        return Err(Error::bad_argument(format!("claims of a session must not have \"{name}\""))
-            .detail("The claims sid, exp, nbf, iat and jti belong to each access token."));
-    }
-    let subject = claims.get("sub").and_then(Json::as_str).filter(|sub| (1..=MAX_SUBJECT_BYTES).contains(&sub.len()));
-    subject.ok_or_else(|| {
-        Error::bad_argument("claims of a session must have a \"sub\" that is a string of 1 to 1024 bytes")
-    })
 }

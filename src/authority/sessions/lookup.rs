@@ -17,13 +17,13 @@ use crate::store::session::{self, Session};
 
 /// Takes the shared lock that blocks `drop_app`, for a call that writes the app's sessions. Returns the app as it is
 /// after any wait, with the privilege checked again.
-pub(super) fn app_for_sessions<P: PrivilegeType>(app: Permitted<P>) -> Result<Permitted<P>> {
+pub(in crate::authority) fn app_for_sessions<P: PrivilegeType>(app: Permitted<P>) -> Result<Permitted<P>> {
     lock_app(app, Permitted::check)
 }
 
 /// Takes the shared lock that blocks `drop_app`, and returns the app as it is after any wait. It checks no privilege,
 /// for calls that a refresh token authorizes.
-pub(super) fn app_for_token_holder(name: &str) -> Result<Rc<App>> {
+pub(in crate::authority) fn app_for_token_holder(name: &str) -> Result<Rc<App>> {
     lock_app(App::get(name)?, App::get)
 }
 
@@ -41,7 +41,7 @@ fn lock_app<A: Deref<Target = App>>(mut app: A, get: fn(&str) -> Result<A>) -> R
 }
 
 /// A session that [`lock`] found, with all its app's changes applied. [`Self::access`] says whether its row is locked.
-pub(super) struct LockedSession {
+pub(in crate::authority) struct LockedSession {
     pub session: Session,
     pub state: SessionState,
     pub access: Access,
@@ -52,7 +52,7 @@ pub(super) struct LockedSession {
 
 /// Whether a session that was found may be written.
 #[derive(Clone, Copy)]
-pub(super) enum Access {
+pub(in crate::authority) enum Access {
     /// The session's row is locked until the transaction ends. The session may be over.
     Locked(RowId),
     /// The session's row says that it has ended. Nothing will change it any more.
@@ -63,7 +63,11 @@ pub(super) enum Access {
 
 /// Finds a session and locks its row, unless it is stored as ended or is being pruned. Returns `None`, without locking
 /// or waiting, if there is no such session or `is_known` rejects its refresh token chain.
-pub(super) fn lock(app: &App, id: &Uuid, is_known: impl Fn(&Chain) -> bool) -> Result<Option<LockedSession>> {
+pub(in crate::authority) fn lock(
+    app: &App,
+    id: &Uuid,
+    is_known: impl Fn(&Chain) -> bool,
+) -> Result<Option<LockedSession>> {
     loop {
         let Some((session, row)) = session::find(app.id, id)?.filter(|(session, _)| is_known(&session.chain)) else {
             return Ok(None);

@@ -9,3 +9,4 @@ pub mod inspection;
 pub mod login;
 pub mod lookup;
 pub mod pruning;
+pub(super) mod stored_claims;

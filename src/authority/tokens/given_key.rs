@@ -10,7 +10,7 @@ use crate::jose::claims::{Claims, Expected};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::engine::{Signer, Verifier};
 use crate::jose::keys::{Entry, Key, KeyMetadata, KeyOrSet, NamedKey, check_size, read_key, read_key_or_set};
-use crate::jose::mint::{Issuer, Request, mint};
+use crate::jose::mint::{self, Issuer, Request, mint};
 use crate::jose::{Algorithm, Reason, Rejection, Timestamp};
 use crate::lifecycle::Settings;
 use crate::pg::backend;
@@ -85,7 +85,7 @@ impl GivenKey<'_> {
             latest_expiry: Timestamp::MAX,
             subject_revoked_at: None,
             keeps_iat: true,
-            session: None,
+            source: mint::Source::Caller,
         };
         Ok(signing::warn_if_exp_in_millis(mint(request, &issuer, backend::now())?))
     }

@@ -6,6 +6,7 @@ use super::verification::{self, Verified, VerifyOptions, token_revoked};
 use crate::jose::Timestamp;
 use crate::jose::compact::{self, Unverified};
 use crate::jose::identity::token_revocation_id;
+use crate::lifecycle::api_key;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::store::permitted::{Permitted, Revoke};
@@ -21,6 +22,9 @@ pub fn revoke_token(app: &Permitted<Revoke>, token: &[u8]) -> Result<()> {
 /// Revokes the token with this `jti` until `expires_at`. Fails if `jti` is a whole token.
 pub fn revoke_jti(app: &Permitted<Revoke>, jti: &str, expires_at: Timestamp) -> Result<()> {
     begin(app)?;
+    if jti.contains(api_key::PREFIX) {
+        return Err(Error::bad_argument("argument jti is an API key, not a token id").hint("Use jwt.revoke_api_key()."));
+    }
     let token = compact::trim(jti.as_bytes()).and_then(Unverified::decode);
     if token.and_then(|token| token.header()).is_ok() {
         return Err(Error::bad_argument("argument jti is a whole token, not a token id")

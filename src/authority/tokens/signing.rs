@@ -9,8 +9,8 @@ use crate::jose::compact::Unverified;
 use crate::jose::engine::Signer;
 use crate::jose::identity::subject_revocation_id;
 use crate::jose::json::{Json, Object};
-use crate::jose::mint::{Issuer, Minted, Request, mint};
-use crate::jose::{Algorithm, SECOND, Timestamp};
+use crate::jose::mint::{Issuer, Minted, Request, Source, mint};
+use crate::jose::{Algorithm, Interval, SECOND, Timestamp};
 use crate::lifecycle::{Settings, State};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result, literal, quoted};
@@ -64,7 +64,7 @@ impl SigningKey {
             latest_expiry,
             subject_revoked_at: None,
             keeps_iat: false,
-            session: None,
+            source: Source::Caller,
         }
     }
 }
@@ -111,7 +111,7 @@ pub(in crate::authority) fn warn_if_exp_in_millis(minted: Minted) -> String {
     minted.token
 }
 
-/// A session's access token.
+/// A token of a session, an API key or an exchange.
 pub(in crate::authority) struct AccessToken {
     pub minted: Minted,
     /// The tenant whose key signed it.
@@ -119,8 +119,7 @@ pub(in crate::authority) struct AccessToken {
 }
 
 /// Mints a session's access token under its client's `settings`, or returns `None` if the token would fail the app's
-/// `claim_rule`. It checks no privilege. `now` must have been read before this call, so that no token is dated after
-/// its key's retirement.
+/// `claim_rule`. See [`mint_on_terms`].
 pub(in crate::authority) fn access_token(
     app: &App,
     settings: &Settings,
@@ -128,21 +127,45 @@ pub(in crate::authority) fn access_token(
     session: &Session,
     now: Timestamp,
 ) -> Result<Option<AccessToken>> {
-    let key = rotating_key(app, &claims, None)?;
-    let latest_expiry = key.latest_expiry(app, now).min(session.timeline.latest_token_expiry(settings, now));
     let subject_revoked_at = match subject_of(&claims) {
         Some(subject) => revoked_subject::last_since(app.id, TokensOf::Sessions(subject), now)?,
         None => None,
     };
-    let issuer = Issuer {
-        session: Some(session.id),
+    let terms = Terms {
+        source: Source::Session(session.id),
+        typ: settings.session_token_type.as_deref(),
         lifetime: settings.token_lifetime,
+        latest_expiry: session.timeline.latest_token_expiry(settings, now),
         subject_revoked_at,
-        ..key.issuer(app, latest_expiry)
     };
-    let headers = Object(settings.session_token_type.iter().map(|typ| ("typ".into(), Json::string(typ))).collect());
+    let token = mint_on_terms(app, claims, &terms, now)?;
+    Ok(meets_rule(app, &token.minted.token)?.then_some(token))
+}
+
+/// What a session, an API key or an exchange decides of its token. [`Issuer`] explains the fields.
+pub(in crate::authority) struct Terms<'a> {
+    pub source: Source<'a>,
+    pub typ: Option<&'a str>,
+    pub lifetime: Interval,
+    pub latest_expiry: Timestamp,
+    pub subject_revoked_at: Option<Timestamp>,
+}
+
+/// Mints a token with the current key of the app, or of the tenant that the claims name. It checks no privilege. `now`
+/// must have been read before this call, so that no token is dated after its key's retirement.
+pub(in crate::authority) fn mint_on_terms(
+    app: &App,
+    claims: Object,
+    terms: &Terms,
+    now: Timestamp,
+) -> Result<AccessToken> {
+    let Terms { source, typ, lifetime, latest_expiry, subject_revoked_at } = *terms;
+    let key = rotating_key(app, &claims, None)?;
+    let latest_expiry = key.latest_expiry(app, now).min(latest_expiry);
+    let issuer = Issuer { source, lifetime, subject_revoked_at, ..key.issuer(app, latest_expiry) };
+    let headers = Object(typ.iter().map(|&typ| ("typ".into(), Json::string(typ))).collect());
     let minted = mint(Request { claims, headers, expires_in: None }, &issuer, now)?;
-    Ok(meets_rule(app, &minted.token)?.then(|| AccessToken { minted, tenant: key.tenant.clone() }))
+    Ok(AccessToken { minted, tenant: key.tenant.clone() })
 }
 
 /// Returns the revocation id of the claims' subject, if they have one.
@@ -150,8 +173,8 @@ fn subject_of(claims: &Object) -> Option<Uuid> {
     claims.get("sub").and_then(Json::as_str).map(subject_revocation_id)
 }
 
-/// The rule sees the claims that signing has added, as it will when the token is verified.
-fn meets_rule(app: &App, token: &str) -> Result<bool> {
+/// Whether a new token meets the app's `claim_rule`. The rule sees the claims that signing has added, as it will when the token is verified.
+pub(in crate::authority) fn meets_rule(app: &App, token: &str) -> Result<bool> {
     if app.settings.claim_rule.is_none() {
         return Ok(true);
     }

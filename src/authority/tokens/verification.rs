@@ -12,6 +12,7 @@ use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::identity::Identity;
 use crate::jose::named::named_enum;
 use crate::jose::{Reason, Rejection};
+use crate::lifecycle::api_key;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::pg::jsonb::{Jsonb, JsonbBuffer};
@@ -53,6 +54,11 @@ impl Verified {
         self.0.claims.get()
     }
 
+    /// Makes the token this transaction's.
+    pub fn make_identity(&self) {
+        config::set_token(&self.0.token);
+    }
+
     pub fn into_claims(self) -> JsonbBuffer {
         self.0.claims.clone()
     }
@@ -85,13 +91,6 @@ pub(in crate::authority) enum Purpose {
 /// Verifies a token that the caller presents, by the app's keys, settings and revocations as last committed.
 pub fn verify(app: &App, token: &[u8], options: &VerifyOptions) -> Result<Verified> {
     check(app, token, options, Purpose::Presented)
-}
-
-/// Verifies a token and makes it this transaction's.
-pub fn authenticate(app: &App, token: &[u8]) -> Result<Verified> {
-    let verified = verify(app, token, &VerifyOptions::default())?;
-    config::set_token(&verified.token);
-    Ok(verified)
 }
 
 /// Verifies the token that this transaction has set. `None` if there is none, or if its key is not one of this app's.
@@ -211,6 +210,8 @@ impl SignedToken {
         }
         let detail = match revocation::find(self.app_id, &self.identity, state.1)? {
             Some(Revoked::Token) => return Err(token_revoked()),
+            Some(Revoked::EarlierToken) => "The token was exchanged for one that has been revoked or consumed.",
+            Some(Revoked::ApiKey) => "The token's API key was revoked.",
             Some(Revoked::Session) => "The token's session has ended.",
             Some(Revoked::Subject) => "The token's subject was revoked after it was issued.",
             Some(Revoked::AccessTokens) => "The token's claims are out of date. Refresh the session.",
@@ -255,6 +256,9 @@ pub(in crate::authority) fn check_signature(
     mut begin: impl FnMut(Step),
 ) -> Result<Loaded<Rc<SignedToken>>> {
     begin(Step::Format);
+    if token.starts_with(api_key::PREFIX.as_bytes()) {
+        return Err(Reason::Malformed.because("This is an API key, which only authenticate and exchange take.").into());
+    }
     let unverified = Unverified::decode(token)?;
     let text = unverified.encoded_header();
     let header = HEADERS

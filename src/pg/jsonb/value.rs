@@ -15,7 +15,7 @@ use crate::pg::error::{Error, Result};
 pub struct Jsonb<'a>(pub(super) &'a [u8]);
 
 /// A `jsonb` in Rust's own memory, which can be kept between calls.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct JsonbBuffer(pub(super) Vec<u8>);
 
 /// A `text` that is already in the database's encoding.
