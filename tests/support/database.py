@@ -38,6 +38,12 @@ class Login(NamedTuple):
     expires_in: int
 
 
+class ApiKey(NamedTuple):
+    id: uuid.UUID
+    text: str
+    expires_at: Any
+
+
 class Database:
     def __init__(self, **options: Any) -> None:
         self.options = {"client_encoding": "UTF8", **options}
@@ -128,6 +134,22 @@ class Database:
         answer = self.try_refresh(login.refresh, app)
         assert isinstance(answer, Login), answer
         return answer
+
+    def api_key(
+        self, claims: dict[str, Any] | None = None, app: str = "shop", name: str = "x", **options: Any
+    ) -> ApiKey:
+        return ApiKey(*self.call("create_api_key", app, {"sub": "ann"} | (claims or {}), name, **options))
+
+    def key_reason(self, key: str) -> str | None:
+        """Why a request with this API key is refused, or None."""
+        valid, reason, _ = self.call("try_authenticate", "shop", key)
+        return None if valid else str(reason)
+
+    def token_of(self, key: str) -> str:
+        """The token that is the identity of a request with this API key."""
+        with self.connection.transaction():
+            self.call("authenticate", "shop", key)
+            return str(self.one("SHOW pg_jwt_keys.token"))
 
     def kid(self, state: str, app: str = "shop", tenant: str | None = None) -> str:
         sql = "SELECT kid FROM jwt.keys WHERE app = %s AND state = %s AND tenant IS NOT DISTINCT FROM %s"

@@ -44,6 +44,7 @@ class Scene:
         db.call("drop_tenant", "shop", "gone")
         db.call("alter_app", "shop", session_idle_timeout="40 days")
         self.add_phone(db)
+        self.api_keys = self.add_api_keys(db) if is_updated(db) else {}
         self.open_to_web(db)
         self.columns = dict(db.rows(VIEWS))
         self.views = self.read_views(db)
@@ -55,6 +56,13 @@ class Scene:
         db.call("configure", "shop", {"session_lifetime": "5 days", "session_token_type": "at+jwt"}, "phone")
         db.run("UPDATE users SET role = 'guest' WHERE id = 'bob'")
         self.reasons[self.phone.access] = "revoked"
+
+    def add_api_keys(self, db: Database) -> dict[str, str | None]:
+        """Why each is refused. The revoked one has left a token."""
+        live, revoked = db.api_key(expires_in="1 year"), db.api_key()
+        self.reasons[db.token_of(revoked.text)] = "revoked"
+        db.call("revoke_api_key", "shop", revoked.id)
+        return {live.text: None, revoked.text: "revoked"}
 
     @staticmethod
     def open_to_web(db: Database) -> None:
@@ -72,6 +80,9 @@ class Scene:
         assert self.read_views(db) == self.views
         web = db.another(user="web")
         assert {token: web.reason(token) for token in self.reasons} == self.reasons
+        with web.connection.transaction():
+            web.run("SET TRANSACTION READ ONLY")
+            assert {key: web.key_reason(key) for key in self.api_keys} == self.api_keys
         with web.connection.transaction():
             assert web.one("SELECT count(*) FROM shop.orders") == 0
             web.call("authenticate", "shop", self.acme)
@@ -93,6 +104,8 @@ class Scene:
         assert web.reason(self.ended.access) == "revoked"
         token = web.refresh(self.phone).access
         assert (claims_of(token)["role"], web.reason(token, typ="at+jwt")) == ("guest", None)
+        if is_updated(db):
+            assert web.key_reason(db.api_key().text) is None
         db.create_app("blog")
         assert "critical" not in db.problems()
 
@@ -112,5 +125,8 @@ def exercise(db: Database) -> None:
     db.call("revoke_key", "shop", header_of(tokens[2])["kid"])
     assert db.reason(tokens[2]) == "key_revoked"
     assert db.call("logout", "shop", db.refresh(db.login()).refresh)
+    if is_updated(db):
+        assert db.key_reason(db.api_key({"sub": "erased"}).text) is None
+        db.call("erase_subject", "shop", "erased")
     db.call("drop_tenant", "shop", "acme")
     db.table("rotate", "shop")
