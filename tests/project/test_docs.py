@@ -10,7 +10,7 @@ import jwt
 import pytest
 
 from tests.support.cluster import HAS_CRON, ROOT, Cluster, new_master_key
-from tests.support.docs import BLOCK, run_examples
+from tests.support.docs import BLOCK, add_migrator, run_examples
 from tests.support.old_systems import old_systems
 from tests.support.tokens import jwk_of, new_key, private_pem, soon, tool
 
@@ -20,7 +20,9 @@ PAGES = [
     *sorted((ROOT / "docs").glob("*.md")),
 ]
 NODE = ROOT / "tests/node"
-RUNNABLE = [page for page in PAGES if BLOCK.search(page.read_text())]
+# The SQL of installing.md is run by add_migrator, before each page that is not for a superuser.
+RUNNABLE = [page for page in PAGES if BLOCK.search(page.read_text()) and page.name != "installing.md"]
+FOR_SUPERUSERS = {"operations.md", "bad-days.md"}
 
 
 def other_issuer(cluster: Cluster) -> str:
@@ -72,10 +74,29 @@ def test_the_examples_run(page: Path, new_cluster: Callable[[], Cluster]) -> Non
         pytest.skip("this server has no pg_cron")
     cluster = new_cluster().init()
     cluster.start_with_cron() if needs_cron else cluster.start()
-    cluster.psql(
-        "postgres", "CREATE EXTENSION pg_cron;" * needs_cron + "CREATE EXTENSION pg_jwt_keys;" * (page.parent != ROOT)
+    if needs_cron:
+        cluster.psql("postgres", "CREATE EXTENSION pg_cron")
+    if page.name in FOR_SUPERUSERS:
+        cluster.psql("postgres", "CREATE EXTENSION pg_jwt_keys")
+        user = "postgres"
+    else:
+        user = add_migrator(cluster, cron=needs_cron, imports_keys=page.name == "other-keys.md")
+    assert run_examples(page, cluster, PRELUDES[page.name](cluster) if page.name in PRELUDES else "", user) > 0
+
+
+def test_the_readme_runs_for_a_superuser_who_has_prepared_nothing(new_cluster: Callable[[], Cluster]) -> None:
+    assert run_examples(ROOT / "README.md", new_cluster().init().start()) > 0
+
+
+def test_the_role_for_migrations_is_no_superuser_even_after_a_superusers_block(
+    new_cluster: Callable[[], Cluster], tmp_path: Path
+) -> None:
+    ask = "RESET ROLE; RESET SESSION AUTHORIZATION; SHOW is_superuser;\n-- → "
+    page, cluster = tmp_path / "page.md", new_cluster().init().start()
+    page.write_text(
+        "".join(f"```sql\n{text}\n```\n" for text in (f"{ask}off", f"-- As a superuser\n{ask}on", f"{ask}off"))
     )
-    assert run_examples(page, cluster, PRELUDES[page.name](cluster) if page.name in PRELUDES else "") > 0
+    assert run_examples(page, cluster, user=add_migrator(cluster)) == 3
 
 
 def test_every_link_between_pages_leads_somewhere_and_the_readme_lists_every_page() -> None:

@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.cluster import ROOT, Cluster
 from tests.support.database import Database, Login
-from tests.support.docs import run_examples
+from tests.support.docs import add_migrator, run_examples
 from tests.support.old_systems import old_systems
 from tests.support.tokens import claims_of, header_of
 
@@ -18,8 +18,7 @@ AS_WEB = "-c role=web"
 @pytest.fixture
 def migrated(new_cluster: Callable[[], Cluster]) -> Cluster:
     cluster = new_cluster().init().start()
-    cluster.psql("postgres", "CREATE EXTENSION pg_jwt_keys")
-    run_examples(ROOT / "docs/migrating.md", cluster, old_systems(cluster))
+    run_examples(ROOT / "docs/migrating.md", cluster, old_systems(cluster), add_migrator(cluster))
     return cluster
 
 

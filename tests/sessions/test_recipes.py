@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.cluster import ROOT, Cluster
 from tests.support.database import Login, failure
-from tests.support.docs import run_examples
+from tests.support.docs import add_migrator, run_examples
 from tests.support.tokens import claims_of
 
 
@@ -17,8 +17,7 @@ class Site:
 
     def __init__(self, cluster: Cluster) -> None:
         self.db = cluster.connect()
-        self.db.run("CREATE EXTENSION pg_jwt_keys")
-        run_examples(ROOT / "docs/sessions.md", cluster)
+        run_examples(ROOT / "docs/sessions.md", cluster, user=add_migrator(cluster))
         self.db.run("""
             INSERT INTO auth.users VALUES ('sue', 'support'), ('sam', 'support');
             UPDATE auth.users SET password_hash = crypt('pw', gen_salt('bf', 4))""")

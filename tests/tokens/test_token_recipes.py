@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.cluster import ROOT, Cluster
 from tests.support.database import Database, failure
-from tests.support.docs import run_examples
+from tests.support.docs import add_migrator, run_examples
 
 HOOK = "https://partner.example/hook"
 
@@ -16,8 +16,7 @@ HOOK = "https://partner.example/hook"
 def db() -> Iterator[Database]:
     """The database as the page leaves it."""
     with Cluster() as cluster, cluster.init().start().connect() as admin:
-        admin.run("CREATE EXTENSION pg_jwt_keys")
-        run_examples(ROOT / "docs/recipes.md", cluster)
+        run_examples(ROOT / "docs/recipes.md", cluster, user=add_migrator(cluster))
         yield admin
 
 
