@@ -4,7 +4,7 @@ import re
 import signal
 import subprocess
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 from benches.common import ACCESS_TOKEN, CLAIMS, Result, at_most, create_app, medians, milliseconds
@@ -110,13 +110,16 @@ def many_users(cluster: Cluster, db: Database) -> Iterator[tuple[str, dict[str, 
         yield protocol, take_turns({table: command(table, protocol) for table in variants}, cluster.env)
 
 
-def take_turns(commands: Mapping[str, list[str]], env: Mapping[str, str]) -> dict[str, float]:
+def take_turns(
+    commands: Mapping[str, list[str]], env: Mapping[str, str], warm_up: Callable[[], None] = lambda: None
+) -> dict[str, float]:
     """Transactions per second of each pgbench. One runs at a time, for 50 ms, so that the machine's drift cancels."""
-    runs, seconds = {}, dict.fromkeys(commands, 0.0)
-    for name, command in commands.items():
-        runs[name] = subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True)
-        runs[name].send_signal(signal.SIGSTOP)
+    runs = {name: subprocess.Popen(each, env=env, stdout=subprocess.PIPE, text=True) for name, each in commands.items()}
+    seconds = dict.fromkeys(commands, 0.0)
     try:
+        warm_up()
+        for run in runs.values():
+            run.send_signal(signal.SIGSTOP)
         while running := [name for name, run in runs.items() if run.poll() is None]:
             for name in running:
                 start = time.monotonic()
