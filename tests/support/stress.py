@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import psycopg
 
+from tests.support import key_races
 from tests.support.cluster import HAS_REPACK, Cluster
 from tests.support.database import NO_GRACE, Database, Login, unique
 from tests.support.tokens import claims_of, header_of
@@ -114,6 +115,7 @@ class Stress:
     def __init__(self, cluster: Cluster, db: Database) -> None:
         self.cluster, self.db, self.oracle = cluster, db, Oracle()
         db.create_app(algorithms=ALGORITHMS, token_lifetime="1 day", refresh_reuse_window="10 minutes", **NO_GRACE)
+        db.call("configure", "shop", {"self_service": True, "exchange_audiences": ["billing"]})
         if HAS_REPACK:
             db.run("CREATE EXTENSION pg_repack")
         self.signer = db.new_role()
@@ -398,6 +400,8 @@ class Stress:
         users |= {self.refresh_and_roll_back: 1, self.count_in_session: 3, self.change_role: 1}
         admin: dict[Step, int] = {self.rotate: 1, self.alter: 4, self.grant: 1, self.drop_tenant: 1}
         admin |= {self.change_timeouts: 1, self.change_client: 2}
+        keys: dict[Step, int] = {key_races.key_against_revocation: 1, key_races.exchange_against_revocation: 2}
+        keys |= {key_races.crowd_on_one_key: 1}
         maintenance: dict[Step, int] = {self.maintain: 12, self.flood: 1}
         if HAS_REPACK:
             maintenance[self.repack] = 1
@@ -407,6 +411,7 @@ class Stress:
             *[(self.db, users, 0.01)] * 2,
             (self.db, {self.revoke: 8, self.end_session: 4, self.roll_back: 2, self.drop_tenant: 1}, 0.02),
             (self.db, admin, 0.05),
+            (self.db, keys, 0.05),
             (self.db, maintenance, 0.05),
         ]
         self.run_actors(actors, seconds, str(seed))
