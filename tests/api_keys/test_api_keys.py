@@ -116,7 +116,8 @@ def test_a_connection_signs_once_until_the_token_is_half_spent_or_refused(shop: 
     first = shop.token_of(key)
     assert shop.token_of(key) == first
     shop.call("revoke_token", "shop", first)
-    assert (second := shop.token_of(key)) != first
+    second = shop.token_of(key)
+    assert second != first
     shop.call("revoke_key", "shop", header_of(second)["kid"])
     shop.call("alter_app", "shop", token_lifetime="2 seconds")
     third = shop.token_of(key)

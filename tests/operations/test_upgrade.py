@@ -96,6 +96,7 @@ def test_nothing_is_stored_in_the_old_catalog_that_would_make_the_old_library_re
 def test_what_is_new_asks_for_the_update_on_the_old_catalog(old: Database) -> None:
     old.create_app()
     calls = [("grant", "shop", "inspect", "web"), ("configure", "shop", {"ended_session_retention": "1 day"})]
+    calls += [("configure", "shop", {"self_service": True}), ("configure", "shop", {"exchange_audiences": ["billing"]})]
     for call in calls:
         assert UPDATE in (old.fails("55000", *call).message_hint or "")
     old.run(UPDATE)

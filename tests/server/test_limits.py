@@ -124,8 +124,9 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         db.kid("next"),
         private_pem(new_key()),
     ]
-    login = db.login()
-    texts += ["ann", login.refresh, login.refresh[:-1], login.access]
+    db.call("configure", "shop", {"self_service": True, "exchange_audiences": ["billing"]})
+    login, api_key = db.login({"scope": "HS256"}), db.api_key()
+    texts += [api_key.text, api_key.text[:-1], "ann", login.refresh, login.refresh[:-1], login.access]
     texts += [f"{b64({'alg': 'ES256', 'kid': db.kid('current')})}.e30.{b64(bytes(64))}"]
     samples = {
         "text": texts,
@@ -155,7 +156,7 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
         "boolean": ["true", "false"],
         "jsonpath": ["$", "true", "strict $.a.b", "$.**", "$.exp / 0", '$.sub like_regex "a"', "$.*.datetime()"],
         "anycompatible": ["", "x"],
-        "uuid": [str(login.id), "00000000-0000-0000-0000-000000000000"],
+        "uuid": [str(login.id), str(api_key.id), "00000000-0000-0000-0000-000000000000"],
         "tid": ["(0,0)", "(0,1)", "(0,65535)", "(4294967295,1)"],
         "regrole": ["-", "postgres", "4294967295"],
     }
@@ -171,6 +172,7 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
     usual_for_one: dict[tuple[str, str, str], object] = {
         ("create_app", "app", "text"): "other",
         ("add_tenant", "tenant", "text"): "new",
+        ("exchange", "audience", "text"): "billing",
         ("import_key", "key", "bytea"): private_pem(key).encode(),
         ("verify_with", "token", "text"): db.call("sign_with", {}, SECRET, "HS256"),
         ("verify_with", "key", "text"): json.dumps({"kty": "oct", "k": b64(SECRET)}),
@@ -199,7 +201,9 @@ def test_no_argument_gives_an_internal_error(db: Database) -> None:
                 db.run(sql, *values)
         except psycopg.Error as error:
             state = error.sqlstate or "crash"
-        assert state in {None, "22023", "28000", "42704", "42710", "54000", "55000"}, (sql, values)
+        # Even a superuser cannot ask for a scope or an audience that is not theirs.
+        denied = {"42501"} if name in ("create_my_api_key", "exchange") else set()
+        assert state in {None, "22023", "28000", "42704", "42710", "54000", "55000"} | denied, (sql, values)
         if state is None:
             have_succeeded.add((name, *types))
     # A function that refused every call may never have looked past its first argument.

@@ -247,7 +247,7 @@ def test_no_row_is_false_exactly_when_try_verify_accepts_and_the_first_has_its_r
         assert not any(signature[at : at + 8] in str(rows) for at in range(len(signature) - 8))
         seen.add(reason)
     every_reason = set(re.findall(r"^reason (\w+)", (ROOT / "tests/interface.txt").read_text(), re.M))
-    assert every_reason - seen <= {"missing", "wrong_type", "denied", "reused", "unknown_session"}
+    assert every_reason - seen <= {"missing", "wrong_type", "denied", "reused", "unknown_session", "unknown_api_key"}
 
 
 def test_a_value_that_the_clients_encoding_lacks_is_escaped(shop: Database) -> None:
