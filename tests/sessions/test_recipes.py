@@ -1,13 +1,14 @@
 """What the functions in docs/sessions.md must refuse, called by the role that serves requests."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pytest
 
 from tests.support.cluster import ROOT, Cluster
-from tests.support.database import Login, failure
+from tests.support.database import Login, failure, wait_for
 from tests.support.docs import add_migrator, run_examples
 from tests.support.tokens import claims_of
 
@@ -26,10 +27,18 @@ class Site:
     def log_in(self, name: str) -> Login:
         return Login(*self.web.one("SELECT * FROM api.login(%s, 'pw', NULL)", name))
 
-    def call(self, token: str, sql: str, *parameters: Any) -> list[Any]:
+    def call(self, token: str, sql: str, *parameters: Any, schema: str = "api") -> list[Any]:
         with self.web.connection.transaction():
             self.web.call("authenticate", "shop", token)
-            return self.web.rows(f"SELECT * FROM api.{sql}", *parameters)
+            return self.web.rows(f"SELECT * FROM {schema}.{sql}", *parameters)
+
+    def new_key(self, login: Login, scopes: str = "{orders:read}") -> str:
+        return str(self.call(login.access, "create_my_api_key('shop', 'x', %s)", scopes, schema="jwt")[0][1])
+
+    def refuses_devices(self, token: str, session: Login) -> None:
+        failure("42501", lambda: self.call(token, "my_sessions('shop')", schema="jwt"))
+        failure("42501", lambda: self.call(token, "end_my_session('shop', %s)", session.id, schema="jwt"))
+        assert self.web.reason(session.access) is None
 
 
 @pytest.fixture
@@ -47,16 +56,20 @@ def site(new_cluster: Callable[[], Cluster]) -> Site:
     ],
     ids=["disabled", "password", "renamed", "deleted"],
 )
-def test_a_user_who_is_shut_out_loses_every_session_and_api_token_for_good(site: Site, change: str) -> None:
-    bob, api_token, sue = site.log_in("bob"), site.db.sign({"sub": "bob"}), site.log_in("sue")
+def test_a_user_who_is_shut_out_loses_every_session_api_key_and_token_for_good(site: Site, change: str) -> None:
+    bob, signed, sue = site.log_in("bob"), site.db.sign({"sub": "bob"}), site.log_in("sue")
+    key = site.new_key(bob)
     site.db.run(change)
-    assert [site.web.reason(token) for token in (bob.access, api_token, sue.access)] == ["revoked", "revoked", None]
+    assert site.web.key_reason(key) == "revoked"
+    assert [site.web.reason(token) for token in (bob.access, signed, sue.access)] == ["revoked", "revoked", None]
     assert site.web.try_refresh(bob.refresh) == "revoked"
 
 
 def test_no_login_picks_any_client_or_admits_a_disabled_user(site: Site) -> None:
     for arguments in (("bob", "pw", "support"), ("bob", "pw", None), ("bob", None, "web"), (None, "pw", "web")):
         assert site.web.rows("SELECT * FROM api.login(%s, %s, NULL, %s)", *arguments) == []
+    site.db.run("UPDATE auth.users SET password_hash = crypt(repeat('x', 72), gen_salt('bf', 4)) WHERE id = 'sue'")
+    assert [len(site.web.rows("SELECT * FROM api.login('sue', %s, NULL)", "x" * n)) for n in (72, 73)] == [1, 0]
     site.db.run("UPDATE auth.users SET disabled = true WHERE id = 'bob'")
     assert site.web.rows("SELECT * FROM api.login('bob', 'pw', NULL)") == []
     site.web.sql_fails("42501", "SELECT auth.claims_for('{}')")
@@ -72,6 +85,28 @@ def test_a_user_who_leaves_an_organisation_loses_its_claim_at_once(site: Site) -
     assert "orgId" not in claims_of(site.web.refresh(ann).access)
 
 
+def test_a_key_stays_in_its_organisation_follows_the_role_and_is_denied_when_its_owner_leaves(site: Site) -> None:
+    site.db.run(
+        "UPDATE auth.users SET role = 'admin' WHERE id = 'ann'; INSERT INTO auth.members VALUES ('ann', 'globex')"
+    )
+    ann = site.log_in("ann")
+    in_none = site.new_key(ann)
+    site.call(ann.access, "switch_to('acme')")
+    ann = site.web.refresh(ann)
+    in_acme = site.new_key(ann, "{orders:read,orders:write}")
+    site.call(ann.access, "switch_to('globex')")
+
+    def rights(key: str) -> tuple[str | None, str]:
+        claims = site.web.call("authenticate", "shop", key)
+        return claims.get("orgId"), claims["scope"]
+
+    assert [rights(in_none), rights(in_acme)] == [(None, "orders:read"), ("acme", "orders:read orders:write")]
+    site.db.run("UPDATE auth.users SET role = 'member' WHERE id = 'ann'")
+    assert rights(in_acme) == ("acme", "orders:read")
+    site.db.run("DELETE FROM auth.members WHERE org = 'acme'")
+    assert (site.web.key_reason(in_acme), rights(in_none)) == ("denied", (None, "orders:read"))
+
+
 def test_only_support_impersonates_only_members_and_no_longer_than_its_own_session(site: Site) -> None:
     sue = site.log_in("sue")
     ((as_bob, refresh_token),) = site.call(sue.access, "impersonate('bob')")
@@ -80,7 +115,7 @@ def test_only_support_impersonates_only_members_and_no_longer_than_its_own_sessi
     site.web.sql_fails("42501", "SELECT api.impersonate('bob')")
     site.db.run("INSERT INTO auth.codes VALUES ('bob', '1', 'infinity')")
     assert site.call(as_bob, "step_up('1')") == []
-    assert site.call(as_bob, "log_out_device(%s)", site.log_in("bob").id) == [(False,)]
+    site.refuses_devices(as_bob, site.log_in("bob"))
     site.db.run("UPDATE auth.users SET role = role")
     assert site.web.reason(as_bob) is None
     again = site.web.try_refresh(refresh_token)
@@ -133,12 +168,59 @@ def test_a_login_waits_for_a_change_of_password_and_then_fails(site: Site) -> No
         assert login.result() == []
 
 
-def test_an_api_token_cannot_use_the_functions_that_are_for_a_session(site: Site) -> None:
-    sue, token = site.log_in("sue"), site.db.sign({"sub": "sue", "scope": "orders:read"})
-    site.db.run("INSERT INTO auth.codes VALUES ('sue', '1', 'infinity')")
-    assert [site.call(token, call) for call in ("my_devices()", "step_up('1')")] == [[], []]
-    assert site.call(token, "log_out_device(%s)", sue.id) == [(False,)]
-    failure("28000", lambda: site.call(token, "impersonate('bob')"))
+@pytest.fixture
+def program(site: Site, monkeypatch: pytest.MonkeyPatch) -> Iterator[dict[str, Any]]:
+    """The names that the page's Python defines. Bob and Sam have Argon2 hashes of `pw`."""
+    (code,) = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/sessions.md").read_text(), re.MULTILINE | re.DOTALL)
+    for name, value in {"PGHOST": site.db.options["host"], "PGPORT": "5432", "PGDATABASE": "postgres"}.items():
+        monkeypatch.setenv(name, value)
+    names: dict[str, Any] = {}
+    exec(code, names)
+    with names["pool"]:
+        site.db.run("UPDATE auth.users SET password_hash = %s WHERE id IN ('bob', 'sam')", names["hasher"].hash("pw"))
+        yield names
+
+
+def test_the_argon2_login_takes_only_the_right_password_and_only_its_role_starts_sessions(
+    site: Site, program: dict[str, Any]
+) -> None:
+    site.db.run(
+        "UPDATE auth.users SET disabled = true WHERE id = 'sam'; INSERT INTO auth.users VALUES ('new', 'member')"
+    )
+    bob = Login(*program["log_in"]("bob", "pw", {"name": "laptop"}))
+    assert site.call(bob.access, "my_sessions('shop')", schema="jwt")[0][:2] == (bob.id, {"name": "laptop"})
+    # The empty password is the decoy's. Sue's hash is bcrypt's.
+    for name, password in [("bob", "pw2"), ("bob", ""), ("nobody", ""), ("new", ""), ("sam", "pw"), ("sue", "pw")]:
+        assert program["log_in"](name, password, {}) is None
+    site.web.sql_fails("42501", "SELECT auth.start_session('bob', '', NULL)")
+    site.web.sql_fails("42501", "SELECT password_hash FROM auth.users")
+    site.db.another(user="logins").fails("42501", "sign", "shop")
+
+
+def test_the_argon2_login_waits_for_a_change_of_password_and_then_fails(site: Site, program: dict[str, Any]) -> None:
+    site.db.run("BEGIN; UPDATE auth.users SET password_hash = 'another' WHERE id = 'bob'")
+    watcher = site.db.another()
+    with ThreadPoolExecutor(1) as pool:
+        login = pool.submit(program["log_in"], "bob", "pw", {})
+        wait_for(
+            lambda: watcher.rows("SELECT 1 FROM pg_stat_activity WHERE usename = 'logins' AND wait_event_type = 'Lock'")
+        )
+        site.db.run("COMMIT")
+        assert login.result() is None
+
+
+def test_an_api_key_or_a_signed_token_cannot_use_the_functions_that_are_for_a_session(site: Site) -> None:
+    sue = site.log_in("sue")
+    site.db.run(
+        "INSERT INTO auth.codes VALUES ('sue', '1', 'infinity'); INSERT INTO auth.members VALUES ('sue', 'acme')"
+    )
+    for token in (site.new_key(sue), site.db.sign({"sub": "sue", "scope": "orders:read"})):
+        assert site.call(token, "step_up('1')") == []
+        site.refuses_devices(token, sue)
+        failure("28000", lambda token=token: site.call(token, "impersonate('bob')"))
+        site.call(token, "switch_to('acme')")
+        assert "orgId" not in site.web.call("authenticate", "shop", token)
+    assert "orgId" not in claims_of(site.web.refresh(sue).access)
 
 
 def test_with_no_claims_function_a_user_gets_no_organisation_by_asking(site: Site) -> None:

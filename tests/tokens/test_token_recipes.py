@@ -1,14 +1,17 @@
 """What the functions in docs/recipes.md must refuse, each called by the role that will really call it."""
 
+import re
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import pytest
 
 from tests.support.cluster import ROOT, Cluster
-from tests.support.database import Database, failure
+from tests.support.database import ApiKey, Database, failure
 from tests.support.docs import add_migrator, run_examples
 
+PAGE = (ROOT / "docs/recipes.md").read_text()
 HOOK = "https://partner.example/hook"
 
 
@@ -24,31 +27,94 @@ def as_role(db: Database, role: str) -> Database:
     return db.another(options=f"-c role={role}")
 
 
-def request(db: Database, token: str, call: str, *parameters: Any) -> Any:
-    with as_role(db, "web") as web, web.connection.transaction():
-        web.call("authenticate", "shop", token)
-        return web.one(f"SELECT * FROM api.{call}", *parameters)
+def request(db: Database, token: str, sql: str, *parameters: Any, role: str = "web") -> list[Any]:
+    with as_role(db, role) as caller, caller.connection.transaction():
+        caller.call("authenticate", "shop", token)
+        return caller.rows(sql, *parameters)
 
 
-def test_only_a_users_own_session_makes_or_deletes_api_tokens_and_only_with_known_scopes(db: Database) -> None:
-    cy, di, acting = (db.login(claims).access for claims in ({"sub": "cy"}, {"sub": "di"}, {"sub": "cy", "act": {}}))
-    token_id, token = request(db, cy, "new_token('{orders:read}')")
-    for caller, scopes in [
-        (token, "{orders:read}"),
-        (acting, "{orders:read}"),
-        (cy, "{orders:write}"),
-        (cy, '{"orders:read orders:write"}'),
-        (cy, None),
+def member(db: Database, name: str, org: str = "initech", **claims: Any) -> str:
+    """The access token of a new session in the organisation, in which the user may read orders and invoices."""
+    db.run(
+        "INSERT INTO internal.members VALUES (%s, %s, 'orders:read invoices:read') ON CONFLICT DO NOTHING", name, org
+    )
+    return db.login({"sub": name, "orgId": org} | claims).access
+
+
+def new_key(db: Database, token: str, scopes: str | None = "{orders:read}") -> ApiKey:
+    return ApiKey(*request(db, token, "SELECT * FROM jwt.create_my_api_key('shop', 'x', %s)", scopes)[0])
+
+
+def test_only_a_users_own_session_makes_or_revokes_api_keys_and_only_with_its_own_scopes(db: Database) -> None:
+    cy, di, acting = member(db, "cy"), member(db, "di"), member(db, "cy", act={})
+    key, revoke = new_key(db, cy), "SELECT jwt.revoke_my_api_key('shop', %s)"
+    for sqlstate, caller, scopes in [
+        ("42501", key.text, "{orders:read}"),
+        ("42501", acting, "{orders:read}"),
+        ("42501", cy, "{orders:write}"),
+        ("42501", db.login({"sub": "cy", "scope": "orders:read"}).access, "{orders:read}"),
+        ("42501", cy, '{"orders:read orders:write"}'),
+        ("22023", cy, None),
     ]:
-        failure("42501", lambda caller=caller, scopes=scopes: request(db, caller, "new_token(%s)", scopes))
-    as_role(db, "web").sql_fails("42501", "SELECT api.new_token('{orders:read}')")
-    for stranger in (di, token, acting):
-        request(db, stranger, "delete_token(%s)", token_id)
-    for weak in (token, acting):
-        request(db, weak, "log_out_everywhere()")
-    assert [db.reason(each) for each in (token, cy)] == [None, None]
-    request(db, cy, "log_out_everywhere()")
-    assert [db.reason(each) for each in (token, cy, di)] == ["revoked", "revoked", None]
+        failure(sqlstate, lambda caller=caller, scopes=scopes: new_key(db, caller, scopes))
+    as_role(db, "web").fails("42501", "create_my_api_key", "shop", "x", "{orders:read}")
+    assert request(db, di, revoke, key.id) == [(False,)]
+    for weak in (key.text, acting):
+        failure("42501", lambda weak=weak: request(db, weak, revoke, key.id))
+    assert db.key_reason(key.text) is None
+
+
+def test_only_a_users_own_session_logs_out_everywhere_and_that_ends_the_keys_too(db: Database) -> None:
+    statements = re.findall(r"^SELECT .* FROM jwt\.my_\w+\('shop'\);$", PAGE.split("## Logout")[1], re.MULTILINE)
+    laptop, phone, stranger, acting = member(db, "fay"), member(db, "fay"), member(db, "gus"), member(db, "fay", act={})
+    key = new_key(db, phone).text
+    for weak, sql in product((key, acting), statements):
+        failure("42501", lambda weak=weak, sql=sql: request(db, weak, sql))
+    assert [db.key_reason(each) for each in (key, laptop, phone)] == [None] * 3
+    request(db, laptop, "".join(statements))
+    assert [db.key_reason(each) for each in (key, laptop, phone, stranger)] == ["revoked"] * 3 + [None]
+
+
+def test_a_key_follows_its_owners_scopes_and_is_denied_once_they_leave_its_organisation(db: Database) -> None:
+    member(db, "hal", "hooli")
+    key = new_key(db, member(db, "hal"), "{orders:read,invoices:read}").text
+    db.run("UPDATE internal.members SET scope = 'orders:read orders:write' WHERE user_id = 'hal'")
+    assert request(db, key, "SELECT shop.jwt_claim('orgId'), shop.jwt_claim('scope')") == [("initech", "orders:read")]
+    db.run("DELETE FROM internal.members WHERE user_id = 'hal' AND org = 'initech'")
+    assert db.key_reason(key) == "denied"
+    as_role(db, "web").fails("28000", "exchange", "shop", key, "billing")
+
+
+def test_a_queued_job_expires_outlives_a_logout_and_is_hidden_from_requests(db: Database) -> None:
+    (enqueue,) = re.findall(r"^INSERT INTO api\.queue.*;$", PAGE, re.MULTILINE)
+    ida, jobs = member(db, "ida"), as_role(db, "jobs")
+    request(db, ida, f"SELECT; {enqueue}")
+    as_role(db, "web").sql_fails("42501", "SELECT api_key FROM api.queue")
+    key = jobs.one("DELETE FROM api.queue RETURNING api_key")
+    assert (
+        db.one(
+            "SELECT round(extract(epoch FROM expires_at - created_at) / 3600) FROM jwt.api_keys WHERE subject = 'ida'"
+        )
+        == 24
+    )
+    db.call("end_sessions", "shop", "ida")
+    assert request(db, key, "SELECT shop.jwt_claim('sub')", role="jobs") == [("ida",)]
+    db.run("DELETE FROM internal.members WHERE user_id = 'ida'")
+    assert jobs.key_reason(key) == "denied"
+
+
+def test_an_exchange_gives_no_link_no_other_audience_and_no_more_scopes_and_ends_with_its_source(db: Database) -> None:
+    web, jo = as_role(db, "web"), member(db, "jo")
+    key = new_key(db, jo).text
+    for audience in ("magic-link", "api", "service:billing", HOOK):
+        web.fails("42501", "exchange", "shop", key, audience)
+    web.fails("42501", "exchange", "shop", key, "billing", "{invoices:read}")
+    tokens = [web.call("exchange", "shop", source, "billing")[0] for source in (jo, key)]
+    assert [web.key_reason(token) for token in tokens] == ["wrong_audience"] * 2
+    db.call("end_sessions", "shop", "jo")
+    assert [web.reason(token, audience="billing") for token in tokens] == ["revoked", None]
+    db.call("revoke_subject", "shop", "jo")
+    assert web.reason(tokens[1], audience="billing") == "revoked"
 
 
 def test_a_link_logs_in_once_and_nothing_else_is_a_link(db: Database) -> None:
@@ -82,7 +148,7 @@ def test_each_role_calls_only_its_own_functions_and_none_is_in_the_apps_schema(d
     for role, calls in {"web": [link, hook, service], "jobs": [service], "shipping": [link, hook]}.items():
         caller = as_role(db, role)
         caller.fails("42501", "sign", "shop")
-        for call in calls:
+        for call in [*calls, "claims_for('{}')"]:
             caller.sql_fails("42501", f"SELECT internal.{call}")
     assert db.reason(db.another(user="shipping").one("SELECT internal.service_token('api')")) == "wrong_audience"
     assert (
