@@ -4,7 +4,11 @@
 //! raised at any time, so every rule allows for the maximum leeway, not for the present one.
 
 use super::{Life, MAX_LEEWAY, Origin, Settings, State};
-use crate::jose::Timestamp;
+use crate::jose::{DAY, Timestamp};
+
+/// How long after a revocation an API key may still get tokens that it refuses. That goes on until the revocation has
+/// committed, and has reached every standby.
+pub const LATEST_MINT: i64 = DAY;
 
 /// Returns the cutoff for revoked tokens: a token that expired before it can never verify again.
 pub fn token_horizon(now: Timestamp) -> Timestamp {

@@ -2,6 +2,8 @@
 //!
 //! A revoked key also has an entry with no end in the list of revoked tokens, because a request may mint a token from
 //! it until the revocation has committed, or has reached the standby. That entry gets an end when the row is deleted.
+//!
+//! Locks are taken in this order: sessions' rows, the app's row, [`lock_changes`], keys' rows.
 
 use uuid::Uuid;
 
@@ -11,6 +13,7 @@ use super::schema::{API_KEY, API_KEY_BY_END, API_KEY_BY_HASH, API_KEY_BY_ID, API
 use super::{catalog, revoked_token};
 use crate::jose::Timestamp;
 use crate::jose::identity::{api_key_revocation_id, new_id};
+use crate::lifecycle::retention::LATEST_MINT;
 use crate::pg::error::Result;
 use crate::pg::jsonb::JsonbBuffer;
 use crate::pg::table::Condition::{self, Before, Int, NotBefore, Text};
@@ -41,9 +44,9 @@ pub struct KeyRevocation {
     pub role: String,
 }
 
-/// Takes an advisory lock on the making of the app's keys until this transaction ends. Whoever makes one takes it
+/// Takes an advisory lock on the app's keys until this transaction ends. Whoever makes or revokes one key takes it
 /// shared, and whoever must find them all takes it exclusive.
-pub fn lock_creation(app_id: i64, mode: LockMode) -> Result<()> {
+pub fn lock_changes(app_id: i64, mode: LockMode) -> Result<()> {
     API_KEY.lock_value(Lockable::Int(app_id), mode).map(drop)
 }
 
@@ -116,13 +119,13 @@ pub fn revoke_of_subject(app_id: i64, subject: &str) -> Result<()> {
     revoke_all(app_id, API_KEY_BY_SUBJECT.all(&conditions, |row| row.get("id"))?, "revoke_subject")
 }
 
-/// Revokes all the app's keys whose stored claims pass the test. It waits for every open transaction that has made a
-/// key, and blocks new ones until this transaction ends.
+/// Revokes all the app's keys whose stored claims pass the test. It waits for every open transaction that has made or
+/// revoked a key, and blocks new ones until this transaction ends.
 pub fn revoke_matching(app_id: i64, cause: &str, test: impl Fn(&JsonbBuffer) -> bool) -> Result<()> {
     if !catalog::current()?.has_api_keys() {
         return Ok(());
     }
-    lock_creation(app_id, LockMode::Exclusive)?;
+    lock_changes(app_id, LockMode::Exclusive)?;
     let mut ids = vec![];
     API_KEY_BY_ID.each(&[Int(app_id)], |row| {
         let id = backend::with_temporary_context(|| test(&row.get("claims")?).then(|| row.get("id")).transpose())?;
@@ -169,7 +172,7 @@ fn prepare_deletion(app: &App, row: &Row) -> Result<RowId> {
     backend::with_temporary_context(|| {
         let id = api_key_revocation_id(row.get("id")?);
         if REVOKED_TOKENS.remove(app.id, &id, Timestamp::MAX)? {
-            let last_minted = backend::now().max(row.get("last_used_at")?);
+            let last_minted = backend::now().max(row.get("last_used_at")?).plus(LATEST_MINT);
             REVOKED_TOKENS.add(app.id, &id, last_minted.plus(app.settings.longest_token_lifetime()))?;
         }
         Ok(row.id())

@@ -82,7 +82,7 @@ def test_a_key_that_has_yet_to_commit_is_revoked_too(shop: Database, call: tuple
 def test_a_standby_takes_keys_and_a_revocation_covers_what_it_minted_while_behind(
     new_cluster: Callable[[], Cluster],
 ) -> None:
-    primary = new_cluster().init().start()
+    primary = new_cluster().init().start({"wal_consistency_checking": "all"})
     with primary.new_database() as db:
         db.create_app()
         add_users(db, "postgres")
@@ -122,3 +122,32 @@ def test_a_wrong_clock_neither_revives_nor_prolongs_nor_loses_a_key(new_cluster:
         assert [db.key_reason(key.text) for key in (kept, revoked, early)] == [None, "revoked", None]
         assert db.one("SELECT expires_at < now() + '25 hours' FROM jwt.api_keys WHERE id = %s", early.id)
         assert "critical" not in db.problems()
+
+
+def test_a_token_from_while_a_change_stayed_open_is_refused_until_it_expires(
+    new_cluster: Callable[[], Cluster],
+) -> None:
+    cluster = new_cluster().init().with_movable_clock().start()
+    with cluster.new_database() as db:
+        db.create_app(token_lifetime="1 hour", max_token_lifetime="1 hour")
+        key, slow = db.api_key().text, db.another()
+        with slow.connection.transaction():
+            slow.call("revoke_access_tokens", "shop", "ann")
+            cluster.set_clock("+40m")
+            token = db.token_of(key)
+        cluster.set_clock("+80m")
+        db.table("rotate", "shop")
+        assert db.reason(token) == "revoked"
+
+
+def test_an_erasure_and_a_dropped_tenant_do_not_deadlock(shop: Database) -> None:
+    shop.call("add_tenant", "shop", "acme")
+    key, dropper, eraser = shop.api_key({"orgId": "acme"}), shop.another(), shop.another()
+    with ThreadPoolExecutor(1) as pool:
+        with dropper.connection.transaction():
+            dropper.call("add_tenant", "shop", "other")
+            erasing = pool.submit(eraser.call, "erase_subject", "shop", "ann")
+            shop.wait_until_blocked(eraser)
+            dropper.call("drop_tenant", "shop", "acme")
+        erasing.result()
+    assert shop.key_reason(key.text) == "unknown_api_key"

@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import Any
 
 import jwt
 import pytest
@@ -122,20 +123,30 @@ def test_a_users_key_stores_their_subject_and_tenant_and_some_of_their_scopes(sh
         outcomes = [web.one("SELECT shop.jwt_revoke_my_api_key(%s)", each.id) for each in (bobs, key, key)]
         assert (outcomes, web.table("my_api_keys", "shop")) == ([False, True, False], [])
     assert (web.key_reason(key.text), web.key_reason(bobs.text)) == ("revoked", None)
+    web.run("BEGIN")
+    web.call("authenticate", "shop", shop.login({"cnf": {"jkt": "x"}}).access)
+    web.fails("42501", "create_my_api_key", "shop", "x", "{}")
 
 
-@pytest.mark.parametrize("first", ["the key", "the revocation"])
+@pytest.mark.parametrize("first", ["the key", "a replacement", "the revocation"])
 @pytest.mark.parametrize("call", [("revoke_subject", "ann"), ("drop_tenant", "acme")])
 def test_no_key_slips_past_a_revocation(shop: Database, web: Database, call: tuple[str, str], first: str) -> None:
     shop.call("add_tenant", "shop", "acme")
     login, admin = shop.login({"orgId": "acme"}), shop.another()
+    old = shop.api_key({"orgId": "acme"})
     web.run("BEGIN")
     web.call("authenticate", "shop", login.access)
     with ThreadPoolExecutor(1) as pool:
-        if first == "the key":
-            web.call("create_my_api_key", "shop", "x", "{}")
+        if first != "the revocation":
+            steps: list[tuple[Any, ...]] = [
+                ("create_my_api_key", "shop", "x", "{}"),
+                ("revoke_my_api_key", "shop", old.id),
+            ]
+            before, after = steps if first == "the key" else reversed(steps)
+            web.call(*before)
             revoking = pool.submit(admin.call, call[0], "shop", call[1])
             shop.wait_until_blocked(admin)
+            web.call(*after)
             web.run("COMMIT")
             revoking.result()
         else:
@@ -144,4 +155,4 @@ def test_no_key_slips_past_a_revocation(shop: Database, web: Database, call: tup
                 creating = pool.submit(web.fails, "42501", "create_my_api_key", "shop", "x", "{}")
                 shop.wait_until_blocked(web)
             creating.result()
-    assert shop.column("SELECT revoked_at IS NOT NULL FROM jwt.api_keys") == [True] * (first == "the key")
+    assert shop.column("SELECT revoked_at IS NOT NULL FROM jwt.api_keys") == [True] * (1 + (first != "the revocation"))

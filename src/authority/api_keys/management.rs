@@ -34,12 +34,12 @@ pub struct Created {
 /// Makes a key for the subject in `claims`. With no `expires_in`, it does not expire.
 pub fn create(app: Permitted<Sign>, claims: Jsonb, name: &str, expires_in: Option<Interval>) -> Result<Created> {
     let app = app_for_sessions(app)?;
-    api_key::lock_creation(app.id, LockMode::Shared)?;
+    api_key::lock_changes(app.id, LockMode::Shared)?;
     insert(&*App::get(&app.name)?, "create_api_key", claims, name, expires_in)
 }
 
 /// Makes a key, and records that as the event `action`. It checks no privilege. The caller holds the app's lock for
-/// sessions, and [`api_key::lock_creation`].
+/// sessions, and [`api_key::lock_changes`].
 pub(in crate::authority) fn insert(
     app: &App,
     action: &str,
@@ -90,11 +90,13 @@ pub(in crate::authority) fn insert(
 
 /// Revokes the key with this id and its tokens, and returns whether it was live.
 pub fn revoke(app: Permitted<Revoke>, id: &Uuid) -> Result<bool> {
-    revoke_as(&*app_for_sessions(app)?, "revoke_api_key", id)
+    let app = app_for_sessions(app)?;
+    api_key::lock_changes(app.id, LockMode::Shared)?;
+    revoke_as(&app, "revoke_api_key", id)
 }
 
 /// Revokes a key, records that as the event `action`, and returns whether the key was live. It checks no privilege. The
-/// caller holds the app's lock for sessions.
+/// caller holds the same locks as for [`insert`].
 pub(in crate::authority) fn revoke_as(app: &App, action: &str, id: &Uuid) -> Result<bool> {
     verification::keep_identity(app);
     let Some(key) = api_key::revoke(app.id, id, action)? else { return Ok(false) };

@@ -59,6 +59,9 @@ impl Rotation {
         let mut subjects = retention::settings_horizon(&edit.app.settings, cutoff);
         let rotated = edit
             .update_all_keys(goal(force, cutoff), |key| subjects = subjects.min(retention::key_horizon(key, cutoff)))?;
+        if api_key::any_live(edit.app.id, cutoff)? {
+            subjects = subjects.plus(-retention::LATEST_MINT);
+        }
         sessions.prune(&edit, cutoff)?;
         api_key::prune(&edit.app, retention::ended_session_horizon(&edit.app.settings, cutoff))?;
         REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(cutoff))?;

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::exchange::narrowed_scope;
 use crate::authority::api_keys::management::{self, Created};
 use crate::authority::sessions::ending::end_keeping_identity;
-use crate::authority::sessions::lookup::{self, app_for_token_holder};
+use crate::authority::sessions::lookup::{self, LockedSession, app_for_token_holder};
 use crate::authority::tokens::verification::{self, Verified};
 use crate::jose::Interval;
 use crate::jose::json::{Json, Object};
@@ -60,6 +60,13 @@ impl User {
         let was_ended_here = session.timeline.ended.is_some() && !session.is_committed(row)?;
         let is_live = was_ended_here || session.state(&user.app, backend::now())? == SessionState::Live;
         if is_live && session.subject()? == user.subject { Ok(user) } else { Err(session_is_over()) }
+    }
+
+    /// Takes the locks for which `revoke_subject` and `drop_tenant` wait, and returns the session as it then is.
+    fn lock_for_api_keys(&self) -> Result<Option<LockedSession>> {
+        lookup::lock(&self.app, &self.session, |_| true)?;
+        api_key::lock_changes(self.app.id, LockMode::Shared)?;
+        lookup::lock(&self.app, &self.session, |_| true)
     }
 }
 
@@ -122,10 +129,11 @@ pub fn api_keys(app: &str) -> Result<Vec<ApiKey>> {
 /// Makes an API key that stores the user's subject and tenant, and some of their scopes.
 pub fn create_api_key(app: &str, name: &str, scopes: &[String], expires_in: Option<Interval>) -> Result<Created> {
     let user = User::of(app_for_token_holder(app)?)?;
-    // `drop_tenant` waits for the first lock, and `revoke_subject` for the second. If either came first, it has ended
-    // the session.
-    api_key::lock_creation(user.app.id, LockMode::Shared)?;
-    let locked = lookup::lock(&user.app, &user.session, |_| true)?;
+    if user.token.claims().member("cnf")?.is_some() {
+        return Err(Error::denied("a token that is bound to a key by the claim cnf cannot make an API key"));
+    }
+    // If `revoke_subject` or `drop_tenant` came first, it has ended the session.
+    let locked = user.lock_for_api_keys()?;
     let app = locked.filter(|locked| locked.state == SessionState::Live).ok_or_else(session_is_over)?.app;
     let (identity, mut claims) = (user.token.claims(), Object::default());
     if let Some(name) = &app.settings.tenant_claim
@@ -141,6 +149,8 @@ pub fn create_api_key(app: &str, name: &str, scopes: &[String], expires_in: Opti
 /// Revokes one of the user's API keys, and returns whether it was live.
 pub fn revoke_api_key(app: &str, id: &Uuid) -> Result<bool> {
     let user = User::of(app_for_token_holder(app)?)?;
+    // Before the key's row, because the transaction may go on to make the key's replacement.
+    user.lock_for_api_keys()?;
     let is_own = api_key::find(user.app.id, id)?.is_some_and(|key| key.subject == user.subject);
     Ok(is_own && management::revoke_as(&user.app, "revoke_my_api_key", id)?)
 }

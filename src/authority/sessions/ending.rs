@@ -80,14 +80,20 @@ fn end_subjects_sessions(app: &App, subject: &str, keep: Option<Uuid>, cause: Ca
 
 /// Revokes every token issued to the subject until now, and ends all its sessions and API keys.
 pub fn revoke_subject(app: Permitted<Revoke>, subject: &str) -> Result<()> {
-    let (app, id) = (app_for_sessions(app)?, subject_revocation_id(subject));
+    let app = app_for_sessions(app)?;
+    revoke_all_but_api_keys(&app, subject)?;
+    // After the sessions, because a user who is making a key holds their session's row.
+    api_key::revoke_of_subject(app.id, subject)
+}
+
+/// Revokes the subject's tokens, and ends its sessions. The caller holds the app's lock for sessions.
+pub(super) fn revoke_all_but_api_keys(app: &App, subject: &str) -> Result<()> {
+    let id = subject_revocation_id(subject);
     let starting = session::lock_subject(&id)?;
     // The tokens of sessions and API keys are refused by those, whatever their dates.
     let revocation = Revocation::dated_now(app.id, TokensOf::Subject(id), Timestamp::MIN)?;
     starting.release();
-    end_subjects_sessions(&app, subject, None, Cause::RevokeSubject)?;
-    // After the sessions, because a user who is making a key holds their session's row.
-    api_key::revoke_of_subject(app.id, subject)?;
+    end_subjects_sessions(app, subject, None, Cause::RevokeSubject)?;
     revocation.write()
 }
 

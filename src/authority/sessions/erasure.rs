@@ -1,5 +1,6 @@
 //! `jwt.erase_subject`, which deletes what the app knows of a user before the retention ends.
 
+use super::lookup::app_for_sessions;
 use super::{ending, pruning};
 use crate::authority::keys::edit::Edit;
 use crate::jose::Timestamp;
@@ -11,8 +12,8 @@ use crate::store::{api_key, ended_session, event, session};
 /// Revokes the subject, and deletes its sessions, their records, its API keys and its events. Returns the number of
 /// sessions. What stays is a hash of the subject, which refuses its earlier tokens.
 pub fn erase_subject(app: &Permitted<Admin>, subject: &str) -> Result<i64> {
-    // Sessions before the app, which is the order of locks.
-    ending::revoke_subject(Permitted::check(&app.name)?, subject)?;
+    // The order of locks is sessions, the app, API keys.
+    ending::revoke_all_but_api_keys(&*app_for_sessions(Permitted::<Admin>::check(&app.name)?)?, subject)?;
     let edit = Edit::begin(app, "erase_subject")?;
     let app = &edit.app;
     let mut count = ended_session::delete_of_subject(app.id, subject)?;
@@ -24,6 +25,7 @@ pub fn erase_subject(app: &Permitted<Admin>, subject: &str) -> Result<i64> {
         })?;
         count += i64::from(was_deleted);
     }
+    api_key::revoke_of_subject(app.id, subject)?;
     api_key::delete_revoked_of_subject(app, subject)?;
     // Before the deleting, so that no later event takes the id of one that is gone.
     edit.log(None, None, &format!("{count} sessions"))?;

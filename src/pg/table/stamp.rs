@@ -28,7 +28,10 @@ impl Row<'_> {
             let offset = header.byte_offset_from(pg_sys::BufferGetPage(slot.buffer)) + isize::from((*header).t_hoff);
             pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_EXCLUSIVE as i32);
             let record = pg_sys::GenericXLogStart(self.table.as_ptr());
-            let page = pg_sys::GenericXLogRegisterBuffer(record, slot.buffer, 0);
+            // `wal_consistency_checking` would trip over hint bits, unless replay takes the whole page.
+            let is_checked = *pg_sys::wal_consistency_checking.add(pg_sys::RmgrIds::RM_GENERIC_ID as usize);
+            let flags = if is_checked { pg_sys::GENERIC_XLOG_FULL_IMAGE } else { 0 };
+            let page = pg_sys::GenericXLogRegisterBuffer(record, slot.buffer, flags as i32);
             page.byte_offset(offset).cast::<i64>().write_unaligned(datum.value() as i64);
             pg_sys::GenericXLogFinish(record);
             pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
