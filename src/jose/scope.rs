@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::json::Json;
+use super::json::{Json, Object};
 
 /// Returns the words of a scope, in order. A value of another type has none, and neither has an item with a space.
 pub fn words<'a>(scope: Option<&'a Json>) -> Vec<&'a str> {
@@ -25,6 +25,12 @@ pub fn narrowed<'a>(held: Option<&Json>, wanted: &'a [String]) -> Result<Json<'s
 pub fn shared(first: Option<&Json>, second: Option<&Json>) -> Json<'static> {
     let second: HashSet<_> = words(second).into_iter().collect();
     of(words(first).into_iter().filter(|word| second.contains(word)))
+}
+
+/// Gives the claims this scope and no other: `scp` counts as a scope too, so it is removed.
+pub fn replace<'a>(claims: &mut Object<'a>, scope: Json<'a>) {
+    claims.0.retain(|(name, _)| name != "scp");
+    claims.set("scope", scope);
 }
 
 fn of<'a>(words: impl Iterator<Item = &'a str>) -> Json<'static> {

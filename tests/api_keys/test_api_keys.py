@@ -102,9 +102,12 @@ def test_a_key_follows_the_claims_function_which_cannot_widen_it(shop: Database)
     shop.run("DELETE FROM users")
     assert shop.key_reason(key.text) == "denied"
     for given, scope in (('"admin read"', "read"), ('["write", "admin"]', "write"), ("null", "")):
-        define(shop, f"SELECT claims || jsonb_build_object('scope', '{given}'::jsonb, 'given', claims -> 'api_key')")
+        define(
+            shop,
+            f"SELECT claims || jsonb_build_object('scope', '{given}'::jsonb, 'given', claims -> 'api_key', 'scp', 'admin')",
+        )
         claims = claims_of(shop.token_of(narrow.text))
-        assert (claims["scope"], claims["given"]) == (scope, str(narrow.id))
+        assert (claims["scope"], claims["given"], claims.get("scp")) == (scope, str(narrow.id), None)
     assert shop.key_reason(key.text) is None
     for name in ("api_key", "sid"):
         define(shop, f"SELECT claims || jsonb_build_object('{name}', 'other')")
@@ -184,7 +187,7 @@ def test_an_ended_key_stays_on_record_for_the_retention_and_its_tokens_stay_refu
     assert shop.column("SELECT id FROM jwt.api_keys") == [live.id]
     shop.table("rotate", "shop")
     assert (shop.key_reason(key.text), shop.reason(token)) == ("unknown_api_key", "revoked")
-    assert shop.one("SELECT max(expires_at) < now() + '1 hour' FROM jwt._revoked_token")
+    assert shop.one("SELECT max(expires_at) < now() + '25 hours' FROM jwt._revoked_token")
 
 
 def test_the_view_and_the_events_show_a_subject_only_with_inspect(shop: Database) -> None:

@@ -21,7 +21,7 @@ def exchanged(db: Database, token: str, audience: str = "api", **options: Any) -
 
 
 def test_it_keeps_the_claims_and_narrows_the_rest(db: Database, web: Database) -> None:
-    first = db.login({"scope": "read write", "n": 10**30}).access
+    first = db.login({"scope": "read write", "scp": "write", "n": 10**30}).access
     with web.connection.transaction():
         web.run("SET TRANSACTION READ ONLY")
         token, expires_in, scope = web.call("exchange", "shop", f"Bearer {first}", "billing", ["read"], "1 minute")
@@ -103,3 +103,9 @@ def test_a_callers_own_header_of_that_name_means_nothing(db: Database, web: Data
     tokens = [db.sign(headers={"exchanged_from": value}) for value in values]
     db.call("logout", "shop", login.refresh)
     assert [web.reason(token) for token in tokens] == [None] * 3
+
+
+def test_it_cannot_multiply_a_token_for_single_use(db: Database, web: Database) -> None:
+    invitation = db.sign()
+    assert db.fails("28000", "consume", "shop", exchanged(web, invitation)).constraint_name == "wrong_type"
+    assert db.call("consume", "shop", invitation)

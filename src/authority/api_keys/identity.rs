@@ -128,7 +128,8 @@ pub(super) fn mint(
     let stored = key.claims.get();
     let mut json = claims.to_object(stored)?;
     if let (TokenClaims::FromFunction(_), Some(own_scope)) = (claims, stored.member("scope")?) {
-        json.set("scope", scope::shared(Some(&own_scope), json.get("scope")));
+        let shared = scope::shared(Some(&own_scope), json.get("scope"));
+        scope::replace(&mut json, shared);
     }
     let settings = client::settings_for(app, stored)?;
     let terms = Terms {

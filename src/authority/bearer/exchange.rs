@@ -43,7 +43,8 @@ pub fn exchange(name: &str, presented: &[u8], wanted: &Wanted) -> Result<Exchang
     claims.0.retain(|(name, _)| name != "sid" && !SET_BY_SIGNING.contains(&name.as_ref()));
     claims.set("aud", Json::string(wanted.audience));
     if let Some(scopes) = &wanted.scopes {
-        claims.set("scope", narrowed_scope(claims.get("scope"), scopes)?);
+        let narrowed = narrowed_scope(claims.get("scope"), scopes)?;
+        scope::replace(&mut claims, narrowed);
     }
     let scope = claims.get("scope").map(|scope| scope::words(Some(scope)).join(" "));
     let lifetimes = [Some(client::settings_for(&app, first.claims())?.token_lifetime), wanted.expires_in];

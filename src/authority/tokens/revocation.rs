@@ -3,9 +3,9 @@
 //! Entries are only ever inserted, or pruned under the app's lock, so revoking waits for no rotation.
 
 use super::verification::{self, Verified, VerifyOptions, token_revoked};
-use crate::jose::Timestamp;
 use crate::jose::compact::{self, Unverified};
 use crate::jose::identity::token_revocation_id;
+use crate::jose::{Reason, Timestamp};
 use crate::lifecycle::api_key;
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
@@ -38,6 +38,11 @@ pub fn revoke_jti(app: &Permitted<Revoke>, jti: &str, expires_at: Timestamp) -> 
 pub fn consume(app: &Permitted<Revoke>, token: &[u8], options: &VerifyOptions) -> Result<Verified> {
     begin(app)?;
     let token = verification::verify(app, token, options)?;
+    if !token.identity.lineage.tokens.is_empty() {
+        return Err(Reason::WrongType
+            .because("An exchanged token cannot be consumed, because anyone can get another.")
+            .into());
+    }
     if revoked_token::consume(app.id, &token.identity.token, token.validity.expires_at())? {
         Ok(token)
     } else {
