@@ -111,7 +111,14 @@ mod tests {
     }
 
     fn header(kid: Option<&str>, algorithm: Algorithm) -> Header {
-        Header { algorithm, kid: kid.map(Into::into), typ: None, iat_micros: None, thumbprints: vec![] }
+        Header {
+            algorithm,
+            kid: kid.map(Into::into),
+            typ: None,
+            iat_micros: None,
+            exchanged_from: None,
+            thumbprints: vec![],
+        }
     }
 
     fn chosen(keys: &[Candidate], header: &Header) -> Option<(usize, KeyMatch)> {

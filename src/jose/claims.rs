@@ -348,7 +348,14 @@ mod tests {
     /// Why a token with these claims, and the type `at+jwt`, is refused.
     fn refusal(claims: &str, expected: Expected) -> Option<Reason> {
         let typ = Some("at+jwt".into());
-        let header = Header { algorithm: Algorithm::HS256, kid: None, typ, iat_micros: None, thumbprints: vec![] };
+        let header = Header {
+            algorithm: Algorithm::HS256,
+            kid: None,
+            typ,
+            iat_micros: None,
+            exchanged_from: None,
+            thumbprints: vec![],
+        };
         let claims = Claims(Object::parse(claims.as_bytes()).unwrap());
         claims
             .validity(&header)
