@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 pub mod api_key;
+pub mod api_key_upkeep;
 pub mod app;
 pub mod cache;
 pub mod catalog;

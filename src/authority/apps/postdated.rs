@@ -12,7 +12,7 @@ use crate::pg::error::{Result, quoted};
 use crate::pg::report::Report;
 use crate::store::app::App;
 use crate::store::key::KeyRow;
-use crate::store::{api_key, catalog, revoked_subject, session, session_change};
+use crate::store::{api_key_upkeep, catalog, revoked_subject, session, session_change};
 
 /// Names the kinds of the app's stored times that lie in the future. It reads few rows, so it leaves out a session that
 /// was only refreshed in the future.
@@ -26,7 +26,7 @@ pub(super) fn find(app: &App, now: Timestamp) -> Result<Vec<&'static str>> {
         ("a key", has_key),
         ("a subject's revocation", revoked_subject::last_postdated(app.id, limit)?.is_some()),
         ("a session", session::any_started_after(app.id, limit)?),
-        ("an API key", api_key::any_created_after(app.id, limit)?),
+        ("an API key", api_key_upkeep::any_created_after(app.id, limit)?),
         ("a change to sessions", session_change::kept(app.id, app.session_changes)?.has_change_after(limit)),
         ("a change to the grace period", app.settings.history.caches_dated_at > limit),
     ]))
@@ -62,7 +62,7 @@ pub(super) fn repair(edit: &mut Edit, runs: Runs, sessions: &mut Survey) -> Resu
         // Before the revocations, because this adds some.
         ("sessions", sessions.redate(edit, limit, now)?),
         ("revocations", redate_revocations(&mut edit.app, limit, now)?),
-        ("API keys", api_key::redate(edit.app.id, limit, now)?),
+        ("API keys", api_key_upkeep::redate(edit.app.id, limit, now)?),
         ("changes to sessions", session_change::redate(edit.app.id, limit, now)?),
         ("the grace period", repairs_grace),
     ]);

@@ -18,7 +18,7 @@ use crate::store::grant::{self, Privilege};
 use crate::store::permitted::{Permitted, Rotate};
 use crate::store::revocation::{REVOKED_SUBJECTS, REVOKED_TOKENS};
 use crate::store::schema::APP;
-use crate::store::{api_key, event, rotation, session_secret};
+use crate::store::{api_key, api_key_upkeep, event, rotation, session_secret};
 
 /// Rotates the app's keys that are due, prunes its sessions, API keys, revocations, events and grants, and returns the
 /// changes to keys. With `force` it rotates whether or not a rotation is due, but fails if a next key is not ready.
@@ -63,7 +63,7 @@ impl Rotation {
             subjects = subjects.plus(-retention::LATEST_MINT);
         }
         sessions.prune(&edit, cutoff)?;
-        api_key::prune(&edit.app, retention::ended_session_horizon(&edit.app.settings, cutoff))?;
+        api_key_upkeep::prune(&edit.app, retention::ended_session_horizon(&edit.app.settings, cutoff))?;
         REVOKED_TOKENS.prune(edit.app.id, retention::token_horizon(cutoff))?;
         REVOKED_SUBJECTS.prune(edit.app.id, subjects)?;
         REVOKED_SUBJECTS.delete_superseded(edit.app.id)?;

@@ -12,7 +12,7 @@ use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::app::App;
 use crate::store::session::{self, Session};
-use crate::store::{api_key, ended_session, session_change, session_secret};
+use crate::store::{api_key_upkeep, ended_session, session_change, session_secret};
 
 /// Persists a change to the app's sessions, and marks those that it ends. It increments [`App::session_changes`] in
 /// memory, so the caller must then write the app's row.
@@ -57,7 +57,7 @@ pub(in crate::authority) fn delete(edit: &Edit) -> Result<()> {
     }
     session::delete_all(edit.app.id)?;
     ended_session::delete_all(edit.app.id)?;
-    api_key::delete_all(&edit.app)?;
+    api_key_upkeep::delete_all(&edit.app)?;
     session_secret::delete(edit.app.id)?;
     session_change::delete_all(edit.app.id)
 }

@@ -7,7 +7,7 @@ use crate::jose::Timestamp;
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::permitted::{Admin, Permitted};
-use crate::store::{api_key, ended_session, event, session};
+use crate::store::{api_key, api_key_upkeep, ended_session, event, session};
 
 /// Revokes the subject, and deletes its sessions, their records, its API keys and its events. Returns the number of
 /// sessions. What stays is a hash of the subject, which refuses its earlier tokens.
@@ -26,7 +26,7 @@ pub fn erase_subject(app: &Permitted<Admin>, subject: &str) -> Result<i64> {
         count += i64::from(was_deleted);
     }
     api_key::revoke_of_subject(app.id, subject)?;
-    api_key::delete_revoked_of_subject(app, subject)?;
+    api_key_upkeep::delete_revoked_of_subject(app, subject)?;
     // Before the deleting, so that no later event takes the id of one that is gone.
     edit.log(None, None, &format!("{count} sessions"))?;
     event::delete_of_subject(app, subject)?;
