@@ -33,8 +33,8 @@ pub struct Issuer<'a> {
     pub lifetime: Interval,
     /// The latest `exp` allowed. A later one is clamped to it.
     pub latest_expiry: Timestamp,
-    /// The time of the subject's last revocation, if that is in this second or later or the token is for an API key. The token counts as issued after
-    /// it, by the header [`IAT_MICROS`] where its `jti` cannot show that.
+    /// The time of the subject's last revocation, if that is in this second or later or the token is for an API key.
+    /// The token counts as issued after it, by the header [`IAT_MICROS`] where its `jti` cannot show that.
     pub subject_revoked_at: Option<Timestamp>,
     /// Whether a caller's `iat` is kept. False for an app, whose `revoke_subject` depends on the true time.
     pub keeps_iat: bool,

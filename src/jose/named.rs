@@ -1,6 +1,7 @@
 //! Enums whose variants have names that are part of the SQL interface.
 
-/// Declares an enum from lines of `Variant = "name",`, with `name()` and the list `ALL`, which therefore cannot miss one.
+/// Declares an enum from lines of `Variant = "name",`, with `name()` and the list `ALL`, which therefore cannot miss
+/// one.
 macro_rules! named_enum {
     ($(#[$doc:meta])* $enum:ident { $($(#[$variant_doc:meta])* $variant:ident = $name:literal,)* }) => {
         $(#[$doc])*

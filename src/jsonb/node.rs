@@ -1,4 +1,5 @@
-//! Walking a stored `jsonb` without copying it. Bytes that do not follow the format give [`Node::Damaged`], never a panic.
+//! Walking a stored `jsonb` without copying it. Bytes that do not follow the format give [`Node::Damaged`], never a
+//! panic.
 
 use super::format::*;
 

@@ -1,8 +1,8 @@
 //! The audit trail: for each app, ring buffers of its latest events.
 //!
-//! Any user can cause an event of a session or an API key, so those have a ring of their own, under the negative of the app's id, and
-//! cannot evict what an admin did. An event's id counts through both rings, and its ring position (the column `place`)
-//! through its own.
+//! Any user can cause an event of a session or an API key, so those have a ring of their own, under the negative of the
+//! app's id, and cannot evict what an admin did. An event's id counts through both rings, and its ring position (the
+//! column `place`) through its own.
 
 use super::app::App;
 use super::catalog;

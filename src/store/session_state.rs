@@ -49,8 +49,9 @@ impl Session {
         Ok(Some(ending))
     }
 
-    /// Whether the session is over at `now`. This is for a pass over many sessions: it looks for a mark only if a change
-    /// concerns the session. So it misses one that left a tenant while that was being dropped, until its next refresh.
+    /// Whether the session is over at `now`. This is for a pass over many sessions: it looks for a mark only if a
+    /// change concerns the session. So it misses one that left a tenant while that was being dropped, until its next
+    /// refresh.
     pub fn seems_over(mut self, app: &App, now: Timestamp) -> Result<bool> {
         if let ChangesSeen::UpTo(seen) = self.changes_seen
             && seen < app.session_changes

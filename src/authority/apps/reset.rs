@@ -20,8 +20,8 @@ use crate::store::seal::MasterKeys;
 use crate::store::tenant::{self, NO_TENANT};
 use crate::store::{event, session_secret};
 
-/// Deletes the app's sessions and API keys, revokes all its own keys and every secret, applies the changes to its settings, and
-/// generates new keys. It reads no old secret, so it needs no old master key.
+/// Deletes the app's sessions and API keys, revokes all its own keys and every secret, applies the changes to its
+/// settings, and generates new keys. It reads no old secret, so it needs no old master key.
 pub fn reset_app(app: &Permitted<Admin>, changes: &Changes) -> Result<()> {
     let edit = Edit::begin_with(stock_for(app, changes)?, app, "reset_app")?;
     // Under the app's lock, so that no `reseal` comes between reading the file and storing the keys.

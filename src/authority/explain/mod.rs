@@ -17,7 +17,8 @@ use crate::lifecycle::refresh_token::RefreshToken;
 use crate::pg::error::Result;
 use crate::store::app::App;
 
-/// Explains an access token, a refresh token, an API key or what was pasted for one. With no text, it explains the transaction.
+/// Explains an access token, a refresh token, an API key or what was pasted for one. With no text, it explains the
+/// transaction.
 pub fn explain(app: &App, text: Option<&[u8]>) -> Result<Vec<Row>> {
     let Some(text) = text else { return transaction::explain(app) };
     if let Some(key) = compact::trim(text).ok().filter(|text| text.starts_with(API_KEY_PREFIX.as_bytes())) {

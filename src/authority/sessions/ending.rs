@@ -42,8 +42,8 @@ pub fn end_session(app: Permitted<Revoke>, id: &Uuid) -> Result<bool> {
     }
 }
 
-/// Revokes the access tokens of a session that has no row and no record. A failover may have lost the row, or its login was rolled
-/// back. Such a session mints no more tokens, so one entry is enough.
+/// Revokes the access tokens of a session that has no row and no record. A failover may have lost the row, or its login
+/// was rolled back. Such a session mints no more tokens, so one entry is enough.
 fn refuse_if_lost(app: &App, id: &Uuid) -> Result<()> {
     let may_be_ours = id.get_version() == Some(Version::SortRand);
     if may_be_ours && session::is_absent(app.id, id)? && ended_session::find(app.id, id)?.is_none() {

@@ -123,8 +123,8 @@ fn record_refusal(mut locked: LockedSession, refusal: Refusal) -> Result<()> {
         if refusal == Refusal::Reused {
             log_reuse(&locked.app, &locked.session)?;
         }
-        // A session that is over keeps its own cause. Its access tokens are refused here too, which a dropped tenant has
-        // not done if the login had yet to commit.
+        // A session that is over keeps its own cause. Its access tokens are refused here too, which a dropped tenant
+        // has not done if the login had yet to commit.
         end_keeping_identity(locked, if refusal == Refusal::Reused { Cause::Reused } else { Cause::Denied })?;
         durability::flush_at_commit();
         return Ok(());

@@ -1,4 +1,5 @@
-//! What `rotate` does to sessions: it replaces those that are over by their records, and redates those that are dated in the future.
+//! What `rotate` does to sessions: it replaces those that are over by their records, and redates those that are dated
+//! in the future.
 //!
 //! Reading every session takes long, so that is done before the app is locked. Under the lock, each session that was
 //! picked is read and judged again. Rows that another transaction has locked are left for the next run.
@@ -91,8 +92,8 @@ impl Survey {
     }
 }
 
-/// Deletes a session that was over at `cutoff`, revokes its access tokens, and returns whether it did. It leaves a record
-/// if the session ended after `record_horizon`.
+/// Deletes a session that was over at `cutoff`, revokes its access tokens, and returns whether it did. It leaves a
+/// record if the session ended after `record_horizon`.
 pub(super) fn delete_if_over(
     app: &App,
     mut session: Session,

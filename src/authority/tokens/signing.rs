@@ -90,8 +90,8 @@ pub fn sign(app: &Permitted<Sign>, request: Request, algorithm: Option<Algorithm
     Ok(warn_if_exp_in_millis(minted))
 }
 
-/// Returns the date of the subject's last revocation, if a token that `sign` mints now needs a header to count as later.
-/// Most calls are spared the look-up: a generated `jti` orders the token, unless a revocation is postdated.
+/// Returns the date of the subject's last revocation, if a token that `sign` mints now needs a header to count as
+/// later. Most calls are spared the look-up: a generated `jti` orders the token, unless a revocation is postdated.
 fn last_revocation(app: &App, claims: &Object, now: Timestamp) -> Result<Option<Timestamp>> {
     let second = now.start_of_second();
     if claims.get("jti").is_none() && app.postdated_until.is_none_or(|until| until.plus(SECOND) < second) {
@@ -173,7 +173,8 @@ fn subject_of(claims: &Object) -> Option<Uuid> {
     claims.get("sub").and_then(Json::as_str).map(subject_revocation_id)
 }
 
-/// Whether a new token meets the app's `claim_rule`. The rule sees the claims that signing has added, as it will when the token is verified.
+/// Whether a new token meets the app's `claim_rule`. The rule sees the claims that signing has added, as it will when
+/// the token is verified.
 pub(in crate::authority) fn meets_rule(app: &App, token: &str) -> Result<bool> {
     if app.settings.claim_rule.is_none() {
         return Ok(true);

@@ -239,8 +239,8 @@ fn signed_token_for(app: &App, token: &[u8]) -> Result<Rc<SignedToken>> {
 }
 
 named_enum! {
-    /// The steps from a token's text to a [`SignedToken`], in order. Each needs the one before. `jwt.explain` shows these
-    /// names.
+    /// The steps from a token's text to a [`SignedToken`], in order. Each needs the one before. `jwt.explain` shows
+    /// these names.
     Step {
         Format = "format",
         Key = "key",

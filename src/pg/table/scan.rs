@@ -133,8 +133,8 @@ impl Index {
         Ok(found)
     }
 
-    /// Whether at most `few` entries match, and each has a time before `limit` in the index's last column. It reads only
-    /// the index, so dead and uncommitted rows count too. True is always exact.
+    /// Whether at most `few` entries match, and each has a time before `limit` in the index's last column. It reads
+    /// only the index, so dead and uncommitted rows count too. True is always exact.
     pub fn has_only_a_few_before(&self, conditions: &[Condition], few: usize, limit: Timestamp) -> Result<bool> {
         if !unguarded::ActiveSnapshotSet() {
             return Ok(false);
@@ -145,8 +145,8 @@ impl Index {
         let Some(mut keys) = self.keys(&table, &index, conditions)? else { return Ok(true) };
         const MAX_COLUMNS: usize = pg_sys::INDEX_MAX_KEYS as usize;
         let (mut values, mut nulls) = ([pg_sys::Datum::null(); MAX_COLUMNS], [false; MAX_COLUMNS]);
-        // SAFETY: both relations are open, the snapshot is a constant, and the arrays have room for any index's columns.
-        // After an error, the abort ends the scan.
+        // SAFETY: both relations are open, the snapshot is a constant, and the arrays have room for any index's
+        // columns. After an error, the abort ends the scan.
         unsafe {
             let scan = begin(&table, &index, &raw mut pg_sys::SnapshotAnyData, keys.count);
             (*scan).xs_want_itup = true;
