@@ -3,6 +3,7 @@
 CREATE ROLE web;                                           -- serves every request, and has no privilege on the app
 CREATE ROLE authenticator LOGIN NOINHERIT IN ROLE web;     -- PostgREST connects as this
 CREATE ROLE accounts;                                      -- owns the few functions that need a privilege
+GRANT accounts TO CURRENT_USER;
 
 CREATE SCHEMA api;       -- the only schema that is exposed
 CREATE SCHEMA private;
@@ -10,7 +11,9 @@ CREATE EXTENSION IF NOT EXISTS pg_jwt_keys;
 CREATE EXTENSION pgcrypto SCHEMA private;
 SELECT jwt.create_app('auth', issuer => 'https://auth.example', audience => 'api', algorithms => '{ES256}');
 SELECT jwt.grant('auth', 'sign', 'accounts'), jwt.grant('auth', 'revoke', 'accounts');
+SELECT jwt.configure('auth', '{"self_service": true}');
 GRANT USAGE ON SCHEMA api, auth, private TO web, accounts;
+GRANT CREATE ON SCHEMA api, private TO accounts;
 
 CREATE TABLE private.users (
     id            uuid PRIMARY KEY DEFAULT gen_random_uuid(),
@@ -28,7 +31,8 @@ RETURN set_config('pgrst.jwt_secret', jsonb_build_object('keys',
     jsonb_path_query_array(jwt.jwks('auth'), '$.keys[*] ? (@.kty == "RSA" || @.kty == "EC" || @.kty == "OKP")'))::text, true);
 GRANT USAGE ON SCHEMA private TO authenticator;
 
--- It then runs this, which also knows of logouts and revoked keys. A request with no Authorization header goes on with no identity.
+-- It then runs this, which also knows of logouts, revoked keys and API keys.
+-- A request with no Authorization header goes on with no identity.
 CREATE FUNCTION private.authenticate() RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     header text := current_setting('request.headers')::json ->> 'authorization';
@@ -74,12 +78,13 @@ DECLARE
     hash text := private.crypt(password, coalesce(account.password_hash, private.gen_salt('bf', 10)));
 BEGIN
     -- The lock makes this wait for a change to the user, so it cannot slip in with an old password.
-    PERFORM FROM private.users u WHERE u.id = account.id AND u.password_hash = hash FOR SHARE;
+    PERFORM FROM private.users u WHERE u.id = account.id AND u.password_hash = hash AND octet_length(password) <= 72 FOR SHARE;
     IF NOT FOUND THEN
         RETURN private.refuse(401, 'wrong email address or password');
     END IF;
     RETURN (SELECT to_json(s) FROM auth.jwt_start_session(
-        jsonb_build_object('sub', account.id), jsonb_build_object('name', left(device, 100))) s);
+        jsonb_build_object('sub', account.id, 'scope', 'notes:read notes:write'),
+        jsonb_build_object('name', left(device, 100))) s);
 END
 $$;
 
@@ -91,17 +96,25 @@ END;
 
 CREATE FUNCTION api.logout(refresh_token text) RETURNS boolean RETURN auth.jwt_logout(refresh_token);
 
-CREATE FUNCTION api.devices() RETURNS TABLE (id uuid, name text, last_seen timestamptz, is_this boolean)
-STABLE SECURITY DEFINER
+-- These five need no privilege. The extension refuses them to anything but a live session.
+CREATE FUNCTION api.devices() RETURNS TABLE (id uuid, name text, last_seen timestamptz, is_this boolean) STABLE
 BEGIN ATOMIC
-    SELECT s.id, s.device ->> 'name', s.refreshed_at, s.id = auth.jwt_claim_uuid('sid')
-    FROM jwt.sessions s WHERE s.app = 'auth' AND s.subject = auth.jwt_claim('sub') ORDER BY s.created_at;
+    SELECT s.id, s.device ->> 'name', s.refreshed_at, s.is_current FROM jwt.my_sessions('auth') s;
 END;
 
-CREATE FUNCTION api.log_out_device(id uuid) RETURNS boolean SECURITY DEFINER
-RETURN coalesce((SELECT jwt.end_session('auth', d.id) FROM api.devices() d WHERE d.id = log_out_device.id), false);
+CREATE FUNCTION api.log_out_device(id uuid) RETURNS boolean RETURN jwt.end_my_session('auth', id);
 
--- A user who is deleted, or who has a new password, is logged out everywhere.
+CREATE FUNCTION api.create_api_key(name text, scopes text[]) RETURNS json
+RETURN (SELECT to_json(k) FROM jwt.create_my_api_key('auth', name, scopes) k);
+
+CREATE FUNCTION api.api_keys() RETURNS SETOF json STABLE
+BEGIN ATOMIC
+    SELECT to_json(k) FROM jwt.my_api_keys('auth') k;
+END;
+
+CREATE FUNCTION api.revoke_api_key(id uuid) RETURNS boolean RETURN jwt.revoke_my_api_key('auth', id);
+
+-- A user who is deleted, or who has a new password, is logged out everywhere and loses their API keys.
 CREATE FUNCTION private.shut_out() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -115,8 +128,6 @@ REVOKE EXECUTE ON FUNCTION private.shut_out FROM PUBLIC;
 ALTER FUNCTION private.shut_out OWNER TO accounts;
 ALTER FUNCTION api.sign_up OWNER TO accounts;
 ALTER FUNCTION api.login OWNER TO accounts;
-ALTER FUNCTION api.devices OWNER TO accounts;
-ALTER FUNCTION api.log_out_device OWNER TO accounts;
 
 -- The key set, for other services
 
@@ -140,5 +151,7 @@ CREATE TABLE api.notes (
 );
 CREATE INDEX ON api.notes (owner);
 ALTER TABLE api.notes ENABLE ROW LEVEL SECURITY;
-CREATE POLICY own_notes ON api.notes USING (owner = auth.jwt_claim_uuid('sub'));
+-- A scope limits an API key only where a policy asks for it.
+CREATE POLICY read_own ON api.notes FOR SELECT USING (owner = auth.jwt_claim_uuid('sub') AND auth.jwt_has_claim('scope', 'notes:read'));
+CREATE POLICY write_own ON api.notes USING (owner = auth.jwt_claim_uuid('sub') AND auth.jwt_has_claim('scope', 'notes:write'));
 GRANT SELECT, INSERT, UPDATE, DELETE ON api.notes TO web;
