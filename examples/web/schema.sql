@@ -138,7 +138,7 @@ DECLARE
 BEGIN
     -- The lock makes this wait for a change to the user, so it cannot slip in with an old password.
     PERFORM FROM api.users u WHERE u.id = account.id AND u.password_hash = tried AND NOT u.disabled FOR SHARE;
-    IF FOUND THEN
+    IF FOUND AND octet_length(password) <= 72 THEN   -- bcrypt would take a 72-byte password with anything appended
         RETURN QUERY SELECT s.access_token, s.refresh_token, s.expires_in FROM auth.jwt_start_session(
             jsonb_build_object('sub', account.id, 'client_id', client), jsonb_build_object('name', left(device, 200))) s;
     END IF;

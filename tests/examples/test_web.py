@@ -107,6 +107,13 @@ def test_a_bad_sign_up_or_login_is_refused(site: Example) -> None:
     assert user.session("refresh").status == 200
 
 
+@pytest.mark.parametrize("password", ["x" * 72, "é" * 36], ids=["ascii", "accents"])
+def test_the_longest_password_does_not_log_in_with_anything_appended(site: Example, password: str) -> None:
+    user = Browser(site, password=password)
+    assert user.session("login", email=user.email, password=password + "x").status == 401
+    assert oauth(site, "login", email=user.email, password=password + "x").status == 400
+
+
 def test_an_object_or_array_in_place_of_text_is_refused_however_deep(site: Example) -> None:
     user, deep = Browser(site), "[" * 6000 + "]" * 6000
     headers = {"Origin": origin_of(site), "Content-Type": "application/json"}
