@@ -1,39 +1,78 @@
-// The application itself. Nothing here checks a right: the database does, from the access token.
+// The application itself. Nothing here checks a right: the database does, from the access token or the API key.
 import express from "express";
 import { asUser } from "./database.js";
 
-export const apiRoutes = express.Router().use(express.json());
+const NOTES = "ARRAY(SELECT body FROM api.notes ORDER BY id) AS notes";
 
-apiRoutes.get("/page", async (request, response) => {
-  const [page] = await asUser(
-    request,
-    `SELECT auth.jwt_claims() AS me,
-       ARRAY(SELECT to_json(o) FROM api.organisations() o) AS organisations,
-       ARRAY(SELECT body FROM api.notes ORDER BY id) AS notes,
-       ARRAY(SELECT to_json(d) FROM api.devices() d) AS devices,
+/** @param {string} origin */
+export function apiRoutes(origin) {
+  const routes = express.Router().use(express.json());
+
+  /**
+   * A route that runs one statement, with these members of its body as the parameters, and answers with the first row.
+   * No row means "not allowed".
+   * @type {(method: "get" | "post", path: string, sql: string, ...members: string[]) => void}
+   */
+  function route(method, path, sql, ...members) {
+    routes[method](path, async (request, response) => {
+      const [row] = await asUser(request, sql, ...members.map((name) => request.body?.[name]));
+      if (row) response.json(row);
+      else response.status(403).json({ message: "You may not do that." });
+    });
+  }
+
+  // For sessions and for API keys. A caller that names an organisation is refused if its token is for another.
+  route("get", "/notes", `SELECT ${NOTES} WHERE auth.jwt_has_claim('scope', 'notes:read')`);
+  route(
+    "post",
+    "/notes",
+    `INSERT INTO api.notes (org_id, body) VALUES (coalesce($1, auth.jwt_claim_uuid('orgId')), $2)
+     RETURNING true AS added`,
+    "org",
+    "body",
+  );
+
+  // The second service never sees the caller's own token or key. It gets a token for itself, with one scope.
+  routes.get("/report", async (request, response) => {
+    const [{ access_token, notes }] = await asUser(
+      request,
+      `SELECT access_token, ${NOTES} FROM auth.jwt_exchange($1, $2, '{notes:read}', '1 minute')`,
+      request.get("Authorization"),
+      `${origin}/reports`,
+    );
+    const answer = await fetch(`${origin}/reports/words`, {
+      method: "POST",
+      headers: { "Content-Type": "application/json", Authorization: `Bearer ${access_token}` },
+      body: JSON.stringify(notes),
+    });
+    if (!answer.ok) throw new Error(`The reports service answered ${answer.status}.`);
+    response.json(await answer.json());
+  });
+
+  // For sessions only.
+  route(
+    "get",
+    "/page",
+    `SELECT auth.jwt_claims() AS me, ${NOTES},
+       ARRAY(SELECT to_json(o) FROM api.organisations o JOIN api.members ON org_id = id
+             ORDER BY since) AS organisations,
+       ARRAY(SELECT to_json(s) FROM auth.jwt_my_sessions() s) AS devices,
+       ARRAY(SELECT to_json(k) FROM auth.jwt_my_api_keys() k) AS keys,
        ARRAY(SELECT to_json(u) FROM (SELECT id, email, role, disabled FROM api.users ORDER BY email) u) AS users`,
   );
-  response.json(page);
-});
+  route("post", "/organisations", "SELECT id FROM api.add_organisation($1) id", "name");
+  route("post", "/switch", "SELECT id, api.switch_to(id) FROM api.organisations WHERE id = $1", "org");
+  route("post", "/devices/logout", "SELECT WHERE auth.jwt_end_my_session($1)", "id");
+  route(
+    "post",
+    "/keys",
+    "SELECT * FROM auth.jwt_create_my_api_key(api.checked($1, 'A name', 60), string_to_array($2, ' '), '90 days')",
+    "name",
+    "scope",
+  );
+  route("post", "/keys/revoke", "SELECT WHERE auth.jwt_revoke_my_api_key($1)", "id");
+  route("post", "/users/role", "UPDATE api.users SET role = $2 WHERE id = $1 RETURNING id", "id", "role");
+  route("post", "/users/disabled", "UPDATE api.users SET disabled = $2 WHERE id = $1 RETURNING id", "id", "disabled");
 
-/**
- * A POST that runs one statement, with these members of its body as the parameters. No row means "not allowed".
- * @param {string} path
- * @param {string} sql
- * @param {string[]} members
- */
-function action(path, sql, ...members) {
-  apiRoutes.post(path, async (request, response) => {
-    const rows = await asUser(request, sql, ...members.map((name) => request.body?.[name]));
-    if (rows.length > 0) response.json({});
-    else response.status(403).json({ message: "You may not do that." });
-  });
+  return routes;
 }
-
-// The page names its organisation, because another tab may have switched the session to a different one.
-action("/notes", "INSERT INTO api.notes (org_id, body) VALUES ($1, $2) RETURNING id", "org", "body");
-action("/organisations", "SELECT api.add_organisation($1)", "name");
-action("/switch", "SELECT api.switch_to(id) FROM api.organisations() WHERE id = $1", "org");
-action("/devices/logout", "SELECT WHERE api.log_out_device($1)", "id");
-action("/users/role", "UPDATE api.users SET role = $2 WHERE id = $1 RETURNING id", "id", "role");
-action("/users/disabled", "UPDATE api.users SET disabled = $2 WHERE id = $1 RETURNING id", "id", "disabled");

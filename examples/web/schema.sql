@@ -14,6 +14,18 @@ GRANT USAGE ON SCHEMA private TO accounts;
 
 -- Tables, and who sees which rows
 
+-- Gives back what a user typed, or refuses it in words that the page can show.
+CREATE FUNCTION api.checked(typed text, what text, longest integer) RETURNS text
+LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF (typed ~ '[^\s\u00a0\u2000-\u200f\u3000\ufeff]') IS NOT TRUE THEN
+        RAISE '% cannot be blank.', what;
+    ELSIF length(typed) > longest THEN
+        RAISE '% can have % characters at most. This one has %.', what, longest, length(typed);
+    END IF;
+    RETURN typed;
+END $$;
+
 CREATE TABLE api.users (
     id            uuid PRIMARY KEY DEFAULT gen_random_uuid(),
     email         text NOT NULL UNIQUE CHECK (email = lower(email)),
@@ -21,54 +33,69 @@ CREATE TABLE api.users (
     role          text NOT NULL DEFAULT 'editor' CHECK (role IN ('reader', 'editor', 'admin')),
     disabled      boolean NOT NULL DEFAULT false
 );
-CREATE TABLE private.organisations (
+CREATE TABLE api.organisations (
     id   uuid PRIMARY KEY DEFAULT gen_random_uuid(),
-    name text NOT NULL CHECK (length(name) BETWEEN 1 AND 100)
+    name text NOT NULL CHECK (name = api.checked(name, 'A name', 100))
 );
-CREATE TABLE private.members (
+CREATE TABLE api.members (
     user_id uuid REFERENCES api.users ON DELETE CASCADE,
-    org_id  uuid REFERENCES private.organisations ON DELETE CASCADE,
+    org_id  uuid REFERENCES api.organisations ON DELETE CASCADE,
     since   timestamptz NOT NULL DEFAULT clock_timestamp(),
     PRIMARY KEY (user_id, org_id)
 );
 CREATE TABLE private.services (id text PRIMARY KEY, secret_hash bytea NOT NULL);   -- which may introspect
 CREATE TABLE api.notes (
     id     bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-    org_id uuid NOT NULL REFERENCES private.organisations ON DELETE CASCADE,
-    body   text NOT NULL CHECK (length(body) BETWEEN 1 AND 1000)
+    org_id uuid NOT NULL REFERENCES api.organisations ON DELETE CASCADE,
+    body   text NOT NULL CHECK (body = api.checked(body, 'A note', 1000))
 );
 CREATE INDEX ON api.notes (org_id);
-GRANT SELECT, INSERT, UPDATE ON api.users, private.organisations, private.members TO accounts;
+GRANT SELECT, INSERT, UPDATE ON api.users, api.organisations, api.members TO accounts;
 GRANT SELECT ON private.services TO accounts;
 
+-- An API key has its owner's sub and role, but no sid. So each policy asks for a scope, or for a session's sid.
 ALTER TABLE api.notes ENABLE ROW LEVEL SECURITY;
 GRANT SELECT, INSERT ON api.notes TO web;
-CREATE POLICY read_own ON api.notes FOR SELECT USING (org_id = auth.jwt_claim_uuid('orgId'));
+CREATE POLICY read_own ON api.notes FOR SELECT
+    USING (org_id = auth.jwt_claim_uuid('orgId') AND auth.jwt_has_claim('scope', 'notes:read'));
 CREATE POLICY write_own ON api.notes FOR INSERT
-    WITH CHECK (org_id = auth.jwt_claim_uuid('orgId') AND auth.jwt_claim('role') IN ('editor', 'admin'));
+    WITH CHECK (org_id = auth.jwt_claim_uuid('orgId') AND auth.jwt_has_claim('scope', 'notes:write'));
 
 ALTER TABLE api.users ENABLE ROW LEVEL SECURITY;
 GRANT SELECT (id, email, role, disabled), UPDATE (role, disabled) ON api.users TO web;
 CREATE POLICY admins_manage_others ON api.users TO web
-    USING (auth.jwt_claim('role') = 'admin' AND id <> auth.jwt_claim_uuid('sub'));
+    USING (auth.jwt_claim('role') = 'admin' AND id <> auth.jwt_claim_uuid('sub') AND auth.jwt_claim('sid') IS NOT NULL);
+
+ALTER TABLE api.members ENABLE ROW LEVEL SECURITY;
+ALTER TABLE api.organisations ENABLE ROW LEVEL SECURITY;
+GRANT SELECT ON api.members, api.organisations TO web;
+CREATE POLICY read_own ON api.members TO web
+    USING (user_id = auth.jwt_claim_uuid('sub') AND auth.jwt_claim('sid') IS NOT NULL);
+CREATE POLICY read_own ON api.organisations TO web USING (id IN (SELECT org_id FROM api.members));
+
 CREATE POLICY accounts_see_all ON api.users TO accounts USING (true);
+CREATE POLICY accounts_see_all ON api.members TO accounts USING (true);
+CREATE POLICY accounts_see_all ON api.organisations TO accounts USING (true);
 
 -- A user's claims, and making a change to them count at once
 
--- The organisation is the one that the session asked for, while the user is a member, and otherwise their first.
+-- A session gets the organisation that it asked for while the user is a member, and otherwise their first.
+-- An API key gets the organisation that it was made in, or is denied. Of this scope, it keeps only the words it has.
 CREATE FUNCTION private.claims_for(claims jsonb) RETURNS jsonb STABLE SECURITY DEFINER
 BEGIN ATOMIC
-    SELECT claims - 'wantedOrg' || jsonb_build_object('email', u.email, 'role', u.role, 'orgId', (
-        SELECT m.org_id FROM private.members m WHERE m.user_id = u.id
-        ORDER BY m.org_id::text IS DISTINCT FROM claims ->> 'wantedOrg', m.since LIMIT 1))
-    FROM api.users u WHERE u.id = (claims ->> 'sub')::uuid AND NOT u.disabled;
+    SELECT claims - 'wantedOrg' || jsonb_build_object('email', u.email, 'role', u.role, 'orgId', m.org_id,
+        'scope', CASE u.role WHEN 'reader' THEN 'notes:read' ELSE 'notes:read notes:write' END)
+    FROM api.users u LEFT JOIN api.members m ON m.user_id = u.id
+    WHERE u.id = (claims ->> 'sub')::uuid AND NOT u.disabled
+      AND (NOT claims ? 'api_key' OR m.org_id::text = claims ->> 'orgId')
+    ORDER BY m.org_id::text IS DISTINCT FROM claims ->> 'wantedOrg', m.since LIMIT 1;
 END;
 
 CREATE FUNCTION private.user_changed() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF TG_OP = 'DELETE' OR NEW.disabled OR NEW.password_hash <> OLD.password_hash THEN
-        PERFORM jwt.revoke_subject('auth', OLD.id::text);         -- logs them out everywhere
+        PERFORM jwt.revoke_subject('auth', OLD.id::text);         -- ends their sessions and API keys
     ELSE
         PERFORM jwt.revoke_access_tokens('auth', OLD.id::text);   -- their next request refreshes
     END IF;
@@ -82,23 +109,14 @@ BEGIN
     PERFORM jwt.revoke_access_tokens('auth', OLD.user_id::text);
     RETURN NULL;
 END $$;
-CREATE TRIGGER changed AFTER UPDATE OR DELETE ON private.members FOR EACH ROW EXECUTE FUNCTION private.member_left();
+CREATE TRIGGER changed AFTER UPDATE OR DELETE ON api.members FOR EACH ROW EXECUTE FUNCTION private.member_left();
 
 -- Organisations
 
-CREATE FUNCTION private.found(founder uuid, name text) RETURNS void
+CREATE FUNCTION private.found(founder uuid, name text) RETURNS uuid
 BEGIN ATOMIC
-    WITH org AS (INSERT INTO private.organisations (name) VALUES (found.name) RETURNING id)
-    INSERT INTO private.members (user_id, org_id) SELECT founder, id FROM org;
-END;
-
-CREATE FUNCTION api.add_organisation(name text) RETURNS void SECURITY DEFINER
-RETURN private.found(auth.jwt_claim_uuid('sub'), name);
-
-CREATE FUNCTION api.organisations() RETURNS TABLE (id uuid, name text) STABLE SECURITY DEFINER
-BEGIN ATOMIC
-    SELECT o.id, o.name FROM private.organisations o JOIN private.members m ON m.org_id = o.id
-    WHERE m.user_id = auth.jwt_claim_uuid('sub') ORDER BY m.since;
+    WITH org AS (INSERT INTO api.organisations (name) VALUES (found.name) RETURNING id)
+    INSERT INTO api.members (user_id, org_id) SELECT founder, id FROM org RETURNING org_id;
 END;
 
 -- Not under orgId, which policies trust: with no claims function, the stored claims are signed as they are.
@@ -108,6 +126,19 @@ BEGIN ATOMIC
     FROM jwt.sessions s WHERE s.app = 'auth' AND s.id = auth.jwt_claim_uuid('sid');
 END;
 
+-- Founds an organisation and switches to it. No row is a refusal.
+CREATE FUNCTION api.add_organisation(name text) RETURNS SETOF uuid
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    org uuid;
+BEGIN
+    IF auth.jwt_claim('sid') IS NOT NULL THEN
+        org := private.found(auth.jwt_claim_uuid('sub'), name);
+        PERFORM api.switch_to(org);
+        RETURN NEXT org;
+    END IF;
+END $$;
+
 -- Accounts and sessions
 
 CREATE FUNCTION api.sign_up(email text, password text) RETURNS void
@@ -115,9 +146,13 @@ LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     user_id uuid;
 BEGIN
-    -- bcrypt ignores everything after 72 bytes. An address is printable ASCII, so that it hides no space.
-    IF (octet_length(password) BETWEEN 8 AND 72 AND email ~ '^[!-~]+@[!-~]+$' AND length(email) <= 254) IS NOT TRUE THEN
-        RAISE 'Give an email address, and a password of 8 to 72 bytes.';
+    -- An address is printable ASCII, so that it hides no space.
+    IF (email ~ '^[!-~]+@[!-~]+$' AND length(email) <= 254) IS NOT TRUE THEN
+        RAISE 'That is not an email address.';
+    ELSIF (length(password) >= 8) IS NOT TRUE THEN
+        RAISE 'A password needs at least 8 characters.';
+    ELSIF octet_length(password) > 72 THEN   -- bcrypt ignores everything after 72 bytes
+        RAISE 'A password can have 72 characters at most, and fewer if it has accents or other scripts.';
     END IF;
     INSERT INTO api.users (email, password_hash) VALUES (lower(email), private.crypt(password, private.gen_salt('bf', 10)))
     ON CONFLICT DO NOTHING RETURNING id INTO user_id;
@@ -162,16 +197,6 @@ EXCEPTION WHEN invalid_grantor THEN
     RETURN;
 END $$;
 
-CREATE FUNCTION api.devices() RETURNS TABLE (id uuid, name text, last_seen timestamptz, is_this boolean)
-STABLE SECURITY DEFINER
-BEGIN ATOMIC
-    SELECT s.id, s.device ->> 'name', s.refreshed_at, s.id = auth.jwt_claim_uuid('sid')
-    FROM jwt.sessions s WHERE s.app = 'auth' AND s.subject = auth.jwt_claim('sub') ORDER BY s.created_at;
-END;
-
-CREATE FUNCTION api.log_out_device(id uuid) RETURNS boolean SECURITY DEFINER
-RETURN (SELECT jwt.end_session('auth', d.id) FROM api.devices() d WHERE d.id = log_out_device.id);
-
 -- For OAuth clients and other services
 
 -- A refresh token ends its session. An access token is revoked alone. Anything else is ignored.
@@ -186,13 +211,17 @@ CREATE FUNCTION api.is_service(id text, secret text) RETURNS boolean STABLE SECU
 RETURN EXISTS (SELECT FROM private.services s
                WHERE s.id = is_service.id AND s.secret_hash = sha256(convert_to(secret, 'UTF8')));
 
--- Every function above but api.refresh runs as accounts, and only web may call those in api.
+-- Every SECURITY DEFINER function runs as accounts, and only it and web may call those in api.
 SELECT format('ALTER FUNCTION %s OWNER TO accounts', oid::regprocedure) FROM pg_proc
 WHERE prosecdef AND pronamespace IN ('api'::regnamespace, 'private'::regnamespace) \gexec
 REVOKE EXECUTE ON ALL FUNCTIONS IN SCHEMA api FROM PUBLIC;
 REVOKE EXECUTE ON FUNCTION private.claims_for, private.user_changed, private.member_left FROM PUBLIC;
-GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA api TO web;
+GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA api TO web, accounts;
 
-SELECT jwt.configure('auth', '{"claims_function": "private.claims_for", "session_token_type": "at+jwt"}');
+SELECT jwt.configure('auth', jsonb_build_object(
+    'claims_function', 'private.claims_for',
+    'session_token_type', 'at+jwt',
+    'self_service', true,   -- users list and end their own sessions and API keys
+    'exchange_audiences', ARRAY[:'origin' || '/reports']));
 SELECT jwt.configure('auth', '{"session_lifetime": "12 hours"}', client => 'browser');   -- without "remember me"
 SELECT jwt.configure('auth', '{"refresh_reuse_window": "30 days"}', client => 'phone');

@@ -3,6 +3,7 @@ import express from "express";
 import { apiRoutes } from "./api.js";
 import { firstRow } from "./database.js";
 import { oauthRoutes } from "./oauth.js";
+import { reportsService } from "./reports.js";
 import { sessionRoutes } from "./session.js";
 
 const { origin } = await firstRow("SELECT jwt.discovery('auth') ->> 'issuer' AS origin");
@@ -18,7 +19,8 @@ app.use((_, response, next) => {
 });
 app.use(express.static(`${import.meta.dirname}/public`));
 app.use("/session", sessionRoutes(origin));
-app.use("/api", apiRoutes);
+app.use("/api", apiRoutes(origin));
+app.use("/reports", reportsService(origin));
 app.use(oauthRoutes);
 
 /** @type {express.ErrorRequestHandler} */
@@ -28,10 +30,12 @@ function answerError(error, _, response, next) {
     response.status(status).json({ message });
   if (error.code === "28000") {
     response.set("WWW-Authenticate", error.constraint === "missing" ? "Bearer" : 'Bearer error="invalid_token"');
-    return refuse(401, error.constraint);
+    return response.status(401).json({ message: "You are not logged in.", reason: error.constraint });
   }
   if (error.code === "42501") return refuse(403, "You may not do that.");
   if (error.code === "P0001") return refuse(400, error.message); // one of schema.sql's own messages
+  if (error.code === "54000") return refuse(400, "You have too many API keys. Revoke one first.");
+  if (error.status === 413) return refuse(413, "That is too long.");
   if (/^2[23]/.test(error.code) || error.expose) return refuse(error.status ?? 400, "That input is not valid.");
   // Not the whole error, whose detail may quote a row.
   console.error(error.code, error.message);

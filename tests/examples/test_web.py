@@ -5,7 +5,7 @@ import re
 from base64 import b64encode
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 import pytest
@@ -26,6 +26,22 @@ def site() -> Iterator[Example]:
 
 def origin_of(site: Example) -> str:
     return f"http://127.0.0.1:{site.port}"
+
+
+def send_with(site: Example, token: str, path: str, body: Any) -> Answer:
+    headers = {"Content-Type": "application/json", "Authorization": f"Bearer {token}"}
+    return site.send(path, json.dumps(body) if body else None, headers)
+
+
+class Script(NamedTuple):
+    """A program that holds an API key."""
+
+    site: Example
+    id: str
+    key: str
+
+    def api(self, path: str, **body: Any) -> Answer:
+        return send_with(self.site, self.key, f"/api/{path}", body)
 
 
 class Browser:
@@ -49,13 +65,17 @@ class Browser:
         return answer
 
     def api(self, path: str, **body: Any) -> Answer:
-        headers = {"Content-Type": "application/json", "Authorization": f"Bearer {self.token}"}
-        return self.site.send(f"/api/{path}", json.dumps(body) if body else None, headers)
+        return send_with(self.site, self.token, f"/api/{path}", body)
 
     def page(self) -> Any:
         answer = self.api("page")
         assert answer.status == 200, answer.body
         return answer.body
+
+    def new_key(self, scope: str = "notes:read notes:write") -> "Script":
+        answer = self.api("keys", name="CI", scope=scope)
+        assert answer.status == 200, answer.body
+        return Script(self.site, answer.body["id"], answer.body["api_key"])
 
     def claim(self, name: str) -> Any:
         return claims_of(self.token)[name]
@@ -114,6 +134,21 @@ def test_the_longest_password_does_not_log_in_with_anything_appended(site: Examp
     assert oauth(site, "login", email=user.email, password=password + "x").status == 400
 
 
+def test_blank_or_long_text_is_refused_in_a_users_words(site: Example) -> None:
+    user = Browser(site)
+    for path, member, what, longest in [
+        ("notes", "body", "A note", 1000),
+        ("organisations", "name", "A name", 100),
+        ("keys", "name", "A name", 60),
+    ]:
+        too_long = f"{what} can have {longest} characters at most. This one has {longest + 1}."
+        blanks = [(blank, f"{what} cannot be blank.") for blank in ("", " \t\n", "\u00a0\u200b")]
+        for text, message in [("x" * (longest + 1), too_long), *blanks]:
+            assert user.api(path, scope="notes:read", **{member: text})[:2] == (400, {"message": message})
+        assert user.api(path, scope="notes:read").status == 400
+        assert user.api(path, scope="notes:read", **{member: "\U0001f600" * longest}).status == 200
+
+
 def test_an_object_or_array_in_place_of_text_is_refused_however_deep(site: Example) -> None:
     user, deep = Browser(site), "[" * 6000 + "]" * 6000
     headers = {"Origin": origin_of(site), "Content-Type": "application/json"}
@@ -162,7 +197,7 @@ def test_a_logout_or_a_new_login_ends_the_session_at_once(site: Example) -> None
         token = user.token
         assert user.session(action, email=user.email, password=PASSWORD).status == 200
         answer = site.send("/api/page", headers={"Authorization": f"Bearer {token}"})
-        assert (answer.status, answer.body["message"]) == (401, "revoked")
+        assert (answer.status, answer.body["reason"]) == (401, "revoked")
 
 
 def test_notes_belong_to_the_organisation_that_the_session_has_switched_to(site: Example) -> None:
@@ -177,14 +212,14 @@ def test_notes_belong_to_the_organisation_that_the_session_has_switched_to(site:
     assert [user.api("notes", org=org, body="ours").status for org in (personal, acme, "x")] == [403, 200, 400]
     assert (user.page()["notes"], stranger.page()["notes"]) == (["ours"], [])
 
-    site.db.run("DELETE FROM private.members WHERE org_id = %s", acme)
+    site.db.run("DELETE FROM api.members WHERE org_id = %s", acme)
     assert (user.api("page").status, user.session("refresh").status, user.page()["notes"]) == (401, 200, ["mine"])
 
 
 def test_a_user_logs_out_only_their_own_devices(site: Example) -> None:
     laptop, stranger = Browser(site), Browser(site)
     phone = Browser(site, laptop.email)
-    assert [device["is_this"] for device in laptop.page()["devices"]] == [True, False]
+    assert [device["is_current"] for device in laptop.page()["devices"]] == [True, False]
     assert [each.api("devices/logout", id=phone.claim("sid")).status for each in (stranger, laptop)] == [403, 200]
     assert (phone.api("page").status, phone.session("refresh").status, len(laptop.page()["devices"])) == (401, 401, 1)
 
@@ -210,6 +245,92 @@ def test_only_an_admin_changes_a_role_or_disables_and_it_counts_at_the_next_requ
         401,
         200,
     )
+
+
+def test_a_key_does_only_what_its_scope_and_its_owners_present_role_allow(site: Example) -> None:
+    user, stranger = Browser(site), Browser(site)
+    both, reads, writes = user.new_key(), user.new_key("notes:read"), user.new_key("notes:write")
+    assert [script.api("notes", body="hello").status for script in (both, reads, writes)] == [200, 403, 200]
+    assert [script.api("notes").status for script in (both, reads, writes)] == [200, 200, 403]
+    assert (reads.api("notes").body, stranger.new_key().api("notes").body) == ({"notes": ["hello"] * 2}, {"notes": []})
+    assert both.api("notes", org=stranger.claim("orgId"), body="x").status == 403
+    assert [user.api("keys", name="CI", scope=scope).status for scope in ("admin", None)] == [403, 400]
+
+    site.db.run("UPDATE api.users SET role = 'reader' WHERE email = %s", user.email)
+    assert (both.api("notes", body="x").status, both.api("notes").status) == (403, 200)
+    site.db.run("UPDATE api.users SET disabled = true WHERE email = %s", user.email)
+    assert both.api("notes").body["reason"] == "revoked"
+
+
+def test_even_an_admins_key_reaches_nothing_but_notes(site: Example) -> None:
+    admin, user = admin_of(site), Browser(site)
+    script = admin.new_key("notes:write")
+    assert script.api("notes", body="hello").status == 200
+    requests: dict[str, dict[str, Any]] = {
+        "page": {},
+        "organisations": {"name": "Acme"},
+        "switch": {"org": admin.claim("orgId")},
+        "devices/logout": {"id": admin.claim("sid")},
+        "keys": {"name": "another", "scope": "notes:write"},
+        "keys/revoke": {"id": script.id},
+        "users/role": {"id": user.claim("sub"), "role": "admin"},
+        "users/disabled": {"id": user.claim("sub"), "disabled": True},
+    }
+    for path, body in requests.items():
+        assert script.api(path, **body).status == 403, path
+    web = site.db.another(user="web")
+    with web.connection.transaction():
+        web.call("authenticate", "auth", script.key)
+        for table in ("notes", "users", "members", "organisations"):
+            assert web.one(f"SELECT count(*) FROM api.{table}") == 0, table
+
+
+def test_a_key_stays_in_its_organisation_and_is_denied_once_its_owner_has_left(site: Example) -> None:
+    user = Browser(site)
+    personal = user.new_key()
+    acme = user.api("organisations", name="Acme").body["id"]
+    assert (user.session("refresh").status, user.claim("orgId")) == (200, acme)
+    at_acme = user.new_key()
+    assert at_acme.api("notes", body="ours").status == 200
+    assert (at_acme.api("notes").body, personal.api("notes").body) == ({"notes": ["ours"]}, {"notes": []})
+    site.db.run("DELETE FROM api.members WHERE org_id = %s", acme)
+    assert (at_acme.api("notes").body["reason"], personal.api("notes").status) == ("denied", 200)
+
+    site.db.run("DELETE FROM api.members WHERE user_id = %s", user.claim("sub"))
+    assert (personal.api("notes").body["reason"], user.session("refresh").status) == ("denied", 200)
+    assert (user.claim("orgId"), user.page()["organisations"]) == (None, [])
+    homeless = user.new_key()
+    assert user.api("organisations", name="Later").status == 200
+    assert homeless.api("notes").body["reason"] == "denied"
+
+
+def test_a_key_outlives_a_logout_and_only_its_owner_sees_and_revokes_it(site: Example) -> None:
+    user, stranger = Browser(site), Browser(site)
+    script = user.new_key()
+    assert (user.session("logout").status, script.api("notes").status) == (200, 200)
+    user = Browser(site, user.email)
+    assert ([key["id"] for key in user.page()["keys"]], stranger.page()["keys"]) == ([script.id], [])
+    assert script.key not in str(user.page())
+    assert [each.api("keys/revoke", id=script.id).status for each in (stranger, user)] == [403, 200]
+    assert (script.api("notes").body["reason"], user.page()["keys"]) == ("revoked", [])
+
+
+def test_the_second_service_takes_only_a_token_that_was_exchanged_for_it(site: Example) -> None:
+    user = Browser(site)
+    script = user.new_key("notes:read")
+    assert user.api("notes", body="three short words").status == 200
+    report = {"sub": user.claim("sub"), "orgId": user.claim("orgId"), "words": 3}
+    assert (user.api("report").body, script.api("report").body) == (report, report)
+    assert user.new_key("notes:write").api("report").status == 403
+
+    exchange = "SELECT access_token FROM auth.jwt_exchange(%s, %s, ARRAY[%s])"
+    reads, writes = (
+        site.db.one(exchange, user.token, f"{origin_of(site)}/reports", scope)
+        for scope in ("notes:read", "notes:write")
+    )
+    for token, status in [(reads, 200), (writes, 403), (user.token, 401), (script.key, 401), ("", 401)]:
+        assert send_with(site, token, "/reports/words", ["a b"]).status == status
+    assert send_with(site, reads, "/api/notes", None).body["reason"] == "wrong_audience"
 
 
 def test_the_servers_role_can_get_no_token_without_a_password(site: Example) -> None:

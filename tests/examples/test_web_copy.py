@@ -29,7 +29,7 @@ def production(server: Cluster) -> Iterator[Database]:
 
 
 def anns_organisation(db: Database) -> str:
-    return str(db.one("SELECT org_id FROM private.members JOIN api.users ON id = user_id WHERE email LIKE 'ann%'"))
+    return str(db.one("SELECT org_id FROM api.members JOIN api.users ON id = user_id WHERE email LIKE 'ann%'"))
 
 
 def notes_after_switching(db: Database, name: str) -> list[str]:

@@ -32,13 +32,13 @@ function handler(work) {
   };
 }
 
-/** @param {{ id: string, name: string, last_seen: string, is_this: boolean }} device */
-function deviceItem({ id, name, last_seen, is_this }) {
+/** @param {{ id: string, device: { name?: string }, refreshed_at: string, is_current: boolean }} session */
+function deviceItem({ id, device: { name }, refreshed_at, is_current }) {
   const browser = name?.match(/Firefox|Edg|Chrome|Safari/g)?.find((each) => each !== "Safari") ?? name ?? "Unnamed";
   const logOut = make("button", { onclick: handler(() => api("devices/logout", { id })) }, "Log out");
-  return is_this
+  return is_current
     ? item(`${browser}, this device`)
-    : item(`${browser}, last seen ${new Date(last_seen).toLocaleString()}`, logOut);
+    : item(`${browser}, last seen ${new Date(refreshed_at).toLocaleString()}`, logOut);
 }
 
 /** @param {{ id: string, email: string, role: string, disabled: boolean }} user */
