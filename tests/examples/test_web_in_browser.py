@@ -11,10 +11,25 @@ from tests.support.tokens import node
 
 pytestmark = pytest.mark.skipif("TEST_BROWSER" not in os.environ, reason="make test-all installs Chromium")
 
+SCENES = [
+    "two tabs",
+    "role change",
+    "other device",
+    "cross-site post",
+    "text",
+    "organisations",
+    "next user",
+    "another user in another tab",
+    "another organisation in another tab",
+    "late answers",
+    "typing on a slow line",
+    "long password",
+    "phone",
+    "api keys",
+]
 
-@pytest.mark.parametrize(
-    "scene", ["two tabs", "role change", "other device", "cross-site post", "text", "organisations"]
-)
+
+@pytest.mark.parametrize("scene", SCENES)
 def test_in_a_browser(scene: str) -> None:
     with serve("web", "-U postgres") as site:
         if scene == "two tabs":
