@@ -237,7 +237,7 @@ def test_explain_says_more_with_inspect_and_notes_no_use(shop: Database) -> None
         return {item: detail for item, ok, detail in rows if ok is False}
 
     assert failures(nobody, key.text) == failures(shop, key.text) == {}
-    assert '"deploys"' in str(shop.table("explain", "shop", key.text))
+    assert f'key {key.id} is named "deploys"' in str(shop.table("explain", "shop", key.text))
     assert not re.search("deploys|ann", str(nobody.table("explain", "shop", key.text)))
     assert shop.one("SELECT last_used_at FROM jwt.api_keys") is None
     assert "cut short" in failures(nobody, key.text[:-1])["format"]

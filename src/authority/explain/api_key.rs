@@ -40,8 +40,12 @@ fn of_known_key(app: &App, key: &ApiKey, may_inspect: bool) -> [Row; 4] {
         };
     let last_use =
         key.last_used_at.map_or("has no use on record".into(), |time| format!("was last used {}", when(time, now)));
-    let whose =
-        format!("the key is named {}, belongs to subject {}, and {last_use}", quote(&key.name), quote(&key.subject));
+    let whose = format!(
+        "key {} is named {}, belongs to subject {}, and {last_use}",
+        key.id,
+        quote(&key.name),
+        quote(&key.subject)
+    );
     let revoked = key.revocation.as_ref().map(|KeyRevocation { at: time, cause, role }| {
         format!("jwt.{cause} revoked the key {}; the call came from role {}", at(*time), quote(role))
     });
