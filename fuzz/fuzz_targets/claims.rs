@@ -5,7 +5,7 @@
 use pg_jwt_keys::jose::engine::Signer;
 use pg_jwt_keys::jose::json::Object;
 use pg_jwt_keys::jose::keys::Key;
-use pg_jwt_keys::jose::mint::{Issuer, Request, mint};
+use pg_jwt_keys::jose::mint::{Issuer, Request, Source, mint};
 use pg_jwt_keys::jose::{Interval, Timestamp};
 use serde_json::Value;
 
@@ -28,7 +28,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         latest_expiry: Timestamp::MAX,
         subject_revoked_at: None,
         keeps_iat: false,
-        session: None,
+        source: Source::Caller,
     };
     _ = mint(Request { headers: claims.clone(), claims, expires_in: None }, &issuer, Timestamp(1_800_000_000_000_000));
 });
