@@ -102,10 +102,8 @@ def test_a_key_follows_the_claims_function_which_cannot_widen_it(shop: Database)
     shop.run("DELETE FROM users")
     assert shop.key_reason(key.text) == "denied"
     for given, scope in (('"admin read"', "read"), ('["write", "admin"]', "write"), ("null", "")):
-        define(
-            shop,
-            f"SELECT claims || jsonb_build_object('scope', '{given}'::jsonb, 'given', claims -> 'api_key', 'scp', 'admin')",
-        )
+        added = f"'scope', '{given}'::jsonb, 'given', claims -> 'api_key', 'scp', 'admin'"
+        define(shop, f"SELECT claims || jsonb_build_object({added})")
         claims = claims_of(shop.token_of(narrow.text))
         assert (claims["scope"], claims["given"], claims.get("scp")) == (scope, str(narrow.id), None)
     assert shop.key_reason(key.text) is None
