@@ -82,7 +82,10 @@ class Oracle:
             assert all(each.committed > began for each in self.about(sid)), f"an ended session was refreshed: {sid}"
         else:
             assert self.about(sid), f"a live session was refused as {reason}: {sid}"
-            assert reason in ("revoked", "unknown_session")
+            # A session that is revoked while the clock is ahead seems to have run out already, and stays so.
+            jumps = self.about(CLOCK_AHEAD)
+            seemed_over = any(jump.began < each.began < jump.committed for jump in jumps for each in self.about(sid))
+            assert reason in ("revoked", "unknown_session") or (reason == "expired" and seemed_over)
 
     def judge(self, token: Token, began: float, reason: str | None, transaction_began: float = math.inf) -> None:
         """Fails unless a check that began then, and has just ended, may have had this result. For an accessor, the
