@@ -41,7 +41,7 @@ type KeyRow = (Uuid, String, String, Option<String>, Timestamp, Option<Timestamp
 
 fn my_api_keys(app: &str) -> Result<Vec<KeyRow>> {
     let row = |key: ApiKey| {
-        let scope = key.claims.get().member("scope")?.map(|scope| scope::words(Some(&scope)).join(" "));
+        let scope = key.claims.get().member("scope")?.as_ref().map(scope::text);
         Ok((key.id, key.name, key.hint, scope, key.created_at, key.expires_at, key.last_used_at))
     };
     self_service::api_keys(app)?.into_iter().map(row).collect()

@@ -5,13 +5,18 @@ use std::collections::HashSet;
 use super::json::{Json, Object};
 
 /// Returns the words of a scope, in order. A value of another type has none, and neither has an item with a space.
-pub fn words<'a>(scope: Option<&'a Json>) -> Vec<&'a str> {
+fn words<'a>(scope: Option<&'a Json>) -> Vec<&'a str> {
     let all: Vec<_> = match scope {
         Some(Json::String(text)) => text.split(' ').collect(),
         Some(Json::Array(items)) => items.iter().filter_map(Json::as_str).collect(),
         _ => vec![],
     };
     all.into_iter().filter(|word| !word.is_empty() && !word.contains(' ')).collect()
+}
+
+/// Returns the words of a scope with one space between them.
+pub fn text(scope: &Json) -> String {
+    words(Some(scope)).join(" ")
 }
 
 /// Returns the scope that has these words, each once. Fails with the first word that `held` lacks.

@@ -31,11 +31,16 @@ impl NewKey {
     }
 }
 
+/// Whether a trimmed text starts as a key does, even if the rest is damaged.
+pub fn has_prefix(text: &[u8]) -> bool {
+    text.starts_with(PREFIX.as_bytes())
+}
+
 /// Returns the hash under which a key is stored, or `None` if its prefix, length or checksum is wrong.
 pub fn hash_of(text: &[u8]) -> Option<Uuid> {
     let (body, checksum) = text.split_at_checked(PREFIX.len() + RANDOM_CHARS)?;
     let (hash, expected) = hash_and_checksum(body);
-    (body.starts_with(PREFIX.as_bytes()) && checksum == expected).then_some(hash)
+    (has_prefix(body) && checksum == expected).then_some(hash)
 }
 
 fn hash_and_checksum(body: &[u8]) -> (Uuid, [u8; CHECKSUM_CHARS]) {

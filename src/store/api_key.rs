@@ -125,8 +125,9 @@ pub fn revoke_matching(app_id: i64, cause: &str, test: impl Fn(&JsonbBuffer) -> 
     lock_changes(app_id, LockMode::Exclusive)?;
     let mut ids = vec![];
     API_KEY_BY_ID.each(&[Int(app_id)], |row| {
-        let id = backend::with_temporary_context(|| test(&row.get("claims")?).then(|| row.get("id")).transpose())?;
-        ids.extend::<Option<Uuid>>(id);
+        if backend::with_temporary_context(|| row.get("claims").map(|claims| test(&claims)))? {
+            ids.push(row.get("id")?);
+        }
         Ok(())
     })?;
     revoke_all(app_id, ids, cause)

@@ -73,12 +73,15 @@ fn find_by_id(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Rev
             REVOKED_TOKENS.first_cause(&[&own, other], &[(&own, Revoked::Token), (other, *cause)], by)?
         }
     };
-    for id in token.lineage.tokens.iter().filter(|_| found.is_none()) {
+    if found.is_some() {
+        return Ok(found);
+    }
+    for id in &token.lineage.tokens {
         if REVOKED_TOKENS.has(&[Int(app_id), Condition::Uuid(id)], by)? {
             return Ok(Some(Revoked::EarlierToken));
         }
     }
-    Ok(found)
+    Ok(None)
 }
 
 fn find_by_subject(app_id: i64, token: &Identity, by: RevokedBy) -> Result<Option<Revoked>> {

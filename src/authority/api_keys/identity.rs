@@ -13,7 +13,7 @@ use crate::authority::tokens::verification::{self, Verified, VerifyOptions};
 use crate::jose::identity::subject_revocation_id;
 use crate::jose::mint::{Minted, Source};
 use crate::jose::{Reason, Rejection, SECOND, Timestamp, compact, scope};
-use crate::lifecycle::api_key::{PREFIX, hash_of};
+use crate::lifecycle::api_key::{has_prefix, hash_of};
 use crate::pg::backend;
 use crate::pg::error::{Error, Result};
 use crate::store::api_key::{self, ApiKey};
@@ -40,7 +40,7 @@ struct KeyToken {
 /// Verifies what a request presents, which is a token or an API key. For a key it gives a token, and notes the use.
 pub fn verify_token_or_key(app: &App, presented: &[u8]) -> Result<Verified> {
     let text = compact::trim(presented)?;
-    if !text.starts_with(PREFIX.as_bytes()) {
+    if !has_prefix(text) {
         return verification::verify(app, presented, &VerifyOptions::default());
     }
     let key = find(app, text)?;

@@ -1,7 +1,7 @@
 //! Token exchange (RFC 8693): a token for another audience, with no more rights than the first.
 //!
-//! It locks and writes nothing. The new token names what the first can be revoked by, and has its date, so it makes no
-//! difference when a revocation commits.
+//! The new token names what the first can be revoked by, and has its date. So it makes no difference when a revocation
+//! commits, and no lock is needed.
 
 use crate::authority::api_keys::identity::verify_token_or_key;
 use crate::authority::sessions::stored_claims::SET_BY_SIGNING;
@@ -46,7 +46,7 @@ pub fn exchange(name: &str, presented: &[u8], wanted: &Wanted) -> Result<Exchang
         let narrowed = narrowed_scope(claims.get("scope"), scopes)?;
         scope::replace(&mut claims, narrowed);
     }
-    let scope = claims.get("scope").map(|scope| scope::words(Some(scope)).join(" "));
+    let scope = claims.get("scope").map(scope::text);
     let lifetimes = [Some(client::settings_for(&app, first.claims())?.token_lifetime), wanted.expires_in];
     let expiries = lifetimes.into_iter().flatten().map(|lifetime| now.start_of_second().after(lifetime));
     let terms = Terms {

@@ -50,10 +50,8 @@ impl User {
         if token.claims().member("act")?.is_some() {
             return Err(refused("The token has the claim act, so someone is acting for its user."));
         }
-        let text =
-            |name| Result::<_>::Ok(token.claims().member(name)?.as_ref().and_then(Json::as_str).map(String::from));
-        let (subject, sid) = (text("sub")?.unwrap_or_default(), text("sid")?.unwrap_or_default());
-        let user = Self { session: Uuid::try_parse(&sid).unwrap_or_default(), subject, token, app };
+        let subject = token.claims().member("sub")?.as_ref().and_then(Json::as_str).unwrap_or_default().into();
+        let user = Self { session: token.session_id()?.ok_or_else(session_is_over)?, subject, token, app };
         let Some((mut session, row)) = session::find(user.app.id, &user.session)? else {
             return Err(session_is_over());
         };

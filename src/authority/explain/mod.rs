@@ -12,7 +12,7 @@ mod wording;
 pub use self::row::Row;
 use crate::authority::tokens::verification::Purpose;
 use crate::jose::compact;
-use crate::lifecycle::api_key::PREFIX as API_KEY_PREFIX;
+use crate::lifecycle::api_key::has_prefix;
 use crate::lifecycle::refresh_token::RefreshToken;
 use crate::pg::error::Result;
 use crate::store::app::App;
@@ -21,7 +21,7 @@ use crate::store::app::App;
 /// transaction.
 pub fn explain(app: &App, text: Option<&[u8]>) -> Result<Vec<Row>> {
     let Some(text) = text else { return transaction::explain(app) };
-    if let Some(key) = compact::trim(text).ok().filter(|text| text.starts_with(API_KEY_PREFIX.as_bytes())) {
+    if let Some(key) = compact::trim(text).ok().filter(|text| has_prefix(text)) {
         return api_key::explain(app, key);
     }
     match RefreshToken::parse(text) {

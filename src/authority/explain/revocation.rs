@@ -5,8 +5,6 @@ use uuid::Uuid;
 use super::wording::{at, ending, when};
 use crate::authority::sessions::inspection::{self, Found};
 use crate::authority::tokens::verification::{Purpose, SignedToken};
-use crate::jose::json::Json;
-use crate::jose::lineage::Credential;
 use crate::pg::backend;
 use crate::pg::error::Result;
 use crate::store::app::App;
@@ -60,12 +58,5 @@ pub fn describe(app: &App, token: &SignedToken, purpose: Purpose, has_passed: bo
 }
 
 fn session_of(app: &Permitted<Inspect>, token: &SignedToken) -> Result<Option<Found>> {
-    let sid = token
-        .unchecked_claims()
-        .member("sid")?
-        .filter(|_| matches!(token.identity.lineage.credential, Some(Credential::Session(_))));
-    match sid.as_ref().and_then(Json::as_str).and_then(|sid| Uuid::try_parse(sid).ok()) {
-        Some(id) => inspection::find(app, &id),
-        None => Ok(None),
-    }
+    token.session_id()?.map_or(Ok(None), |id| inspection::find(app, &id))
 }

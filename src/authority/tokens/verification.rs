@@ -6,10 +6,14 @@ use std::cell::Cell;
 use std::hash::BuildHasher;
 use std::rc::Rc;
 
+use uuid::Uuid;
+
 use super::key_choice::key_for;
 use crate::jose::claims::{ClaimCheck, Claims, Expected, Validity, tenant_of};
 use crate::jose::compact::{self, Header, Unverified};
 use crate::jose::identity::Identity;
+use crate::jose::json::Json;
+use crate::jose::lineage::Credential;
 use crate::jose::named::named_enum;
 use crate::jose::{Reason, Rejection};
 use crate::lifecycle::api_key;
@@ -176,6 +180,13 @@ impl SignedToken {
         self.claims.get()
     }
 
+    /// Returns the id of the session that the token names, if the token stems from a session.
+    pub(in crate::authority) fn session_id(&self) -> Result<Option<Uuid>> {
+        let is_of_session = matches!(self.identity.lineage.credential, Some(Credential::Session(_)));
+        let sid = self.claims.get().member("sid")?.filter(|_| is_of_session);
+        Ok(sid.as_ref().and_then(Json::as_str).and_then(|sid| Uuid::try_parse(sid).ok()))
+    }
+
     /// Runs one check.
     #[inline]
     pub(in crate::authority) fn check_one(&self, check: AppCheck, occasion: &Occasion) -> Result<()> {
@@ -256,7 +267,7 @@ pub(in crate::authority) fn check_signature(
     mut begin: impl FnMut(Step),
 ) -> Result<Loaded<Rc<SignedToken>>> {
     begin(Step::Format);
-    if token.starts_with(api_key::PREFIX.as_bytes()) {
+    if api_key::has_prefix(token) {
         return Err(Reason::Malformed.because("This is an API key, which only authenticate and exchange take.").into());
     }
     let unverified = Unverified::decode(token)?;
